@@ -1,0 +1,61 @@
+# `make` builds the libraries; `make help` lists the other targets.
+
+VERSION := $(shell sed -n 's/^\#define MM_VERSION "\(.*\)"/\1/p' src/mm.h)
+SONAME := libmm.so.1
+
+CFLAGS ?= -O2 -g
+OBJCOPY ?= $(shell $(CC) -print-prog-name=objcopy)
+# BUILD takes the intermediate files and OUT the libraries, so that variants can stand side by side.
+BUILD ?= build
+OUT ?= .
+
+WARNINGS := -Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wvla
+# -fno-builtin-...: the compiler would turn malloc and memset into a call of calloc.
+NO_BUILTINS := $(addprefix -fno-builtin-,malloc calloc realloc free aligned_alloc posix_memalign)
+COMMON_FLAGS := -std=gnu11 -D_GNU_SOURCE -Isrc -pthread $(WARNINGS)
+LIBRARY_FLAGS := $(COMMON_FLAGS) $(NO_BUILTINS) -fPIC -fvisibility=hidden -fno-strict-aliasing \
+	-fno-plt -fasynchronous-unwind-tables
+# initfirst: see src/entry/lifecycle.c. nodelete: threads that outlive dlclose run our destructor.
+# now: lazy binding must not run inside malloc.
+SHARED_FLAGS := -shared -pthread -Wl,-soname,$(SONAME),-z,initfirst,-z,nodelete,-z,now,-z,relro
+
+SOURCES := $(sort $(wildcard src/*/*.c)) preload/shim.c
+OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)
+LIBRARIES := $(OUT)/libmm.so $(OUT)/$(SONAME) $(OUT)/libmm.a
+
+.DELETE_ON_ERROR:
+.PHONY: all run clean help
+
+all: $(LIBRARIES) ## build libmm.so and libmm.a
+
+$(BUILD)/%.o: %.c Makefile
+	@mkdir -p $(@D)
+	$(CC) $(LIBRARY_FLAGS) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c $< -o $@
+
+$(OUT)/libmm.so: $(OBJECTS)
+	$(CC) $(CFLAGS) $(SHARED_FLAGS) $(LDFLAGS) $^ -o $@
+
+$(OUT)/$(SONAME): $(OUT)/libmm.so
+	ln -sf libmm.so $@
+
+# One object whose internal names are local: a static link takes all of it, and nothing clashes.
+$(OUT)/libmm.a: $(OBJECTS)
+	$(CC) -r -nostdlib $^ -o $(BUILD)/libmm.o
+	$(OBJCOPY) --localize-hidden $(BUILD)/libmm.o
+	rm -f $@
+	$(AR) rcs $@ $(BUILD)/libmm.o
+
+CMD ?= $(CC) $(LIBRARY_FLAGS) -O2 -S src/core/heap.c -o $(BUILD)/run.s
+run: export RUN_COMMAND = $(if $(filter file,$(origin CMD)),$(CMD),$(value CMD))
+run: all ## run the C compiler, or CMD='...', on libmm with the statistics on
+	@echo "$$RUN_COMMAND"
+	@scripts/mm-run --stats -- sh -c "$$RUN_COMMAND"
+
+clean: ## remove everything that was built
+	rm -rf $(BUILD) $(LIBRARIES)
+
+help: ## list the targets
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1\t\2/p' $(MAKEFILE_LIST) | expand -t 12
+
+-include $(OBJECTS:.o=.d)
+-include tests/tests.mk packaging/install.mk

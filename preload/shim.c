@@ -1,0 +1,114 @@
+/* The standard names. They are all in one object file, so that a static link takes all or none. */
+#include <errno.h>
+#include <malloc.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "entry/calls.h"
+#include "entry/introspection.h"
+#include "entry/lifecycle.h"
+#include "memory/kernel.h"
+
+/* Not in glibc's headers: the first is for old binaries, the others are C23's. */
+void cfree(void *p);
+void free_sized(void *p, size_t size);
+void free_aligned_sized(void *p, size_t alignment, size_t size);
+
+EXPORT void *malloc(size_t size) {
+    return call_malloc(size, STANDARD_CALLER);
+}
+
+EXPORT void free(void *p) {
+    call_free(p, STANDARD_CALLER);
+}
+
+EXPORT void *calloc(size_t count, size_t size) {
+    return call_calloc(count, size, STANDARD_CALLER);
+}
+
+EXPORT void *realloc(void *p, size_t size) {
+    return call_realloc(p, size, STANDARD_CALLER);
+}
+
+EXPORT void *reallocarray(void *p, size_t count, size_t size) {
+    return call_realloc(p, saturating_product(count, size), STANDARD_CALLER);
+}
+
+EXPORT void *aligned_alloc(size_t alignment, size_t size) {
+    return call_aligned_alloc(alignment, size, STANDARD_CALLER);
+}
+
+EXPORT int posix_memalign(void **result, size_t alignment, size_t size) {
+    if (!is_power_of_two(alignment) || alignment < sizeof(void *))
+        return EINVAL;
+    int saved_errno = errno;
+    void *p = call_aligned_alloc(alignment, size, STANDARD_CALLER);
+    errno = saved_errno;
+    if (!p)
+        return ENOMEM;
+    *result = p;
+    return 0;
+}
+
+/* Rounds the alignment up to a power of two; past the largest one, that gives 0 and EINVAL. */
+EXPORT void *memalign(size_t alignment, size_t size) {
+    alignment = (size_t)2 << floor_log2(max_size(alignment, GRANULE) - 1);
+    return call_aligned_alloc(alignment, size, STANDARD_CALLER);
+}
+
+EXPORT void *valloc(size_t size) {
+    started_route();
+    return call_aligned_alloc(page_size, size, STANDARD_CALLER);
+}
+
+EXPORT void *pvalloc(size_t size) {
+    started_route();
+    size = size > PTRDIFF_MAX ? size : round_up(max_size(size, 1), page_size);
+    return call_aligned_alloc(page_size, size, STANDARD_CALLER);
+}
+
+EXPORT void cfree(void *p) {
+    call_free(p, STANDARD_CALLER);
+}
+
+EXPORT void free_sized(void *p, size_t size) {
+    (void)size;
+    call_free(p, STANDARD_CALLER);
+}
+
+EXPORT void free_aligned_sized(void *p, size_t alignment, size_t size) {
+    (void)alignment;
+    (void)size;
+    call_free(p, STANDARD_CALLER);
+}
+
+EXPORT size_t malloc_usable_size(void *p) {
+    if (!p)
+        STORE(standard_names_are_ours, true);
+    return call_usable_size(p, STANDARD_CALLER);
+}
+
+EXPORT int malloc_trim(size_t pad) {
+    (void)pad;
+    return call_trim() > 0;
+}
+
+EXPORT struct mallinfo2 mallinfo2(void) {
+    return introspect_mallinfo2();
+}
+
+EXPORT struct mallinfo mallinfo(void) {
+    return introspect_mallinfo();
+}
+
+EXPORT void malloc_stats(void) {
+    introspect_print_stats();
+}
+
+EXPORT int malloc_info(int flags, FILE *stream) {
+    return introspect_print_xml(flags, stream);
+}
+
+EXPORT int mallopt(int setting, int value) {
+    return introspect_set_option(setting, value);
+}

@@ -1,0 +1,41 @@
+/* Arrays of bits. Ranges are half-open: from `from` up to, but not including, `to`. */
+#pragma once
+
+#include "base/common.h"
+
+#define WORD_BITS ((size_t)64)
+
+static inline size_t bitmap_bytes(size_t bits) {
+    return round_up(bits, WORD_BITS) / 8;
+}
+
+static inline uint64_t bit_of(size_t index) {
+    return (uint64_t)1 << (index % WORD_BITS);
+}
+
+static inline bool bitmap_test(const uint64_t *bitmap, size_t index) {
+    return (LOAD(bitmap[index / WORD_BITS]) >> (index % WORD_BITS)) & 1;
+}
+
+/* Baseline x86-64 has no instruction for this, and the builtin would call into libgcc. */
+static inline unsigned count_bits(uint64_t word) {
+    word -= (word >> 1) & 0x5555555555555555ULL;
+    word = (word & 0x3333333333333333ULL) + ((word >> 2) & 0x3333333333333333ULL);
+    word = (word + (word >> 4)) & 0x0f0f0f0f0f0f0f0fULL;
+    return (unsigned)((word * 0x0101010101010101ULL) >> 56);
+}
+
+static inline unsigned lowest_bit(uint64_t word) {
+    return (unsigned)__builtin_ctzll(word);
+}
+
+/* These two return how many bits changed. */
+size_t bitmap_set(uint64_t *bitmap, size_t from, size_t to);
+size_t bitmap_clear(uint64_t *bitmap, size_t from, size_t to);
+
+/* The index of the first bit that has this value, or `to`. */
+size_t bitmap_find(const uint64_t *bitmap, size_t from, size_t to, bool value);
+
+/* One past the index of the last bit that is set in `bitmap` and not in `except`, or `from`.
+ * `except` may be NULL. */
+size_t bitmap_end(const uint64_t *bitmap, const uint64_t *except, size_t from, size_t to);

@@ -1,0 +1,27 @@
+/* Where messages and reports go: MM_LOG's file, or else stderr. Nothing here allocates. */
+#pragma once
+
+#include "base/path.h"
+#include "base/writer.h"
+
+extern OutputPath log_path;
+
+/* One line, "libmm: program[pid]: ...", in one write. Leaves errno alone. */
+void log_message(const char *format, ...) PRINTF_LIKE(1);
+
+/* Starts such a line in a report. */
+void log_prefix(Writer *writer);
+
+/* Keeps a copy of stderr, because programs close it or reuse its number before they exit. */
+void log_save_stderr(void);
+
+/* From now on, this thread's output goes to that copy. */
+void log_enter_exit(void);
+
+typedef struct Destination {
+    int fd; /* -1 when there is nowhere to write */
+    bool is_file;
+} Destination;
+
+Destination log_open(void);
+void log_close(Destination destination);

@@ -1,0 +1,154 @@
+#include "base/options.h"
+
+#include <errno.h>
+#include <string.h>
+#include <sys/auxv.h>
+#include <unistd.h>
+
+#include "base/log.h"
+
+Options options;
+OutputPath profile_path;
+OutputPath snapshot_path;
+
+typedef struct Variable {
+    const char *name;
+    const char *accepts;
+    bool (*read)(Text value); /* or one of the two below */
+    bool *on;
+    OutputPath *path;
+} Variable;
+
+static bool means_none(Text value) {
+    bool on;
+    return text_is(value, "none") || (parse_switch(value, &on) && !on);
+}
+
+static bool read_mode(Text value) {
+    options.core_mode = text_is(value, "core");
+    return options.core_mode || text_is(value, "fast");
+}
+
+static bool read_fit(Text value) {
+    options.best_fit = text_is(value, "best");
+    return options.best_fit || text_is(value, "first");
+}
+
+static bool read_fill(Text value) {
+    if (text_is(value, "zero"))
+        options.fill = FILL_ZERO;
+    else if (text_is(value, "junk"))
+        options.fill = FILL_JUNK;
+    return options.fill != FILL_NONE || means_none(value);
+}
+
+static bool read_retain(Text value) {
+    return parse_size(value, &options.retain) || text_is(value, "auto") ||
+           text_is(value, "automatic");
+}
+
+static bool read_on_error(Text value) {
+    if (text_is(value, "abort"))
+        options.on_error = ON_ERROR_ABORT;
+    else if (text_is(value, "report"))
+        options.on_error = ON_ERROR_REPORT;
+    return options.on_error != ON_ERROR_BY_FAMILY;
+}
+
+static bool read_limit(Text value) {
+    return parse_size(value, &options.limit) || means_none(value);
+}
+
+static bool read_fail(Text value) {
+    bool later_too = value.start[value.length - 1] == '+';
+    Text number = {value.start, value.length - later_too};
+    if (!parse_count(number, &options.fail_at) || options.fail_at == 0)
+        return !text_is(value, "0") && means_none(value);
+    options.fail_later_too = later_too;
+    return true;
+}
+
+static bool read_signal(Text value) {
+    return parse_signal(value, &options.signal) || means_none(value);
+}
+
+#define A_SWITCH "on or off (also 1/0, yes/no, true/false)"
+#define A_PATH "a path of less than 4,000 bytes"
+
+/* MM_LOG comes first, so that complaints about the others go to it. */
+static const Variable variables[] = {
+    {"MM_LOG", A_PATH, .path = &log_path},
+    {"MM_MODE", "fast or core", .read = read_mode},
+    {"MM_FIT", "first or best", .read = read_fit},
+    {"MM_FILL", "none, zero or junk", .read = read_fill},
+    {"MM_RETAIN", "auto or a size, such as 0, 64k or 1.5G", .read = read_retain},
+    {"MM_HUGE_PAGES", A_SWITCH, .on = &options.huge_pages},
+    {"MM_ON_ERROR", "abort or report", .read = read_on_error},
+    {"MM_STATS", A_SWITCH, .on = &options.stats},
+    {"MM_LEAKS", A_SWITCH, .on = &options.leaks},
+    {"MM_PROFILE", A_PATH, .path = &profile_path},
+    {"MM_SNAPSHOT", A_PATH, .path = &snapshot_path},
+    {"MM_AT_PEAK", A_SWITCH, .on = &options.at_peak},
+    {"MM_SIGNAL", "a signal that can be caught, such as USR1, RTMIN+2 or 10", .read = read_signal},
+    {"MM_LIMIT", "none or a size, such as 65536, 64M or 1.5G", .read = read_limit},
+    {"MM_FAIL", "none, N or N+, where N counts from 1", .read = read_fail},
+};
+
+static bool read_path(const Variable *variable, Text value, char **entry) {
+    if (text_is(value, "none") || (variable->path == &log_path && text_is(value, "stderr")))
+        return true;
+    return path_adopt(variable->path, variable->name, value, entry);
+}
+
+static void read_variable(const Variable *variable, char **environment) {
+    size_t length = strlen(variable->name);
+    char **entry = environment;
+    while (*entry && (strncmp(*entry, variable->name, length) != 0 || (*entry)[length] != '='))
+        entry++;
+    Text value = text_trimmed(*entry ? *entry + length + 1 : "");
+    if (value.length == 0)
+        return;
+    bool understood = variable->read ? variable->read(value)
+                      : variable->on ? parse_switch(value, variable->on)
+                                     : read_path(variable, value, entry);
+    if (!understood)
+        log_message("%s=\"%.*s\" is ignored: it accepts %s", variable->name,
+                    (int)min_size(value.length, 80), value.start, variable->accepts);
+}
+
+static bool has_our_prefix(const char *entry) {
+    return entry[0] == 'M' && entry[1] == 'M' && entry[2] == '_';
+}
+
+void options_read(char **environment) {
+    options = (Options){.huge_pages = true, .retain = RETAIN_AUTOMATIC, .limit = NO_LIMIT};
+    while (*environment && !has_our_prefix(*environment))
+        environment++;
+    if (!*environment)
+        return;
+    for (size_t i = 0; i < COUNT_OF(variables); i++)
+        read_variable(&variables[i], environment);
+    if ((options.at_peak || options.signal) && !profile_path.pattern && !snapshot_path.pattern) {
+        log_message("%s is ignored: it needs MM_PROFILE or MM_SNAPSHOT to name a file",
+                    options.signal ? "MM_SIGNAL" : "MM_AT_PEAK");
+        options.at_peak = false;
+        options.signal = 0;
+    }
+}
+
+extern void *__libc_stack_end;
+
+/* Until libc's own constructor has set `environ` and the program's name, the environment is found
+ * where the kernel put it: on the first stack, after argc and the argument list. */
+static char **find_environment(void) {
+    if (environ || *program_invocation_name)
+        return environ;
+    long *argc = __libc_stack_end;
+    return (char **)(argc + 1) + *argc + 1;
+}
+
+void options_load(void) {
+    char *nothing[] = {NULL};
+    char **environment = getauxval(AT_SECURE) ? NULL : find_environment();
+    options_read(environment ? environment : nothing);
+}

@@ -1,0 +1,37 @@
+/* The MM_ variables. They are read once, before the first allocation, and are constant after. */
+#pragma once
+
+#include "base/path.h"
+
+#define RETAIN_AUTOMATIC SIZE_MAX
+#define NO_LIMIT SIZE_MAX
+
+typedef enum Fill { FILL_NONE, FILL_ZERO, FILL_JUNK } Fill;
+typedef enum OnError { ON_ERROR_BY_FAMILY, ON_ERROR_ABORT, ON_ERROR_REPORT } OnError;
+
+typedef struct Options {
+    bool core_mode;
+    bool best_fit;
+    bool huge_pages;
+    bool stats;
+    bool leaks;
+    bool at_peak;
+    bool fail_later_too;
+    bool under_valgrind;
+    Fill fill;
+    OnError on_error;
+    int signal;
+    size_t retain;
+    size_t limit;
+    size_t fail_at; /* 0 for never */
+} Options;
+
+extern Options options;
+extern OutputPath profile_path;
+extern OutputPath snapshot_path;
+
+/* Reads the process's environment, unless the program is set-uid or set-gid. */
+void options_load(void);
+
+/* Resets the options, and reads them from this array. Entries that hold a path are replaced. */
+void options_read(char **environment);

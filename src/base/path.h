@@ -1,0 +1,22 @@
+/* An output path from the environment, and the file name that it stands for in this process. */
+#pragma once
+
+#include <limits.h>
+#include <sys/types.h>
+
+#include "base/parse.h"
+
+typedef struct OutputPath {
+    const char *pattern; /* absolute, inside `entry`; NULL when no path is set */
+    size_t length;
+    pid_t owner; /* the process that writes the plain path */
+    char entry[PATH_MAX];
+} OutputPath;
+
+/* Takes `value` as the path, and replaces the environment's entry with "NAME=/absolute/path%Ppid".
+ * That marker tells a child that the plain path is not its own, wherever it runs.
+ * Returns false when the path is too long. */
+bool path_adopt(OutputPath *path, const char *name, Text value, char **environment_entry);
+
+/* Expands %p, then appends ".pid" in a child and `suffix`. Returns false when that is too long. */
+bool path_expand(const OutputPath *path, const char *suffix, char name[PATH_MAX]);

@@ -1,0 +1,122 @@
+#include "core/inspect.h"
+
+#include "core/placement.h"
+
+static Fault judge_block(const Block *block, const void *p) {
+    if (block_is_free(block))
+        return FAULT_FREED;
+    if (!block_is_sealed(block) || (const char *)p > block_end(block))
+        return FAULT_DAMAGED;
+    if (block_payload(block) != p)
+        return FAULT_INTERIOR;
+    if (block_role(block) == ROLE_CACHED)
+        return FAULT_FREED;
+    return block_role(block) == ROLE_LIVE ? FAULT_NONE : FAULT_DAMAGED;
+}
+
+Fault heap_judge(Heap *heap, const void *p) {
+    if (!is_aligned(p, GRANULE))
+        return FAULT_MISALIGNED;
+    const Region *region = heap_region_of(heap, p);
+    if (!region)
+        return span_contains(heap->given_back, p) ? FAULT_FREED : FAULT_FOREIGN;
+    if (p == region->blocks.start)
+        return FAULT_INTERIOR;
+    const Block *block = region_block_at(region, block_of(p));
+    Fault fault = judge_block(block, p);
+    return fault == FAULT_NONE || region_links(region, block) ? fault : FAULT_DAMAGED;
+}
+
+bool heap_has_live_block(Heap *heap, const void *p) {
+    const Region *region = heap_region_of(heap, p);
+    return region && is_aligned(p, GRANULE) && region_has_block(region, block_of(p)) &&
+           judge_block(block_of(p), p) == FAULT_NONE;
+}
+
+static Block *first_from(const Region *region, const char *from) {
+    if (from <= region->blocks.start)
+        return (Block *)region->blocks.start;
+    if (from >= region->blocks.end)
+        return NULL;
+    Block *block = region_block_at(region, from);
+    return (char *)block == from ? block : region_next(region, block);
+}
+
+/* A damaged header ends the region for a walk; the check says where it is. */
+static bool is_plausible(const Region *region, const Block *block) {
+    return block_size(block) >= SMALLEST_BLOCK && block_end(block) <= region->blocks.end &&
+           (block_is_free(block) ? region_links(region, block) : block_is_sealed(block));
+}
+
+void heap_read_batch(Heap *heap, const char *from, size_t most, ExtentBatch *batch) {
+    batch->count = 0;
+    bool held = heap_lock(heap);
+    for (unsigned i = 0; i < heap->region_count && batch->count == 0; i++) {
+        const Region *region = &heap->regions[i];
+        batch->region = region->blocks;
+        batch->on_break = region->break_origin != NULL;
+        for (Block *block = first_from(region, from);
+             block && batch->count < most && is_plausible(region, block);
+             block = region_next(region, block))
+            batch->extents[batch->count++] = (Extent){block_payload(block), block_usable(block),
+                                                      block_is_free(block), block_role(block)};
+    }
+    heap_unlock(heap, held);
+}
+
+static const char *check_block(const Heap *heap, const Region *region, const Block *block,
+                               const Block *previous) {
+    if (block_size(block) < SMALLEST_BLOCK || block_end(block) > region->blocks.end)
+        return "damaged header: the block's size is impossible";
+    if (!block_follows(block, previous))
+        return "damaged header: the block and its predecessor disagree about a size";
+    if (block_is_free(block))
+        return previous && block_is_free(previous) ? "two free blocks are neighbours" : NULL;
+    Role role = block_role(block);
+    if (!block_is_sealed(block) || block_heap_id(block) != heap->id ||
+        (role != ROLE_LIVE && role != ROLE_CACHED && role != ROLE_SLAB))
+        return "damaged header: the seal of a used block is broken";
+    return NULL;
+}
+
+/* Checks the segment table from `*segment` up to the one where `block` starts. */
+static bool check_segments(const Region *region, size_t *segment, const Block *block) {
+    for (size_t own = region_segment(region, block); *segment <= own; ++*segment)
+        if (region_first_in(region, *segment) != (*segment == own ? block : NULL))
+            return false;
+    return true;
+}
+
+static Breach check_region(const Heap *heap, const Region *region, size_t *used) {
+    const Block *previous = NULL;
+    size_t segment = 0;
+    for (const Block *block = (Block *)region->blocks.start; block;
+         previous = block, block = region_next(region, block)) {
+        const char *what = check_block(heap, region, block, previous);
+        if (!what && !check_segments(region, &segment, block))
+            what = "damaged header: the list and the segment table disagree";
+        if (what)
+            return (Breach){what, block_payload(block)};
+        *used += block_is_free(block) ? 0 : block_size(block);
+    }
+    if (previous != region->last)
+        return (Breach){"damaged header: the list does not end in the last block", previous};
+    if (!(heap->flags & HEAP_BEST_FIT ? best_fit_is_consistent(region)
+                                      : first_fit_is_consistent(region)))
+        return (Breach){"the index and the free blocks disagree", region->blocks.start};
+    return (Breach){NULL, NULL};
+}
+
+Breach heap_check(Heap *heap) {
+    Breach breach = {NULL, NULL};
+    size_t used = 0;
+    bool held = heap_lock(heap);
+    for (unsigned i = 0; i < heap->region_count && !breach.what; i++)
+        breach = check_region(heap, &heap->regions[i], &used);
+    if (!breach.what && used != heap->counts.used)
+        breach = (Breach){"the used blocks do not add up to the heap's count", heap};
+    if (!breach.what && heap->counts.pages.idle > heap->counts.pages.dirty)
+        breach = (Breach){"more pages are counted idle than dirty", heap};
+    heap_unlock(heap, held);
+    return breach;
+}

@@ -1,0 +1,78 @@
+/* A region is one contiguous list of blocks: the break, a mapping or a caller's buffer.
+ *
+ * It is cut into segments, and a table outside the blocks says where each segment's first block
+ * starts. So the block at any address is found by a short walk from a header that is known to be
+ * real, and no user data can pass for one. */
+#pragma once
+
+#include "core/block.h"
+#include "core/max_tree.h"
+#include "memory/page_map.h"
+
+typedef struct Region {
+    Span blocks;
+    Block *last; /* NULL while there is no block. It is in no index: it changes too often. */
+    uint16_t *first_in_segment; /* 1 + its offset in granules, or 0 if no block starts there */
+    unsigned segment_shift;
+    uint32_t best_fit_root;
+    MaxTree largest_free; /* first fit: each segment's largest free block, in granules */
+    PageMap pages;        /* not for a caller's buffer */
+    size_t capacity;      /* how many bytes of blocks the tables cover */
+    Span tables;
+    char *break_origin; /* where the break was before; NULL if this is not the break */
+} Region;
+
+/* The zeroed storage that the segment tables need in order to cover this many bytes. */
+size_t region_tables_size(size_t capacity, unsigned segment_shift);
+void region_move_tables(Region *region, void *storage, size_t capacity);
+
+static inline size_t region_segment(const Region *region, const void *address) {
+    return (size_t)((const char *)address - region->blocks.start) >> region->segment_shift;
+}
+
+static inline char *region_segment_start(const Region *region, size_t segment) {
+    return region->blocks.start + (segment << region->segment_shift);
+}
+
+static inline Block *region_first_in(const Region *region, size_t segment) {
+    size_t entry = region->first_in_segment[segment];
+    return entry ? (Block *)region_segment_start(region, segment) + (entry - 1) : NULL;
+}
+
+/* The block after this one, if it starts below `limit`. A damaged size ends the list. */
+static inline Block *block_next_below(const Block *block, const char *limit) {
+    return block_size(block) > 0 && block_end(block) < limit ? (Block *)block_end(block) : NULL;
+}
+
+static inline Block *region_next(const Region *region, const Block *block) {
+    return block_next_below(block, region->blocks.end);
+}
+
+static inline char *region_segment_end(const Region *region, size_t segment) {
+    char *end = region_segment_start(region, segment + 1);
+    return end < region->blocks.end ? end : region->blocks.end;
+}
+
+/* Whether the block and both its neighbours agree about their sizes. */
+static inline bool region_links(const Region *region, const Block *block) {
+    const Block *previous = block_previous(block);
+    if (previous ? (char *)previous < region->blocks.start || !block_follows(block, previous)
+                 : (char *)block != region->blocks.start)
+        return false;
+    if (block == region->last)
+        return block_end(block) == region->blocks.end;
+    const Block *next = region_next(region, block);
+    return next && block_follows(next, block);
+}
+
+/* The last block that starts at or below the address, which is inside the region. */
+Block *region_block_at(const Region *region, const void *address);
+
+/* Whether a block starts exactly here. */
+bool region_has_block(const Region *region, const Block *block);
+
+/* These reshape the list, and know nothing of the indexes. Their blocks come out as not free. */
+Block *region_split(Region *region, Block *block, size_t size); /* returns the tail */
+void region_join(Region *region, Block *block, const Block *next);
+Block *region_append(Region *region, size_t size);
+void region_drop_last(Region *region);

@@ -1,0 +1,56 @@
+#include "entry/caller.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "base/module.h"
+#include "base/options.h"
+
+static void print(Caller caller, const char *what) {
+    const CallSite *site = caller.site;
+    /* One byte back is inside the call instruction, and so on the caller's line. */
+    const char *call = (const char *)caller.return_address - 1;
+    int saved_errno = errno;
+    Module module;
+    if (site->file)
+        log_message("%s(): %s, called from %s:%d", site->function, what, site->file, site->line);
+    else if (module_find(call, &module))
+        log_message("%s(): %s, called from %s+0x%zx", site->function, what, module.path,
+                    (size_t)((uintptr_t)call - module.bias));
+    else
+        log_message("%s(): %s, called from %p", site->function, what, (const void *)call);
+    errno = saved_errno;
+}
+
+COLD void report_fault(Caller caller, Fault fault, const void *address, bool while_freeing) {
+    char what[256];
+    (void)snprintf(what, sizeof what, "%s: %p", fault_describe(fault, while_freeing), address);
+    print(caller, what);
+    if (options.on_error == ON_ERROR_BY_FAMILY ? caller.site->is_standard
+                                               : options.on_error == ON_ERROR_ABORT)
+        abort();
+}
+
+COLD void report_late_fault(Caller caller) {
+    LateFault late = late_fault;
+    late_fault.fault = FAULT_NONE;
+    report_fault(caller, late.fault, late.address, true);
+}
+
+COLD void *report_failure(Caller caller, int error, size_t size) {
+    if (caller.site->file) {
+        char what[128];
+        (void)snprintf(what, sizeof what, "allocation of %zu bytes failed: %s", size,
+                       error == ENOMEM ? "out of memory" : "the alignment is not a power of two");
+        print(caller, what);
+    }
+    errno = error;
+    return NULL;
+}
+
+void report_free_of_null(Caller caller) {
+    if (caller.site->file)
+        print(caller, "free of NULL");
+}

@@ -1,0 +1,42 @@
+/* Who made a call, and what becomes of a bad one. */
+#pragma once
+
+#include "base/fault.h"
+
+typedef struct CallSite {
+    const char *function;
+    bool is_standard; /* malloc's family rather than mm_malloc's */
+    const char *file; /* NULL without MM_TRACK_CALLERS */
+    int line;
+} CallSite;
+
+/* Two words, so that it travels in registers and the fast path needs no stack frame. */
+typedef struct Caller {
+    const CallSite *site;
+    const void *return_address;
+} Caller;
+
+/* For use in an exported function itself, not in one that it calls. */
+#define CALLER_OF_FAMILY(standard)                                                                 \
+    __extension__({                                                                                \
+        static const CallSite site = {__func__, standard, NULL, 0};                                \
+        (Caller){&site, __builtin_return_address(0)};                                              \
+    })
+#define STANDARD_CALLER CALLER_OF_FAMILY(true)
+#define MM_CALLER CALLER_OF_FAMILY(false)
+
+/* Prints the message, and aborts if the family or MM_ON_ERROR says so. No lock may be held. */
+void report_fault(Caller caller, Fault fault, const void *address, bool while_freeing);
+
+void report_late_fault(Caller caller);
+
+static inline void report_any_late_fault(Caller caller) {
+    if (UNLIKELY(late_fault.fault != FAULT_NONE))
+        report_late_fault(caller);
+}
+
+/* Sets errno and returns NULL. A tracked caller is told as well. */
+void *report_failure(Caller caller, int error, size_t size);
+
+/* Only a tracked caller is told. */
+void report_free_of_null(Caller caller);

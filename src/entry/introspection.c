@@ -1,0 +1,90 @@
+#include "entry/introspection.h"
+
+#include <errno.h>
+#include <limits.h>
+
+#include "base/log.h"
+#include "core/retention.h"
+#include "entry/lifecycle.h"
+#include "observers/stats.h"
+#include "threads/arena.h"
+
+struct mallinfo2 introspect_mallinfo2(void) {
+    started_route();
+    Usage usage = survey_usage(NULL);
+    size_t in_arenas = usage.mapped_bytes - usage.huge_bytes;
+    size_t live_in_arenas = usage.live_bytes - usage.huge_bytes;
+    return (struct mallinfo2){
+        .arena = in_arenas,
+        .ordblks = usage.free_blocks,
+        .hblks = usage.huge_blocks,
+        .hblkhd = usage.huge_bytes,
+        .fsmblks = usage.free_slot_bytes,
+        .uordblks = live_in_arenas,
+        .fordblks = in_arenas - live_in_arenas,
+        .keepcost = survey_idle_bytes(),
+    };
+}
+
+static int narrow(size_t value) {
+    return (int)min_size(value, INT_MAX);
+}
+
+struct mallinfo introspect_mallinfo(void) {
+    struct mallinfo2 wide = introspect_mallinfo2();
+    return (struct mallinfo){
+        .arena = narrow(wide.arena),
+        .ordblks = narrow(wide.ordblks),
+        .hblks = narrow(wide.hblks),
+        .hblkhd = narrow(wide.hblkhd),
+        .fsmblks = narrow(wide.fsmblks),
+        .uordblks = narrow(wide.uordblks),
+        .fordblks = narrow(wide.fordblks),
+        .keepcost = narrow(wide.keepcost),
+    };
+}
+
+void introspect_print_stats(void) {
+    started_route();
+    Destination destination = log_open();
+    Writer writer = {.fd = destination.fd};
+    stats_print(&writer);
+    writer_flush(&writer);
+    log_close(destination);
+}
+
+int introspect_print_xml(int flags, FILE *stream) {
+    if (flags != 0 || !stream) {
+        errno = EINVAL;
+        return -1;
+    }
+    started_route();
+    Statistics stats = stats_gather();
+    const Usage *usage = &stats.usage;
+    int written = fprintf(stream,
+                          "<malloc version=\"1\" allocator=\"libmm\">\n"
+                          "<total type=\"live\" count=\"%zu\" size=\"%zu\"/>\n"
+                          "<total type=\"rest\" count=\"%zu\" size=\"%zu\"/>\n"
+                          "<total type=\"mmap\" count=\"%zu\" size=\"%zu\"/>\n"
+                          "<system type=\"current\" size=\"%zu\"/>\n"
+                          "<system type=\"max\" size=\"%zu\"/>\n"
+                          "<system type=\"retained\" size=\"%zu\"/>\n"
+                          "<aspace type=\"total\" size=\"%zu\"/>\n"
+                          "</malloc>\n",
+                          usage->live_blocks, usage->live_bytes, usage->free_blocks,
+                          usage->free_bytes, usage->huge_blocks, usage->huge_bytes,
+                          stats.resident_bytes, max_size(stats.peak_bytes, stats.resident_bytes),
+                          stats.retained_bytes, usage->mapped_bytes);
+    return written < 0 ? -1 : 0;
+}
+
+/* Like glibc, this accepts settings that it does not know. The environment wins over the program.
+ */
+int introspect_set_option(int setting, int value) {
+    started_route();
+    if (setting == M_ARENA_MAX && value > 0)
+        arena_set_limit((size_t)value);
+    if (setting == M_TRIM_THRESHOLD && options.retain == RETAIN_AUTOMATIC)
+        retention_set_bound(value < 0 ? PTRDIFF_MAX : (size_t)value);
+    return 1;
+}

@@ -1,0 +1,27 @@
+/* Start-up, fork and exit. */
+#pragma once
+
+#include "base/common.h"
+
+/* Which way a call goes when it misses the fast path. */
+typedef enum Route {
+    ROUTE_UNSTARTED,
+    ROUTE_PLAIN,
+    ROUTE_SAMPLED, /* only the profile is on: most allocations just count down */
+    ROUTE_OBSERVED,
+} Route;
+
+extern Route route __attribute__((visibility("hidden")));
+
+/* Set by the shim's malloc_usable_size(NULL), to show that the standard names lead to libmm. */
+extern bool standard_names_are_ours;
+
+void lifecycle_start(void);
+
+/* malloc is called before any constructor. That is before any thread, too, so this needs no lock.
+ */
+static inline Route started_route(void) {
+    if (UNLIKELY(route == ROUTE_UNSTARTED))
+        lifecycle_start();
+    return route;
+}

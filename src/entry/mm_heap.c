@@ -1,0 +1,167 @@
+/* The mm_heap_ functions that make heaps and allocate from them, with and without a tracked caller.
+ */
+#include <errno.h>
+
+#include "entry/calls.h"
+#include "entry/handle.h"
+#include "entry/private_heap.h"
+#include "mm.h"
+
+_Static_assert((int)MM_BEST_FIT == HEAP_BEST_FIT && (int)MM_ZERO_FILL == HEAP_ZERO_FILL,
+               "the public flags are passed to the core as they are");
+
+const max_align_t process_token;
+
+static void *fail_with(int error) {
+    errno = error;
+    return NULL;
+}
+
+static bool are_known(unsigned flags) {
+    return (flags & ~(unsigned)(MM_BEST_FIT | MM_ZERO_FILL)) == 0;
+}
+
+EXPORT mm_heap *mm_heap_create(unsigned flags) {
+    started_route();
+    if (!are_known(flags))
+        return fail_with(EINVAL);
+    Heap *heap = heap_create(flags, PRIVATE_HEAP_ID);
+    return heap ? heap : fail_with(ENOMEM);
+}
+
+EXPORT mm_heap *mm_heap_create_in(void *memory, size_t size, unsigned flags) {
+    if (!are_known(flags) || !memory || size > PTRDIFF_MAX)
+        return fail_with(EINVAL);
+    Heap *heap = heap_create_in((Span){memory, (char *)memory + size}, flags);
+    return heap ? heap : fail_with(EINVAL);
+}
+
+EXPORT mm_heap *mm_process_heap(void) {
+    return (mm_heap *)&process_token;
+}
+
+static void destroy(Heap *heap, Caller caller) {
+    if (is_process_heap(heap))
+        report_fault(caller, FAULT_PROCESS_HEAP, heap, false);
+    else if (heap && accepts_handle(heap, caller))
+        private_destroy(heap);
+}
+
+static void *allocate(Heap *heap, size_t size, Caller caller) {
+    if (!accepts_handle(heap, caller))
+        return fail_with(EINVAL);
+    return is_process_heap(heap) ? call_malloc(size, caller)
+                                 : private_allocate(heap, plain_request(size), caller);
+}
+
+static void *allocate_zeroed(Heap *heap, size_t count, size_t size, Caller caller) {
+    if (!accepts_handle(heap, caller))
+        return fail_with(EINVAL);
+    Request request = {
+        .size = saturating_product(count, size), .alignment = GRANULE, .zeroed = true};
+    return is_process_heap(heap) ? call_calloc(count, size, caller)
+                                 : private_allocate(heap, request, caller);
+}
+
+static void *allocate_aligned(Heap *heap, size_t alignment, size_t size, Caller caller) {
+    if (!accepts_handle(heap, caller))
+        return fail_with(EINVAL);
+    if (is_process_heap(heap))
+        return call_aligned_alloc(alignment, size, caller);
+    if (!is_power_of_two(alignment))
+        return report_failure(caller, EINVAL, size);
+    Request request = {.size = size, .alignment = max_size(alignment, GRANULE)};
+    return private_allocate(heap, request, caller);
+}
+
+static void *reallocate(Heap *heap, void *p, size_t size, Caller caller) {
+    if (!accepts_handle(heap, caller))
+        return fail_with(EINVAL);
+    return is_process_heap(heap) ? call_realloc(p, size, caller)
+                                 : private_realloc(heap, p, size, caller);
+}
+
+static void release(Heap *heap, void *p, Caller caller) {
+    if (is_process_heap(heap))
+        call_free(p, caller);
+    else if (accepts_handle(heap, caller))
+        private_free(heap, p, caller);
+}
+
+static size_t measure(Heap *heap, const void *p, Caller caller) {
+    if (!accepts_handle(heap, caller))
+        return 0;
+    return is_process_heap(heap) ? call_usable_size(p, caller)
+                                 : private_usable_size(heap, p, caller);
+}
+
+EXPORT void mm_heap_destroy(mm_heap *heap) {
+    destroy(heap, MM_CALLER);
+}
+
+EXPORT void *mm_heap_malloc(mm_heap *heap, size_t size) {
+    return allocate(heap, size, MM_CALLER);
+}
+
+EXPORT void *mm_heap_calloc(mm_heap *heap, size_t count, size_t size) {
+    return allocate_zeroed(heap, count, size, MM_CALLER);
+}
+
+EXPORT void *mm_heap_aligned_alloc(mm_heap *heap, size_t alignment, size_t size) {
+    return allocate_aligned(heap, alignment, size, MM_CALLER);
+}
+
+EXPORT void *mm_heap_realloc(mm_heap *heap, void *p, size_t size) {
+    return reallocate(heap, p, size, MM_CALLER);
+}
+
+EXPORT void mm_heap_free(mm_heap *heap, void *p) {
+    release(heap, p, MM_CALLER);
+}
+
+EXPORT size_t mm_heap_usable_size(mm_heap *heap, const void *p) {
+    return measure(heap, p, MM_CALLER);
+}
+
+EXPORT bool mm_heap_owns(mm_heap *heap, const void *p) {
+    if (!accepts_handle(heap, MM_CALLER))
+        return false;
+    return is_process_heap(heap) ? call_owns(p) : private_owns(heap, p);
+}
+
+#define TRACKED_CALLER                                                                             \
+    ((Caller){&(CallSite){function, false, file, line}, __builtin_return_address(0)})
+
+EXPORT void mm_heap_destroy_at(mm_heap *heap, const char *function, const char *file, int line) {
+    destroy(heap, TRACKED_CALLER);
+}
+
+EXPORT void *mm_heap_malloc_at(mm_heap *heap, size_t size, const char *function, const char *file,
+                               int line) {
+    return allocate(heap, size, TRACKED_CALLER);
+}
+
+EXPORT void *mm_heap_calloc_at(mm_heap *heap, size_t count, size_t size, const char *function,
+                               const char *file, int line) {
+    return allocate_zeroed(heap, count, size, TRACKED_CALLER);
+}
+
+EXPORT void *mm_heap_aligned_alloc_at(mm_heap *heap, size_t alignment, size_t size,
+                                      const char *function, const char *file, int line) {
+    return allocate_aligned(heap, alignment, size, TRACKED_CALLER);
+}
+
+EXPORT void *mm_heap_realloc_at(mm_heap *heap, void *p, size_t size, const char *function,
+                                const char *file, int line) {
+    return reallocate(heap, p, size, TRACKED_CALLER);
+}
+
+EXPORT void mm_heap_free_at(mm_heap *heap, void *p, const char *function, const char *file,
+                            int line) {
+    release(heap, p, TRACKED_CALLER);
+}
+
+EXPORT size_t mm_heap_usable_size_at(mm_heap *heap, const void *p, const char *function,
+                                     const char *file, int line) {
+    return measure(heap, p, TRACKED_CALLER);
+}

@@ -1,0 +1,217 @@
+#include "memory/page_map.h"
+
+#include <string.h>
+
+#include "base/bitmap.h"
+#include "memory/address_map.h"
+#include "memory/huge_pages.h"
+#include "memory/kernel.h"
+
+static size_t page_floor(const PageMap *map, const char *address) {
+    return (size_t)(address - map->base) >> page_shift;
+}
+
+static size_t page_ceiling(const PageMap *map, const char *address) {
+    return page_floor(map, address + page_size - 1);
+}
+
+static Span page_span(const PageMap *map, size_t from, size_t to) {
+    return (Span){map->base + (from << page_shift), map->base + (to << page_shift)};
+}
+
+static size_t pages_per_stretch(void) {
+    return HUGE_PAGE_SIZE >> page_shift;
+}
+
+static size_t page_bitmap_size(size_t capacity) {
+    return bitmap_bytes((capacity + 2 * HUGE_PAGE_SIZE) >> page_shift);
+}
+
+static size_t stretch_bitmap_size(size_t capacity) {
+    return bitmap_bytes(capacity / HUGE_PAGE_SIZE + 3);
+}
+
+size_t page_map_storage_size(size_t capacity) {
+    return 2 * page_bitmap_size(capacity) + stretch_bitmap_size(capacity);
+}
+
+void page_map_init(PageMap *map, char *start, PageCounts *counts) {
+    *map = (PageMap){.base = align_down(start, HUGE_PAGE_SIZE),
+                     .mapped = {start, start},
+                     .idle_from = SIZE_MAX,
+                     .counts = counts};
+}
+
+void page_map_move(PageMap *map, void *storage, size_t capacity) {
+    uint64_t *used = storage;
+    uint64_t *dirty = used + page_bitmap_size(capacity) / sizeof *used;
+    uint64_t *advised = dirty + page_bitmap_size(capacity) / sizeof *used;
+    if (map->used) {
+        size_t size = span_size(map->mapped);
+        memcpy(used, map->used, page_bitmap_size(size));
+        memcpy(dirty, map->dirty, page_bitmap_size(size));
+        memcpy(advised, map->advised, stretch_bitmap_size(size));
+    }
+    map->used = used;
+    map->dirty = dirty;
+    map->advised = advised;
+}
+
+static void advise(PageMap *map, size_t stretch, bool wanted) {
+    if (bitmap_test(map->advised, stretch) == wanted)
+        return;
+    char *start = map->base + stretch * HUGE_PAGE_SIZE;
+    if (kernel_advise_huge((Span){start, start + HUGE_PAGE_SIZE}, wanted))
+        map->advised[stretch / WORD_BITS] ^= bit_of(stretch);
+}
+
+/* Decides about each huge page that `span` is the first to touch. */
+static void choose_huge_pages(PageMap *map, Span span, Span block) {
+    for (char *start = align_down(span.start, HUGE_PAGE_SIZE); start < span.end;
+         start += HUGE_PAGE_SIZE) {
+        Span stretch = {start, start + HUGE_PAGE_SIZE};
+        size_t from = page_floor(map, stretch.start);
+        size_t to = page_floor(map, stretch.end);
+        if (stretch.start < map->mapped.start || stretch.end > map->mapped.end ||
+            bitmap_find(map->dirty, from, to, true) < to)
+            continue;
+        Span below = {map->mapped.start, start};
+        advise(map, from / pages_per_stretch(),
+               huge_page_is_wanted(stretch, block, below, map->counts->dirty));
+    }
+}
+
+static size_t mark_dirty(PageMap *map, size_t from, size_t to) {
+    size_t boundary = clamp_size(map->ever_claimed_to, from, to);
+    size_t again = bitmap_set(map->dirty, from, boundary);
+    size_t fresh = again + bitmap_set(map->dirty, boundary, to);
+    map->ever_claimed_to = max_size(map->ever_claimed_to, to);
+    map->counts->refaulted += again << page_shift;
+    map->counts->dirty += fresh << page_shift;
+    return fresh;
+}
+
+void page_map_claim(PageMap *map, Span span, Span block) {
+    size_t from = page_floor(map, span.start);
+    size_t to = page_ceiling(map, span.end);
+    size_t claimed = bitmap_set(map->used, from, to);
+    if (claimed > 0 && bitmap_find(map->dirty, from, to, false) < to) {
+        if (huge_pages_enabled())
+            choose_huge_pages(map, span, block);
+        claimed -= mark_dirty(map, from, to);
+    }
+    map->counts->idle -= claimed << page_shift;
+}
+
+void page_map_vacate(PageMap *map, Span freed, Span hole) {
+    size_t from = max_size(page_floor(map, freed.start), page_ceiling(map, hole.start));
+    size_t to = min_size(page_ceiling(map, freed.end), page_floor(map, hole.end));
+    if (from >= to)
+        return;
+    map->counts->idle += bitmap_clear(map->used, from, to) << page_shift;
+    map->idle_from = min_size(map->idle_from, from);
+    map->idle_to = max_size(map->idle_to, to);
+}
+
+static void extend(PageMap *map, char *end) {
+    char *old_end = map->mapped.end;
+    map->mapped.end = end;
+    /* The rest of a page that the break had already entered may hold anything. */
+    if (!is_aligned(old_end, page_size))
+        page_map_claim(map, (Span){old_end, old_end + 1}, (Span){old_end, old_end + 1});
+    /* Opting out first makes a system whose huge pages are `always` behave like the others. */
+    Span added = {align_up(old_end, page_size), align_up(end, page_size)};
+    if (span_size(map->mapped) >= HUGE_PAGE_SIZE && added.start < added.end)
+        kernel_advise_huge(added, false);
+}
+
+static void cut(PageMap *map, char *end) {
+    size_t from = end == map->mapped.start ? 0 : page_ceiling(map, end);
+    size_t to = page_ceiling(map, map->mapped.end);
+    size_t used = bitmap_clear(map->used, from, to);
+    size_t dirty = bitmap_clear(map->dirty, from, to);
+    map->counts->dirty -= dirty << page_shift;
+    map->counts->idle -= (dirty - used) << page_shift;
+    size_t stretch = from / pages_per_stretch();
+    Span stump = {align_down(end, HUGE_PAGE_SIZE), align_up(end, page_size)};
+    if (bitmap_test(map->advised, stretch) && stump.start < stump.end)
+        kernel_advise_huge(stump, false);
+    bitmap_clear(map->advised, stretch, to / pages_per_stretch() + 1);
+    map->idle_to = min_size(map->idle_to, from);
+    map->mapped.end = end;
+}
+
+void page_map_set_end(PageMap *map, char *end) {
+    if (end > map->mapped.end)
+        extend(map, end);
+    else
+        cut(map, end);
+}
+
+Span page_map_longest_clean(const PageMap *map, Span span) {
+    size_t end = page_floor(map, span.end);
+    Span longest = {span.end, span.end};
+    for (size_t from = page_ceiling(map, span.start); from < end;) {
+        from = bitmap_find(map->dirty, from, end, false);
+        size_t to = bitmap_find(map->dirty, from, end, true);
+        if ((to - from) << page_shift > span_size(longest))
+            longest = page_span(map, from, to);
+        from = to;
+    }
+    return longest;
+}
+
+char *page_map_dirty_end(const PageMap *map) {
+    size_t to = bitmap_end(map->dirty, NULL, 0, page_ceiling(map, map->mapped.end));
+    char *end = page_span(map, 0, to).end;
+    return bitmap_test(map->advised, to / pages_per_stretch()) ? align_up(end, HUGE_PAGE_SIZE)
+                                                               : end;
+}
+
+static size_t release_run(PageMap *map, size_t from, size_t to) {
+    /* khugepaged would fill a partly released huge page up again. */
+    if (from % pages_per_stretch() != 0)
+        advise(map, from / pages_per_stretch(), false);
+    if (to % pages_per_stretch() != 0)
+        advise(map, to / pages_per_stretch(), false);
+    if (!kernel_release(page_span(map, from, to))) {
+        /* Locked pages stay. Count them as used, or every free would try them again. */
+        size_t claimed = bitmap_set(map->used, from, to);
+        map->counts->idle -= (claimed - mark_dirty(map, from, to)) << page_shift;
+        return 0;
+    }
+    address_map_release(page_span(map, from, to));
+    size_t bytes = bitmap_clear(map->dirty, from, to) << page_shift;
+    map->counts->dirty -= bytes;
+    map->counts->idle -= bytes;
+    return bytes;
+}
+
+size_t page_map_release(PageMap *map, size_t wanted, size_t grain) {
+    size_t grain_pages = max_size(grain >> page_shift, 1);
+    size_t stretch = pages_per_stretch();
+    size_t lowest = page_ceiling(map, map->mapped.start);
+    size_t highest = page_floor(map, map->mapped.end);
+    size_t released = 0;
+    size_t cursor = map->idle_to;
+    while (released < wanted && cursor > map->idle_from) {
+        cursor = bitmap_end(map->dirty, map->used, map->idle_from, cursor);
+        if (cursor == map->idle_from)
+            break;
+        /* Take in the clean pages around: on a huge page they are resident too. */
+        size_t enough = excess(cursor, ((wanted - released) >> page_shift) + 1);
+        size_t floor = max_size(round_down(max_size(enough, map->idle_from), stretch), lowest);
+        size_t from = bitmap_end(map->used, NULL, floor, cursor);
+        size_t ceiling = min_size(round_up(cursor, stretch), highest);
+        size_t to = round_down(bitmap_find(map->used, cursor, ceiling, true), grain_pages);
+        cursor = from;
+        from = round_up(from, grain_pages);
+        if (from < to && bitmap_find(map->dirty, from, to, true) < to)
+            released += release_run(map, from, to);
+    }
+    if (grain_pages == 1) {
+        map->idle_to = cursor > map->idle_from ? cursor : 0;
+        map->idle_from = cursor > map->idle_from ? map->idle_from : SIZE_MAX;
+    }
+    return released;
+}

@@ -1,0 +1,20 @@
+/* Writes profiles and snapshots to their files, at each of the moments that can ask for one. */
+#pragma once
+
+#include "base/common.h"
+
+typedef enum DumpKind { DUMP_PROFILE, DUMP_SNAPSHOT, DUMP_KINDS } DumpKind;
+
+/* Installs the handler and starts the helper thread, if MM_SIGNAL is set. */
+void dump_listen_for_signal(void);
+
+void dump_at_exit(void);
+
+/* Call this as the live bytes grow; it writes when they are well past the last peak written. */
+void dump_if_at_peak(size_t live);
+
+/* Writes to `path`, or if that is NULL beside the variable's path. Returns 0 or an errno value. */
+int dump_on_request(DumpKind kind, const char *path);
+
+void dump_hold_for_fork(void);
+void dump_after_fork_in_child(void);

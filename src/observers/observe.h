@@ -1,0 +1,13 @@
+/* The process heap with everything that watches or alters single calls: counts, limit, injected
+ * failure, fill, call stacks and Valgrind. Calls come this way only when one of those is on. */
+#pragma once
+
+#include "threads/process.h"
+
+/* Which fast paths the options need bypassed. */
+Diversion observe_diversion(void);
+
+/* `caller` is the return address of the call into libmm. Otherwise these are as in process.h. */
+void *observed_allocate(const Request *request, const void *caller);
+void *observed_reallocate(void *p, Found found, size_t size, const void *caller);
+Fault observed_free(void *p);

@@ -1,0 +1,50 @@
+#include "observers/sampler.h"
+
+/* The interval grows with what the process has allocated so far: a small program gets a fine
+ * profile, and a large one a cheap one. */
+#define SHORTEST_INTERVAL (1 * KIB)
+#define LONGEST_INTERVAL (512 * KIB)
+#define INTERVALS_PER_TOTAL 256
+
+THREAD_LOCAL Sampler sampler;
+
+static size_t total_weight;
+static size_t threads_seeded;
+
+size_t sampler_current_interval(void) {
+    return clamp_size(LOAD(total_weight) / INTERVALS_PER_TOTAL, SHORTEST_INTERVAL,
+                      LONGEST_INTERVAL);
+}
+
+/* Seeded by the order of the threads, so a single-threaded run can be repeated. */
+static size_t random_below(size_t bound) {
+    if (sampler.random == 0)
+        sampler.random = hash_word(ATOMIC_ADD(threads_seeded, 1));
+    sampler.random = sampler.random * 6364136223846793005ULL + 1442695040888963407ULL;
+    return (size_t)((sampler.random >> 32) * bound >> 32);
+}
+
+static void start_interval(void) {
+    sampler.interval = sampler_current_interval();
+    size_t offset = random_below(sampler.interval);
+    sampler.until_chosen += sampler.after_chosen + offset;
+    sampler.after_chosen = sampler.interval - offset;
+}
+
+size_t sampler_weigh(size_t size) {
+    if (sampler.interval == 0)
+        start_interval();
+    size_t weight = size;
+    if (size < sampler.interval) {
+        for (weight = 0; sampler.until_chosen < size; start_interval())
+            weight += sampler.interval;
+        sampler.until_chosen -= size;
+    } else if (size < sampler_current_interval() / 2) {
+        /* Blocks like this one never advance the interval, so it has fallen behind. */
+        sampler.until_chosen = sampler.after_chosen = 0;
+        start_interval();
+    }
+    if (weight > 0)
+        ATOMIC_ADD(total_weight, min_size(weight, LONGEST_INTERVAL));
+    return weight;
+}

@@ -1,0 +1,30 @@
+/* Chooses the allocations that the profile records, and what each one stands for.
+ *
+ * A thread's allocated bytes are cut into intervals, and one random byte of each is chosen; the
+ * block that holds it stands for the whole interval. That is unbiased, and varies far less than
+ * choosing bytes independently. A block as large as an interval is always recorded, as itself. */
+#pragma once
+
+#include "base/common.h"
+
+typedef struct Sampler {
+    size_t until_chosen; /* bytes before the chosen one */
+    size_t after_chosen; /* bytes from it to the end of its interval */
+    size_t interval;
+    uint64_t random;
+} Sampler;
+
+extern THREAD_LOCAL Sampler sampler;
+
+/* Accounts for an allocation, unless it is one that has to be recorded. */
+static inline bool sampler_skips(size_t size) {
+    if (size >= sampler.until_chosen || size >= sampler.interval)
+        return false;
+    sampler.until_chosen -= size;
+    return true;
+}
+
+/* How many bytes this allocation stands for; 0 if it is not recorded. The size is not 0. */
+size_t sampler_weigh(size_t size);
+
+size_t sampler_current_interval(void);

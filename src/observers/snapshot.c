@@ -1,0 +1,178 @@
+#include "observers/snapshot.h"
+
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "memory/kernel.h"
+#include "observers/tally.h"
+#include "threads/survey.h"
+
+#define FORMAT_VERSION 1
+#define RESIDENCY_CHUNK (2 * MIB)
+
+/* The heap is described frame by frame rather than block by block, which keeps the file small. */
+typedef struct Cell {
+    size_t size;
+    size_t slot_size; /* 0 unless it is a slab */
+    size_t used;
+    size_t free;
+    size_t resident;
+} Cell;
+
+typedef struct Snapshot {
+    Writer *writer;
+    char *area_start;
+    char *area_end;
+    char *position; /* how far the area has been described */
+    Cell cell;      /* the one that `position` is in */
+    Cell repeated;  /* equal cells are written as one line */
+    size_t repeats;
+    size_t lines; /* of areas and cells */
+    char *chunk;
+    unsigned char residency[RESIDENCY_CHUNK / (4 * KIB)];
+    size_t blocks[SIZE_BUCKETS];
+    size_t bytes[SIZE_BUCKETS];
+} Snapshot;
+
+static void write_repeats(Snapshot *snapshot) {
+    const Cell *cell = &snapshot->repeated;
+    if (snapshot->repeats > 0)
+        writer_print(snapshot->writer, "cells %zu %zu %zu %zu %zu %zu\n", snapshot->repeats,
+                     cell->size, cell->slot_size, cell->used, cell->free, cell->resident);
+    snapshot->lines += snapshot->repeats > 0;
+    snapshot->repeats = 0;
+}
+
+static bool is_resident(Snapshot *snapshot, const char *address, const char *area_end) {
+    char *page = align_down(address, page_size);
+    if (!snapshot->chunk || (size_t)(page - snapshot->chunk) >= RESIDENCY_CHUNK) {
+        size_t size = min_size((size_t)(align_up(area_end, page_size) - page), RESIDENCY_CHUNK);
+        memset(snapshot->residency, 0, sizeof snapshot->residency);
+        kernel_residency((Span){page, page + size}, snapshot->residency);
+        snapshot->chunk = page;
+    }
+    return snapshot->residency[(size_t)(page - snapshot->chunk) >> page_shift] & 1;
+}
+
+static void finish_cell(Snapshot *snapshot) {
+    Cell *cell = &snapshot->cell;
+    if (cell->size == 0)
+        return;
+    for (char *at = snapshot->position - cell->size; at < snapshot->position;) {
+        size_t part =
+            min_size((size_t)(align_up(at + 1, page_size) - at), (size_t)(snapshot->position - at));
+        cell->resident += is_resident(snapshot, at, snapshot->area_end) ? part : 0;
+        at += part;
+    }
+    if (memcmp(cell, &snapshot->repeated, sizeof *cell) != 0)
+        write_repeats(snapshot);
+    snapshot->repeated = *cell;
+    snapshot->repeats++;
+    *cell = (Cell){0};
+}
+
+/* Describes the memory up to `end`, and counts it in this field of each cell, if one is given. */
+static void advance(Snapshot *snapshot, const char *end, size_t *field) {
+    while (snapshot->position < end) {
+        size_t room = FRAME_SIZE - (uintptr_t)snapshot->position % FRAME_SIZE;
+        size_t part = min_size(room, (size_t)(end - snapshot->position));
+        snapshot->position += part;
+        snapshot->cell.size += part;
+        if (field)
+            *field += part;
+        if (part == room)
+            finish_cell(snapshot);
+    }
+}
+
+static int add_block(Span block, bool is_used, void *context) {
+    Snapshot *snapshot = context;
+    advance(snapshot, block.start, NULL);
+    advance(snapshot, block.end, is_used ? &snapshot->cell.used : &snapshot->cell.free);
+    if (is_used) {
+        snapshot->blocks[size_bucket(span_size(block))]++;
+        snapshot->bytes[size_bucket(span_size(block))] += span_size(block);
+    }
+    return 0;
+}
+
+static void finish_area(Snapshot *snapshot) {
+    finish_cell(snapshot);
+    write_repeats(snapshot);
+    snapshot->chunk = NULL;
+}
+
+static int add_piece(const Piece *piece, void *context) {
+    static const char kinds[][8] = {"break", "mapping", "huge"};
+    Snapshot *snapshot = context;
+    if (piece->area.start != snapshot->area_start) {
+        finish_area(snapshot);
+        snapshot->position = snapshot->area_start = piece->area.start;
+        writer_print(snapshot->writer, "area %s %p\n", kinds[piece->area_kind],
+                     (void *)piece->area.start);
+        snapshot->lines++;
+    }
+    snapshot->area_end = piece->area.end;
+    if (piece->kind == PIECE_SLAB) {
+        advance(snapshot, piece->payload.start, NULL);
+        snapshot->cell.slot_size = piece->slab->slot_size;
+    }
+    survey_blocks_of(piece, add_block, snapshot);
+    advance(snapshot, piece->payload.end, NULL);
+    return 0;
+}
+
+static size_t read_file(const char *path, char *buffer, size_t capacity) {
+    int fd = open(path, O_RDONLY | O_CLOEXEC);
+    ssize_t length = fd >= 0 ? read(fd, buffer, capacity - 1) : 0;
+    if (fd >= 0)
+        close(fd);
+    buffer[length > 0 ? length : 0] = '\0';
+    return length > 0 ? (size_t)length : 0;
+}
+
+static void write_command(Writer *writer) {
+    char command[1024];
+    size_t length = read_file("/proc/self/cmdline", command, sizeof command);
+    writer_print(writer, "command ");
+    for (size_t i = 0; i < length; i++) {
+        unsigned char c = (unsigned char)command[i];
+        if (c > ' ' && c <= '~' && c != '%')
+            writer_bytes(writer, &c, 1);
+        else if (c != '\0')
+            writer_print(writer, "%%%02X", c);
+        else if (i + 1 < length)
+            writer_bytes(writer, " ", 1);
+    }
+    writer_print(writer, "\n");
+}
+
+static void write_process_memory(Writer *writer) {
+    char text[128];
+    size_t pages[3] = {0}; /* mapped, resident, and resident from files */
+    read_file("/proc/self/statm", text, sizeof text);
+    char *rest = text;
+    for (size_t i = 0; i < COUNT_OF(pages); i++)
+        pages[i] = strtoul(rest, &rest, 10);
+    writer_print(writer, "rss %zu\nrss-files %zu\nrss-address-map %zu\n", pages[1] * page_size,
+                 pages[2] * page_size, address_map_resident_bytes());
+}
+
+void snapshot_write(Writer *writer, const char *moment) {
+    writer_print(writer, "libmm-snapshot %d\n", FORMAT_VERSION);
+    write_command(writer);
+    writer_print(writer, "pid %d\nmoment %s\nmode %s\n", getpid(), moment,
+                 options.core_mode ? "core" : "fast");
+    write_process_memory(writer);
+
+    Snapshot snapshot = {.writer = writer};
+    survey_pieces(NULL, add_piece, &snapshot);
+    finish_area(&snapshot);
+    for (size_t bucket = 0; bucket < SIZE_BUCKETS; bucket++)
+        if (snapshot.blocks[bucket] > 0)
+            writer_print(writer, "sizes %zu %zu %zu\n", (size_t)1 << bucket,
+                         snapshot.blocks[bucket], snapshot.bytes[bucket]);
+    writer_print(writer, "end %zu\n", snapshot.lines);
+}

@@ -1,0 +1,54 @@
+#include "observers/stack.h"
+
+#include <execinfo.h>
+#include <sys/auxv.h>
+#include <unistd.h>
+
+#include "base/module.h"
+
+/* Frames of libmm's own that may lie above the caller's. */
+#define OWN_FRAMES 8
+
+enum { UNWINDER_COLD, UNWINDER_LOADING, UNWINDER_READY };
+
+static int unwinder_state;
+
+/* The unwinder allocates under a lock of its own when code has been registered with it at run time,
+ * and must not be entered again then. */
+static Span unwinder_code;
+
+static bool is_in_loader(const void *address) {
+    Module module;
+    return getauxval(AT_BASE) != 0 && module_find(address, &module) &&
+           module.bias == getauxval(AT_BASE);
+}
+
+/* The first backtrace opens libgcc_s. That has to wait until libc has started, and must not happen
+ * in the middle of the loader's own work. */
+static bool warm_up(const void *caller) {
+    int expected = UNWINDER_COLD;
+    if (!environ || is_in_loader(caller) ||
+        !__atomic_compare_exchange_n(&unwinder_state, &expected, UNWINDER_LOADING, false,
+                                     __ATOMIC_RELAXED, __ATOMIC_RELAXED))
+        return false;
+    void *frame;
+    backtrace(&frame, 1);
+    unwinder_code = module_code("libgcc_s.so");
+    STORE_RELEASE(unwinder_state, UNWINDER_READY);
+    return true;
+}
+
+void stack_capture(Stack *stack, const void *caller) {
+    stack->frames[0] = (const char *)caller - 1;
+    stack->depth = 1;
+    if ((LOAD_ACQUIRE(unwinder_state) != UNWINDER_READY && !warm_up(caller)) ||
+        span_contains(unwinder_code, caller))
+        return;
+    void *frames[OWN_FRAMES + DEEPEST_TRACE];
+    size_t count = (size_t)backtrace(frames, COUNT_OF(frames));
+    size_t next = 0;
+    while (next < count && frames[next++] != caller) {
+    }
+    while (next < count && stack->depth < DEEPEST_TRACE)
+        stack->frames[stack->depth++] = (const char *)frames[next++] - 1;
+}

@@ -1,0 +1,66 @@
+#include "observers/stats.h"
+
+#include "base/log.h"
+#include "core/retention.h"
+#include "memory/kernel.h"
+#include "observers/tally.h"
+
+Statistics stats_gather(void) {
+    Statistics stats = {.usage = survey_usage(NULL), .resident_bytes = survey_resident_bytes()};
+    size_t peak = tally_is_kept() ? LOAD(tally.peak) : LOAD(totals.peak_used);
+    stats.peak_bytes = max_size(peak, stats.usage.live_bytes);
+    stats.retained_bytes = survey_idle_bytes() + stats.usage.cached_bytes;
+    for (size_t call = 0; call < SYSTEM_CALLS; call++)
+        stats.system_calls += LOAD(system_call_counts[call]);
+    return stats;
+}
+
+static void print_bytes(Writer *writer, const char *name, size_t bytes) {
+    writer_print(writer, "  %-13s %12zu bytes ", name, bytes);
+    writer_size(writer, bytes, 10);
+    writer_print(writer, "\n");
+}
+
+/* The part of the resident heap that is neither live nor kept for reuse on purpose. */
+static size_t fragmentation_per_mille(const Statistics *stats) {
+    size_t wasted = excess(stats->resident_bytes, stats->usage.live_bytes + stats->retained_bytes);
+    return wasted * 1000 / max_size(stats->resident_bytes, 1);
+}
+
+static void print_calls(Writer *writer) {
+    size_t allocations = 0;
+    for (size_t bucket = 0; bucket < SIZE_BUCKETS; bucket++)
+        allocations += LOAD(tally.allocations_by_size[bucket]);
+    writer_print(writer, "  %-13s %12zu\n  %-13s %12zu\n  %-13s %12zu\n  allocations by size:\n",
+                 "allocations", allocations, "frees", LOAD(tally.frees), "failures",
+                 LOAD(tally.failures));
+    for (size_t bucket = 0; bucket < SIZE_BUCKETS; bucket++) {
+        size_t count = LOAD(tally.allocations_by_size[bucket]);
+        if (count == 0)
+            continue;
+        writer_print(writer, "    up to");
+        writer_size(writer, (size_t)1 << bucket, 10);
+        writer_print(writer, " %8zu\n", count);
+    }
+}
+
+void stats_print(Writer *writer) {
+    Statistics stats = stats_gather();
+    const size_t *calls = system_call_counts;
+    log_prefix(writer);
+    writer_print(writer, "statistics (%s mode, %s fit)\n", options.core_mode ? "core" : "fast",
+                 options.best_fit ? "best" : "first");
+    print_bytes(writer, "live", stats.usage.live_bytes);
+    print_bytes(writer, "peak", stats.peak_bytes);
+    print_bytes(writer, "resident", stats.resident_bytes);
+    print_bytes(writer, "retained", stats.retained_bytes);
+    size_t fragmentation = fragmentation_per_mille(&stats);
+    writer_print(writer, "  %-13s %10zu.%zu %% of resident\n", "fragmentation", fragmentation / 10,
+                 fragmentation % 10);
+    writer_print(writer, "  %-13s %12zu\n", "live blocks", stats.usage.live_blocks);
+    writer_print(writer, "  %-13s %12zu (brk %zu, mmap %zu, munmap %zu, mremap %zu, madvise %zu)\n",
+                 "system calls", stats.system_calls, LOAD(calls[CALL_BRK]), LOAD(calls[CALL_MMAP]),
+                 LOAD(calls[CALL_MUNMAP]), LOAD(calls[CALL_MREMAP]), LOAD(calls[CALL_MADVISE]));
+    if (tally_is_kept())
+        print_calls(writer);
+}

@@ -1,0 +1,16 @@
+/* The summary that MM_STATS and malloc_stats print, and the figures behind it. */
+#pragma once
+
+#include "base/writer.h"
+#include "threads/survey.h"
+
+typedef struct Statistics {
+    Usage usage;
+    size_t peak_bytes;
+    size_t resident_bytes;
+    size_t retained_bytes;
+    size_t system_calls;
+} Statistics;
+
+Statistics stats_gather(void);
+void stats_print(Writer *writer);

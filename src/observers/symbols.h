@@ -1,0 +1,33 @@
+/* Names the frames of a set of call stacks, from the symbol tables in the modules' files. All
+ * frames are looked up together, so each table is read once. */
+#pragma once
+
+#include "base/module.h"
+#include "observers/tracker.h"
+
+typedef struct Image {
+    Module module;
+    Span file; /* mapped, because the names point into it */
+} Image;
+
+typedef struct Symbol {
+    const char *address;
+    const Image *image;   /* NULL for generated code, or a library that has been closed */
+    const char *function; /* NULL if the file does not say */
+} Symbol;
+
+typedef struct Symbols {
+    Symbol *symbols; /* in address order */
+    size_t count;
+    Image *images;
+    size_t image_count;
+    size_t mapped_size;
+} Symbols;
+
+/* False when there is no memory. Call this during own work, with no lock held. */
+bool symbols_resolve(Symbols *symbols, const Rows *rows);
+
+/* The address is a frame of one of the rows. */
+const Symbol *symbols_find(const Symbols *symbols, const char *address);
+
+void symbols_free(const Symbols *symbols);

@@ -1,0 +1,54 @@
+/* The fast path. Each thread has a bin for each size class: a short stack of free slots, which
+ * malloc pops and free pushes, with no lock and no atomic read-modify-write.
+ *
+ * The stack is only a hint; the live bitmap is the truth. That is what stops a double free,
+ * whatever the program has written into the block. */
+#pragma once
+
+#include "threads/slab.h"
+
+typedef struct Bin {
+    Slot *top;   /* one past the newest slot */
+    Slot *floor; /* `base`, unless another thread has raised it to force the slow path */
+    Slot *limit;
+    Slot *base;
+} Bin;
+
+typedef Bin Bins[CLASS_COUNT];
+
+/* A slab's tag in the address map is its owner's bin, or NULL while frees need the slow path. */
+static inline void bin_tag_slab(const Slab *slab, Bin *bin) {
+    STORE(window_find(slab->frame)->tags[frame_index(slab->frame)], bin);
+}
+
+static ALWAYS_INLINE bool bin_can_pop(const Bin *bin) {
+    return bin->top > LOAD(bin->floor);
+}
+
+static ALWAYS_INLINE void *bin_pop(Bin *bin) {
+    Slot slot = *--bin->top;
+    STORE(*slot.live_word, LOAD(*slot.live_word) | granule_bit(slot.address));
+    return slot.address;
+}
+
+/* Does nothing, and says so, unless the slot is live and the stack has room. */
+static ALWAYS_INLINE bool bin_push(Bin *bin, Window *window, void *p) {
+    uint64_t *live_word = &window->live[word_index(p)];
+    uint64_t live = LOAD(*live_word);
+    Slot *top = bin->top;
+    if (UNLIKELY(!(live >> ((uintptr_t)p / GRANULE % WORD_BITS) & 1) || top >= bin->limit))
+        return false;
+    STORE(*live_word, live & ~granule_bit(p));
+    *top = (Slot){p, live_word};
+    bin->top = top + 1;
+    return true;
+}
+
+/* The bin that `p` goes back to, if it is in a plain slab that is tagged with one of these. */
+static ALWAYS_INLINE bool bins_find(const Bin *bins, const void *p, Window **window, Bin **bin) {
+    *window = window_guess(p);
+    if (UNLIKELY(!*window || !window_admits(*window, p)))
+        return false;
+    *bin = LOAD((*window)->tags[frame_index(p)]);
+    return LIKELY((uintptr_t)*bin - (uintptr_t)bins < sizeof(Bins));
+}

@@ -1,0 +1,49 @@
+/* Walks, measures and checks whole heaps, safely while other threads use them. No lock is held
+ * during a visit, so the result is exact only for memory that nobody is changing. */
+#pragma once
+
+#include "threads/slab.h"
+
+typedef enum PieceKind { PIECE_FREE, PIECE_CACHED, PIECE_LIVE, PIECE_SLAB } PieceKind;
+typedef enum AreaKind { AREA_BREAK, AREA_MAPPING, AREA_HUGE } AreaKind;
+
+/* A block of the core, or a huge block. */
+typedef struct Piece {
+    PieceKind kind;
+    Span payload;
+    const SlabView *slab; /* for PIECE_SLAB */
+    AreaKind area_kind;
+    Span area; /* the region or mapping that it lies in */
+} Piece;
+
+typedef int (*PieceVisitor)(const Piece *piece, void *context);
+typedef int (*BlockVisitor)(Span block, bool is_used, void *context);
+
+/* In all of these, a NULL heap stands for the process heap. The walks go in address order, and stop
+ * with the first value that is not 0. */
+int survey_pieces(Heap *heap, PieceVisitor visit, void *context);
+
+/* What the program sees: slots rather than slabs, and cached blocks as free. */
+int survey_blocks(Heap *heap, BlockVisitor visit, void *context);
+int survey_blocks_of(const Piece *piece, BlockVisitor visit, void *context);
+
+/* In usable bytes, except where it says otherwise. */
+typedef struct Usage {
+    size_t live_bytes;
+    size_t live_blocks;
+    size_t free_bytes;
+    size_t free_blocks;
+    size_t cached_bytes;    /* part of free_bytes */
+    size_t free_slot_bytes; /* part of free_bytes */
+    size_t huge_bytes;      /* part of live_bytes */
+    size_t huge_blocks;
+    size_t mapped_bytes; /* address space, headers included */
+} Usage;
+
+Usage survey_usage(Heap *heap);
+
+/* What the kernel says is resident of the process heap, and what of it is idle pages. */
+size_t survey_resident_bytes(void);
+size_t survey_idle_bytes(void);
+
+Breach survey_check(Heap *heap);
