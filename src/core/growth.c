@@ -110,11 +110,18 @@ static bool extend_for(Heap *heap, Region *region, const Request *request) {
     return growth_extend(heap, region, (size_t)(block.end - region->blocks.end), block);
 }
 
+/* Skipping to a boundary lets the first stretch become a huge page too. What is skipped costs only
+ * address space, which matters only under a limit. */
+static size_t break_alignment(const Heap *heap) {
+    bool skips = (heap->flags & HEAP_RELAXED) && huge_pages_enabled() && !kernel_limits_memory();
+    return skips ? HUGE_PAGE_SIZE : GRANULE;
+}
+
 static Region *start_on_break(Heap *heap, const Request *request) {
     char *origin = kernel_break();
     if (origin == (char *)-1)
         return NULL;
-    Region *region = insert_region(heap, align_up(origin, GRANULE));
+    Region *region = insert_region(heap, align_up(origin, break_alignment(heap)));
     region->break_origin = origin;
     if (extend_for(heap, region, request))
         return region;

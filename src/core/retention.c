@@ -7,10 +7,11 @@
 #include "memory/huge_pages.h"
 #include "memory/kernel.h"
 
-/* The automatic bound is 64 MiB or half the live bytes. Idle pages get this much of the former and
- * three eighths of the latter; caches, stacks of slots and unreported batches get the rest. */
-#define IDLE_CEILING (40 * MIB)
-#define CACHE_BUDGET (16 * MIB)
+/* The automatic bound is 64 MiB or half the live bytes. The caches and a margin, for slots on stacks
+ * and for batches not yet reported, come out of it; idle pages may have the rest. */
+#define AUTOMATIC_BOUND (64 * MIB)
+#define CACHE_BUDGET (24 * MIB)
+#define MARGIN_DIVISOR 8
 
 /* Enough for a loop over a few buffers to make no system calls. */
 #define IDLE_FLOOR (16 * MIB)
@@ -51,15 +52,14 @@ size_t retention_cache_budget(void) {
 }
 
 static size_t idle_ceiling(void) {
-    if (bound() != RETAIN_AUTOMATIC)
-        return bound() - bound() / 4;
-    return max_size(IDLE_CEILING, LOAD(totals.used) / 8 * 3);
+    size_t all = bound() == RETAIN_AUTOMATIC ? max_size(AUTOMATIC_BOUND, LOAD(totals.used) / 2) : bound();
+    return excess(all - all / MARGIN_DIVISOR, LOAD(totals.cache_allowances));
 }
 
 static size_t idle_limit(void) {
     if (bound() != RETAIN_AUTOMATIC)
         return idle_ceiling();
-    return min_size(IDLE_FLOOR + LOAD(totals.used) / 4 + LOAD(earned), idle_ceiling());
+    return min_size(IDLE_FLOOR + LOAD(totals.used) / 2 + LOAD(earned), idle_ceiling());
 }
 
 /* Whoever sets a bound has asked for that much to be kept. */
@@ -131,18 +131,27 @@ static void release_towards_target(Heap *heap, void *context) {
     heap_unlock(heap, held);
 }
 
-/* Whole huge pages go first: they are by far the cheapest to get back. */
-static COLD void release_down_to(size_t target, size_t smallest_grain) {
-    const size_t grains[] = {HUGE_PAGE_SIZE, LARGE_HOLE, page_size};
-    for (size_t i = 0; i < COUNT_OF(grains) && grains[i] >= smallest_grain; i++)
-        registry_each(release_towards_target, &(Release){target, grains[i]});
+/* Whole huge pages go first: they are by far the cheapest to get back. Small holes go last and
+ * sparingly, since they often merge into large ones soon. */
+static COLD void release_down_to(size_t limit) {
     earn(0);
+    registry_each(release_towards_target, &(Release){limit - limit / 8, HUGE_PAGE_SIZE});
+    if (LOAD(totals.idle) <= limit - limit / 32)
+        return;
+    for (size_t grain = LARGE_HOLE; grain >= 2 * page_size; grain /= 4)
+        registry_each(release_towards_target, &(Release){limit - limit / 16, grain});
+    registry_each(release_towards_target, &(Release){limit - limit / 16, page_size});
+}
+
+static COLD void shed_down_to(size_t target) {
+    registry_each(release_towards_target, &(Release){target, HUGE_PAGE_SIZE});
+    registry_each(release_towards_target, &(Release){target, LARGE_HOLE});
 }
 
 static void enforce_bounds(void) {
     size_t limit = idle_limit();
     if (LOAD(totals.idle) > limit)
-        release_down_to(limit - limit / 4, page_size);
+        release_down_to(limit);
 
     /* A new peak is not set while memory lies idle in other heaps, or in holes that are too small.
      */
@@ -151,7 +160,7 @@ static void enforce_bounds(void) {
     if (rise > ARENA_BATCH + peak / 128) {
         size_t idle = LOAD(totals.idle);
         if (idle > spare_at_peak())
-            release_down_to(max_size(spare_at_peak(), excess(idle, rise)), LARGE_HOLE);
+            shed_down_to(max_size(spare_at_peak(), excess(idle, rise)));
         raise_to(&dirty_peak, LOAD(totals.dirty));
     }
 }

@@ -10,6 +10,7 @@ typedef struct Totals {
     size_t peak_used;
     size_t dirty;
     size_t idle;
+    size_t cache_allowances; /* what the threads' caches may hold */
 } Totals;
 
 extern Totals totals;

@@ -4,7 +4,7 @@
 #include "memory/kernel.h"
 
 /* The unused end of the newest huge page is waste, so a small heap gets none. */
-#define SMALLEST_HEAP (2 * MIB)
+#define SMALLEST_HEAP (2 * MIB - 256 * KIB)
 
 /* Blocks up to this size fill their pages: a slab does, and headers touch a good part anyway. */
 #define LARGEST_DENSE_BLOCK (17 * KIB)
@@ -37,16 +37,25 @@ static bool is_dense(Span pages) {
     return written >= SAMPLED_PAGES / 2;
 }
 
-bool huge_page_is_wanted(Span stretch, Span block, Span below, size_t heap_bytes) {
+/* Asked late, so that a small process never does. Collapsing would ignore `never`. */
+static bool system_allows(void) {
+    enum { UNKNOWN, NO, YES };
+    static int answer;
+    if (LOAD(answer) == UNKNOWN)
+        STORE(answer, kernel_has_huge_pages() ? YES : NO);
+    return LOAD(answer) == YES;
+}
+
+bool huge_page_is_wanted(Span stretch, Span block, const char *heap_start, size_t heap_bytes) {
     /* With no header on it, the page costs nothing until the program itself touches it. */
     if (block.start < stretch.start && block.end > stretch.end)
-        return true;
-    if (heap_bytes < SMALLEST_HEAP)
+        return system_allows();
+    if (heap_bytes < SMALLEST_HEAP || !system_allows())
         return false;
     if (span_size(block) <= LARGEST_DENSE_BLOCK)
         return true;
     /* A large block may never be touched. Go by what became of the memory before it. */
-    char *end = align_down(block.start < below.end ? block.start : below.end, page_size);
-    size_t size = min_size(excess((uintptr_t)end, (uintptr_t)below.start), HUGE_PAGE_SIZE);
+    char *end = align_down(block.start, page_size);
+    size_t size = min_size(excess((uintptr_t)end, (uintptr_t)heap_start), HUGE_PAGE_SIZE);
     return is_dense((Span){end - round_down(size, page_size), end});
 }

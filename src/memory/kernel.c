@@ -1,10 +1,18 @@
 #include "memory/kernel.h"
 
 #include <errno.h>
+#include <fcntl.h>
+#include <string.h>
 #include <sys/auxv.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
 #include <sys/sysinfo.h>
 #include <unistd.h>
+
+#ifndef MADV_COLLAPSE
+#define MADV_COLLAPSE 25
+#endif
 
 /* The kernel places new mappings from the top of a gap down, so a heap that starts at the bottom
  * of one this wide can grow for long. Nothing stays reserved: RLIMIT_AS would count it. */
@@ -29,6 +37,15 @@ bool kernel_fits_in_ram(size_t size) {
     struct sysinfo info;
     return size <= 64 * MIB ||
            (sysinfo(&info) == 0 && size / info.mem_unit <= info.totalram + info.totalswap);
+}
+
+static bool is_limited(int resource) {
+    struct rlimit limit;
+    return getrlimit(resource, &limit) == 0 && limit.rlim_cur != RLIM_INFINITY;
+}
+
+bool kernel_limits_memory(void) {
+    return is_limited(RLIMIT_AS) || is_limited(RLIMIT_DATA);
 }
 
 char *kernel_break(void) {
@@ -130,6 +147,24 @@ bool kernel_release(Span pages) {
 
 bool kernel_advise_huge(Span pages, bool wanted) {
     return advise(pages, wanted ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
+}
+
+void kernel_collapse(Span pages) {
+    advise(pages, MADV_COLLAPSE);
+}
+
+/* Through syscall, because open and read are cancellation points and malloc is not. */
+bool kernel_has_huge_pages(void) {
+    int saved_errno = errno;
+    char setting[64] = "";
+    long fd = syscall(SYS_openat, AT_FDCWD, "/sys/kernel/mm/transparent_hugepage/enabled",
+                      O_RDONLY | O_CLOEXEC);
+    if (fd >= 0) {
+        syscall(SYS_read, fd, setting, sizeof setting - 1);
+        syscall(SYS_close, fd);
+    }
+    errno = saved_errno;
+    return *setting && !strstr(setting, "[never]");
 }
 
 bool kernel_residency(Span pages, unsigned char *flags) {

@@ -21,6 +21,9 @@ void kernel_start(void);
 /* Whether the default overcommit rule would accept one mapping of this size. */
 bool kernel_fits_in_ram(size_t size);
 
+/* Whether RLIMIT_AS or RLIMIT_DATA is set. */
+bool kernel_limits_memory(void);
+
 char *kernel_break(void);
 
 /* Moves the break, if it still is at `from`. */
@@ -44,6 +47,12 @@ bool kernel_unmap(void *address, size_t size);
 bool kernel_release(Span pages);
 
 bool kernel_advise_huge(Span pages, bool wanted);
+
+/* Turns ordinary pages, with their contents, into a huge page. Does nothing before Linux 6.1. */
+void kernel_collapse(Span pages);
+
+/* False if the system has no transparent huge pages, or has them set to `never`. */
+bool kernel_has_huge_pages(void);
 
 /* Counts the bytes of the span whose pages are resident. */
 size_t kernel_resident_bytes(Span span);

@@ -7,6 +7,8 @@
 #include "memory/huge_pages.h"
 #include "memory/kernel.h"
 
+#define PAGES_BEFORE_COLLAPSE 32
+
 static size_t page_floor(const PageMap *map, const char *address) {
     return (size_t)(address - map->base) >> page_shift;
 }
@@ -65,22 +67,6 @@ static void advise(PageMap *map, size_t stretch, bool wanted) {
         map->advised[stretch / WORD_BITS] ^= bit_of(stretch);
 }
 
-/* Decides about each huge page that `span` is the first to touch. */
-static void choose_huge_pages(PageMap *map, Span span, Span block) {
-    for (char *start = align_down(span.start, HUGE_PAGE_SIZE); start < span.end;
-         start += HUGE_PAGE_SIZE) {
-        Span stretch = {start, start + HUGE_PAGE_SIZE};
-        size_t from = page_floor(map, stretch.start);
-        size_t to = page_floor(map, stretch.end);
-        if (stretch.start < map->mapped.start || stretch.end > map->mapped.end ||
-            bitmap_find(map->dirty, from, to, true) < to)
-            continue;
-        Span below = {map->mapped.start, start};
-        advise(map, from / pages_per_stretch(),
-               huge_page_is_wanted(stretch, block, below, map->counts->dirty));
-    }
-}
-
 static size_t mark_dirty(PageMap *map, size_t from, size_t to) {
     size_t boundary = clamp_size(map->ever_claimed_to, from, to);
     size_t again = bitmap_set(map->dirty, from, boundary);
@@ -91,13 +77,54 @@ static size_t mark_dirty(PageMap *map, size_t from, size_t to) {
     return fresh;
 }
 
+static void note_idle(PageMap *map, size_t from, size_t to, size_t pages) {
+    map->counts->idle += pages << page_shift;
+    map->idle_from = min_size(map->idle_from, from);
+    map->idle_to = max_size(map->idle_to, to);
+}
+
+/* Whether claims keep adding ordinary pages to this stretch. The few that are waited for cost about
+ * as much as collapsing it does. */
+static bool is_filling_up(PageMap *map, size_t stretch, size_t pages) {
+    map->filling_pages = pages + (stretch == map->filling_stretch ? map->filling_pages : 0);
+    map->filling_stretch = stretch;
+    if (map->filling_pages < PAGES_BEFORE_COLLAPSE)
+        return false;
+    map->filling_pages = 0;
+    return true;
+}
+
+/* Decides about one huge page, of which `span` is about to touch a clean part. */
+static void choose_huge_page(PageMap *map, Span huge, Span span, Span block) {
+    size_t from = page_floor(map, huge.start);
+    size_t to = page_floor(map, huge.end);
+    size_t stretch = from / pages_per_stretch();
+    if (bitmap_find(map->dirty, from, to, true) == to) {
+        advise(map, stretch, huge_page_is_wanted(huge, block, map->mapped.start, map->counts->dirty));
+        return;
+    }
+    /* This one is in ordinary pages, because the heap was small or because part was released. */
+    size_t end = min_size(page_ceiling(map, span.end), to);
+    size_t pages = end - bitmap_find(map->dirty, max_size(page_floor(map, span.start), from), end, false);
+    if (pages == 0 || bitmap_test(map->advised, stretch) || !is_filling_up(map, stretch, pages) ||
+        !huge_page_is_wanted(huge, block, map->mapped.start, map->counts->dirty))
+        return;
+    advise(map, stretch, true);
+    kernel_collapse(huge);
+    /* Its holes are resident again. */
+    to = clamp_size(map->ever_claimed_to, from, to);
+    note_idle(map, from, to, mark_dirty(map, from, to));
+}
+
 void page_map_claim(PageMap *map, Span span, Span block) {
     size_t from = page_floor(map, span.start);
     size_t to = page_ceiling(map, span.end);
     size_t claimed = bitmap_set(map->used, from, to);
     if (claimed > 0 && bitmap_find(map->dirty, from, to, false) < to) {
-        if (huge_pages_enabled())
-            choose_huge_pages(map, span, block);
+        for (char *start = align_down(span.start, HUGE_PAGE_SIZE);
+             huge_pages_enabled() && start < span.end; start += HUGE_PAGE_SIZE)
+            if (start >= map->mapped.start && start + HUGE_PAGE_SIZE <= map->mapped.end)
+                choose_huge_page(map, (Span){start, start + HUGE_PAGE_SIZE}, span, block);
         claimed -= mark_dirty(map, from, to);
     }
     map->counts->idle -= claimed << page_shift;
@@ -106,11 +133,8 @@ void page_map_claim(PageMap *map, Span span, Span block) {
 void page_map_vacate(PageMap *map, Span freed, Span hole) {
     size_t from = max_size(page_floor(map, freed.start), page_ceiling(map, hole.start));
     size_t to = min_size(page_ceiling(map, freed.end), page_floor(map, hole.end));
-    if (from >= to)
-        return;
-    map->counts->idle += bitmap_clear(map->used, from, to) << page_shift;
-    map->idle_from = min_size(map->idle_from, from);
-    map->idle_to = max_size(map->idle_to, to);
+    if (from < to)
+        note_idle(map, from, to, bitmap_clear(map->used, from, to));
 }
 
 static void extend(PageMap *map, char *end) {

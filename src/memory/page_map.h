@@ -25,6 +25,8 @@ typedef struct PageMap {
     size_t idle_from;  /* no page outside this range is idle */
     size_t idle_to;
     size_t ever_claimed_to;
+    size_t filling_stretch; /* the latest to gain ordinary pages, and how many in a row */
+    size_t filling_pages;
     PageCounts *counts;
 } PageMap;
 

@@ -16,7 +16,14 @@ typedef struct Bin {
 
 typedef Bin Bins[CLASS_COUNT];
 
-/* A slab's tag in the address map is its owner's bin, or NULL while frees need the slow path. */
+/* A frame's tag in the address map is NULL if it is no slab. Otherwise it is the owner's bin, or this
+ * while frees need the slow path. */
+#define NO_BIN ((Bin *)1)
+
+static inline bool frame_is_slab(const Window *window, const void *address) {
+    return LOAD(window->tags[frame_index(address)]) != NULL;
+}
+
 static inline void bin_tag_slab(const Slab *slab, Bin *bin) {
     STORE(window_find(slab->frame)->tags[frame_index(slab->frame)], bin);
 }

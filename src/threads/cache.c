@@ -6,17 +6,16 @@
 #define LARGEST_ALLOWANCE (2 * MIB)
 #define ALLOWANCE_STEP (64 * KIB)
 
-/* The sum of all the allowances, and how many caches have one. */
-static size_t granted;
+/* How many caches have an allowance. */
 static size_t holders;
 
 static bool enlarge_allowance(Cache *cache) {
     size_t budget = retention_cache_budget();
     size_t fair_share = min_size(budget / (LOAD(holders) + 1), LARGEST_ALLOWANCE);
     if ((cache->allowance > 0 && cache->allowance + ALLOWANCE_STEP > fair_share) ||
-        LOAD(granted) + ALLOWANCE_STEP > budget)
+        LOAD(totals.cache_allowances) + ALLOWANCE_STEP > budget)
         return false;
-    ATOMIC_ADD(granted, ALLOWANCE_STEP);
+    ATOMIC_ADD(totals.cache_allowances, ALLOWANCE_STEP);
     ATOMIC_ADD(holders, cache->allowance == 0);
     cache->allowance += ALLOWANCE_STEP;
     return true;
@@ -48,7 +47,7 @@ void cache_drain(Cache *cache) {
     for (CacheRow *row = cache->rows; row < cache->rows + CACHE_ROWS; row++)
         while (row->count > 0)
             evict_from(cache, row);
-    ATOMIC_SUBTRACT(granted, cache->allowance);
+    ATOMIC_SUBTRACT(totals.cache_allowances, cache->allowance);
     ATOMIC_SUBTRACT(holders, 1);
     cache->allowance = cache->bytes = 0;
 }

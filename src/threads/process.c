@@ -92,7 +92,7 @@ static Fault free_block(Block *block) {
 
 Fault process_free(void *p) {
     Window *window = window_find(p);
-    if (window && slab_owner(slab_at(window, p)))
+    if (window && frame_is_slab(window, p))
         return free_slot(window, p) ? FAULT_NONE : process_diagnose(p);
     if (window && window_is_live(window, p))
         return free_block(block_of(p));
@@ -104,7 +104,7 @@ Found process_find(const void *p) {
     Window *window = window_find(p);
     if (window && window_is_live(window, p)) {
         const Slab *slab = slab_at(window, p);
-        if (!slab_owner(slab))
+        if (!frame_is_slab(window, p))
             return is_live_block(block_of(p)) ? (Found){TIER_BLOCK, block_usable(block_of(p))}
                                               : nothing;
         bool is_live = !LOAD(slab->has_remote) || remote_is_live(window, p);
@@ -118,7 +118,7 @@ bool process_owns(const void *p) {
     Window *window = window_find(p);
     if (!window || !window_is_live(window, p))
         return p && huge_from(p).start == p;
-    if (slab_owner(slab_at(window, p)))
+    if (frame_is_slab(window, p))
         return remote_is_live(window, p);
     bool owns = false;
     for (size_t index = 0; !owns && arena_at(index); index++) {

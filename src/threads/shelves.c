@@ -14,7 +14,7 @@ void shelves_move(SlabOwner *owner, Slab *slab, Shelf shelf) {
 
 void shelves_retag(SlabOwner *owner, const Slab *slab) {
     bool is_plain = owner->is_thread && !slab->is_mixed && !LOAD(slab->has_remote);
-    bin_tag_slab(slab, is_plain ? &owner->bins[slab->size_class] : NULL);
+    bin_tag_slab(slab, is_plain ? &owner->bins[slab->size_class] : NO_BIN);
 }
 
 void shelves_add(SlabOwner *owner, Slab *slab) {
@@ -25,9 +25,14 @@ void shelves_add(SlabOwner *owner, Slab *slab) {
 }
 
 void shelves_remove(SlabOwner *owner, Slab *slab) {
-    bin_tag_slab(slab, NULL);
     shelves_move(owner, slab, SHELF_FULL);
     list_remove(&owner->slabs, &slab->owned);
+}
+
+void shelves_destroy(SlabOwner *owner, Slab *slab) {
+    shelves_remove(owner, slab);
+    bin_tag_slab(slab, NULL);
+    slab_destroy(slab);
 }
 
 void shelves_collect(SlabOwner *owner, Slab *slab) {

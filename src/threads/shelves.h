@@ -56,13 +56,13 @@ void shelves_retag(SlabOwner *owner, const Slab *slab);
 
 void shelves_add(SlabOwner *owner, Slab *slab);
 void shelves_remove(SlabOwner *owner, Slab *slab);
+void shelves_destroy(SlabOwner *owner, Slab *slab);
 
 /* After the slab's counts have changed: shelves it anew, or returns it to the core if it is empty.
  */
 static inline void shelves_update(SlabOwner *owner, Slab *slab) {
     if (slab->taken == 0) {
-        shelves_remove(owner, slab);
-        slab_destroy(slab);
+        shelves_destroy(owner, slab);
     } else if (shelf_for(slab) != slab->shelf) {
         shelves_move(owner, slab, shelf_for(slab));
     }
