@@ -15,11 +15,11 @@ void free_sized(void *p, size_t size);
 void free_aligned_sized(void *p, size_t alignment, size_t size);
 
 EXPORT void *malloc(size_t size) {
-    return call_malloc(size, STANDARD_CALLER);
+    return CALL_MALLOC(size, STANDARD_CALLER);
 }
 
 EXPORT void free(void *p) {
-    call_free(p, STANDARD_CALLER);
+    CALL_FREE(p, STANDARD_CALLER);
 }
 
 EXPORT void *calloc(size_t count, size_t size) {
@@ -68,18 +68,18 @@ EXPORT void *pvalloc(size_t size) {
 }
 
 EXPORT void cfree(void *p) {
-    call_free(p, STANDARD_CALLER);
+    CALL_FREE(p, STANDARD_CALLER);
 }
 
 EXPORT void free_sized(void *p, size_t size) {
     (void)size;
-    call_free(p, STANDARD_CALLER);
+    CALL_FREE(p, STANDARD_CALLER);
 }
 
 EXPORT void free_aligned_sized(void *p, size_t alignment, size_t size) {
     (void)alignment;
     (void)size;
-    call_free(p, STANDARD_CALLER);
+    CALL_FREE(p, STANDARD_CALLER);
 }
 
 EXPORT size_t malloc_usable_size(void *p) {

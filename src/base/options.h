@@ -18,6 +18,7 @@ typedef struct Options {
     bool at_peak;
     bool fail_later_too;
     bool under_valgrind;
+    bool realloc_has_slack;
     Fill fill;
     OnError on_error;
     int signal;

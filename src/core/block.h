@@ -7,6 +7,8 @@
  * program that writes to freed memory cannot mislead the allocator. */
 #pragma once
 
+#include <sys/single_threaded.h>
+
 #include "base/common.h"
 
 /* What a used block is used as. The values are unlikely ones, so that damage shows. */
@@ -97,11 +99,14 @@ static inline void block_set_role(Block *block, Role role) {
     STORE(block->role, (uint16_t)role);
 }
 
-/* Of two threads that free one block at once, this lets exactly one succeed. */
-static inline bool block_exchange_role(Block *block, Role from, Role to) {
-    uint16_t expected = (uint16_t)from;
-    return __atomic_compare_exchange_n(&block->role, &expected, (uint16_t)to, false,
-                                       __ATOMIC_RELAXED, __ATOMIC_RELAXED);
+/* Turns a live block into a cached one. Of two threads that try at once, exactly one succeeds. */
+static inline bool block_mark_freed(Block *block) {
+    uint16_t expected = ROLE_LIVE;
+    if (!__libc_single_threaded)
+        return __atomic_compare_exchange_n(&block->role, &expected, ROLE_CACHED, false,
+                                           __ATOMIC_RELAXED, __ATOMIC_RELAXED);
+    block_set_role(block, ROLE_CACHED);
+    return true;
 }
 
 static inline unsigned block_heap_id(const Block *block) {
@@ -109,7 +114,7 @@ static inline unsigned block_heap_id(const Block *block) {
 }
 
 static inline uint32_t block_expected_seal(const Block *block) {
-    return hash_word((uintptr_t)block ^ ((uint64_t)block->extent << 16) ^ block->heap_id);
+    return (uint32_t)((uintptr_t)block / GRANULE + block->heap_id) * 0x9e3779b1U + block->extent;
 }
 
 /* The seal ties a used block's size and heap to its address, so they can be trusted unlocked. */
@@ -121,4 +126,8 @@ static inline void block_seal(Block *block, Role role, unsigned heap_id) {
 
 static inline bool block_is_sealed(const Block *block) {
     return block->seal == block_expected_seal(block);
+}
+
+static inline bool block_is_live(const Block *block) {
+    return block_is_sealed(block) && block_role(block) == ROLE_LIVE;
 }

@@ -11,7 +11,7 @@
  * and for batches not yet reported, come out of it; idle pages may have the rest. */
 #define AUTOMATIC_BOUND (64 * MIB)
 #define CACHE_BUDGET (24 * MIB)
-#define MARGIN_DIVISOR 8
+#define MARGIN_DIVISOR 12
 
 /* Enough for a loop over a few buffers to make no system calls. */
 #define IDLE_FLOOR (16 * MIB)
@@ -135,7 +135,7 @@ static void release_towards_target(Heap *heap, void *context) {
  * sparingly, since they often merge into large ones soon. */
 static COLD void release_down_to(size_t limit) {
     earn(0);
-    registry_each(release_towards_target, &(Release){limit - limit / 8, HUGE_PAGE_SIZE});
+    registry_each(release_towards_target, &(Release){limit - limit / 16, HUGE_PAGE_SIZE});
     if (LOAD(totals.idle) <= limit - limit / 32)
         return;
     for (size_t grain = LARGE_HOLE; grain >= 2 * page_size; grain /= 4)

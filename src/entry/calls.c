@@ -43,11 +43,9 @@ void *call_malloc_slowly(size_t size, Caller caller) {
 
 void *call_calloc(size_t count, size_t size, Caller caller) {
     size = saturating_product(count, size);
-    if (LIKELY(size <= LARGEST_SLOT)) {
-        Bin *bin = &locals.malloc_bins[class_for(size)];
-        if (LIKELY(bin_can_pop(bin)))
-            return memset(bin_pop(bin), 0, round_up(size, GRANULE));
-    }
+    Bin *bin;
+    if (find_ready_bin(size, &bin))
+        return memset(bin_pop(bin), 0, round_up(size, GRANULE));
     return allocate(&(Request){.size = size, .alignment = GRANULE, .zeroed = true}, caller);
 }
 
@@ -55,11 +53,11 @@ void *call_aligned_alloc(size_t alignment, size_t size, Caller caller) {
     if (!is_power_of_two(alignment))
         return report_failure(caller, EINVAL, size);
     if (alignment <= GRANULE)
-        return call_malloc(size, caller);
+        return CALL_MALLOC(size, caller);
     return allocate(&(Request){.size = size, .alignment = alignment}, caller);
 }
 
-void call_free_slowly(void *p, Caller caller) {
+static NOINLINE void release(void *p, Caller caller) {
     if (!p) {
         report_free_of_null(caller);
         return;
@@ -75,6 +73,12 @@ void call_free_slowly(void *p, Caller caller) {
     if (UNLIKELY(fault != FAULT_NONE))
         report_fault(caller, fault, p, true);
     report_any_late_fault(caller);
+}
+
+void call_free_slowly(void *p, Caller caller) {
+    Thread *self = locals.self;
+    if (!self || route != ROUTE_PLAIN || !process_free_to_cache(self, p))
+        release(p, caller);
 }
 
 static Found find(const void *p) {
@@ -104,16 +108,23 @@ static NOINLINE void *reallocate(void *p, size_t size, Caller caller) {
     return LIKELY(result) ? result : report_failure(caller, ENOMEM, size);
 }
 
+/* A bad pointer is the one way for this to fail, and errno has to say so. */
+static NOINLINE void *reallocate_to_nothing(void *p, Caller caller) {
+    if (find(p).tier == TIER_NONE)
+        return reallocate(p, 0, caller);
+    CALL_FREE(p, caller);
+    return NULL;
+}
+
 void *call_realloc(void *p, size_t size, Caller caller) {
     if (!p)
-        return call_malloc(size, caller);
-    if (size == 0) {
-        /* A bad pointer is the one way for this to fail, and errno has to say so. */
-        if (find(p).tier == TIER_NONE)
-            return reallocate(p, size, caller);
-        call_free(p, caller);
-        return NULL;
-    }
+        return CALL_MALLOC(size, caller);
+    if (UNLIKELY(size == 0))
+        return reallocate_to_nothing(p, caller);
+    /* Most calls only grow into the slack that the last one left. */
+    const Block *block = route == ROUTE_PLAIN && size > LARGEST_SLOT ? process_block_of(p) : NULL;
+    if (block && block_usable(block) - size < process_tolerated_slack(block_usable(block)))
+        return p;
     return reallocate(p, size, caller);
 }
 

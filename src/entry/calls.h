@@ -8,22 +8,21 @@
 void *call_malloc_slowly(size_t size, Caller caller);
 void call_free_slowly(void *p, Caller caller);
 
-/* Size 0 finds the bin of class 0, which is always empty. */
-static ALWAYS_INLINE void *call_malloc(size_t size, Caller caller) {
-    if (LIKELY(size <= LARGEST_SLOT)) {
-        Bin *bin = &locals.malloc_bins[class_for(size)];
-        if (LIKELY(bin_can_pop(bin)))
-            return bin_pop(bin);
-    }
-    return call_malloc_slowly(size, caller);
+/* The bin that can serve this size at once, if there is one. Size 0 finds an empty bin. */
+static ALWAYS_INLINE bool find_ready_bin(size_t size, Bin **bin) {
+    if (UNLIKELY(size > LARGEST_SLOT))
+        return false;
+    *bin = &locals.malloc_bins[class_for(size)];
+    return LIKELY(bin_can_pop(*bin));
 }
 
-static ALWAYS_INLINE void call_free(void *p, Caller caller) {
-    Window *window;
-    Bin *bin;
-    if (UNLIKELY(!bins_find(locals.free_bins, p, &window, &bin) || !bin_push(bin, window, p)))
-        call_free_slowly(p, caller);
-}
+/* Macros, so that the caller is worked out only when the fast path fails. */
+#define CALL_MALLOC(size, caller)                                                                  \
+    __extension__({                                                                                \
+        Bin *bin;                                                                                  \
+        find_ready_bin(size, &bin) ? bin_pop(bin) : call_malloc_slowly(size, caller);              \
+    })
+#define CALL_FREE(p, caller) (LIKELY(bins_push(locals.free_bins, p)) ? (void)0 : call_free_slowly(p, caller))
 
 void *call_calloc(size_t count, size_t size, Caller caller);
 void *call_realloc(void *p, size_t size, Caller caller);

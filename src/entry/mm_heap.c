@@ -50,7 +50,7 @@ static void destroy(Heap *heap, Caller caller) {
 static void *allocate(Heap *heap, size_t size, Caller caller) {
     if (!accepts_handle(heap, caller))
         return fail_with(EINVAL);
-    return is_process_heap(heap) ? call_malloc(size, caller)
+    return is_process_heap(heap) ? CALL_MALLOC(size, caller)
                                  : private_allocate(heap, plain_request(size), caller);
 }
 
@@ -83,7 +83,7 @@ static void *reallocate(Heap *heap, void *p, size_t size, Caller caller) {
 
 static void release(Heap *heap, void *p, Caller caller) {
     if (is_process_heap(heap))
-        call_free(p, caller);
+        CALL_FREE(p, caller);
     else if (accepts_handle(heap, caller))
         private_free(heap, p, caller);
 }

@@ -9,7 +9,7 @@
 #include "observers/stats.h"
 
 EXPORT void *mm_malloc(size_t size) {
-    return call_malloc(size, MM_CALLER);
+    return CALL_MALLOC(size, MM_CALLER);
 }
 
 EXPORT void *mm_calloc(size_t count, size_t size) {
@@ -25,7 +25,7 @@ EXPORT void *mm_aligned_alloc(size_t alignment, size_t size) {
 }
 
 EXPORT void mm_free(void *p) {
-    call_free(p, MM_CALLER);
+    CALL_FREE(p, MM_CALLER);
 }
 
 EXPORT size_t mm_usable_size(const void *p) {

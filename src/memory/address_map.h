@@ -40,15 +40,19 @@ static inline Window *window_guess(const void *address) {
     return LOAD_ACQUIRE(window_buckets[((uintptr_t)address >> WINDOW_SHIFT) % WINDOW_BUCKETS]);
 }
 
-/* Whether the address is in this window and on a granule: one comparison tests both. */
-static inline bool window_admits(const Window *window, const void *address) {
-    return ((uintptr_t)address & ~(WINDOW_SIZE - GRANULE)) == window->base;
+/* Whether the address is in this window and on a granule, and which. One comparison tests both: the
+ * rotation turns a misalignment into a huge number. */
+static inline bool window_admits(const Window *window, const void *address, size_t *granule) {
+    uintptr_t offset = (uintptr_t)address - window->base;
+    *granule = offset >> 4 | offset << 60;
+    return *granule < WINDOW_SIZE / GRANULE;
 }
 
 /* NULL for a misaligned address, and for one that is nowhere near the heap. */
 static inline Window *window_find(const void *address) {
+    size_t granule;
     Window *window = window_guess(address);
-    while (window && UNLIKELY(!window_admits(window, address)))
+    while (window && UNLIKELY(!window_admits(window, address, &granule)))
         window = LOAD_ACQUIRE(window->next);
     return window;
 }

@@ -39,23 +39,24 @@ static ALWAYS_INLINE void *bin_pop(Bin *bin) {
 }
 
 /* Does nothing, and says so, unless the slot is live and the stack has room. */
-static ALWAYS_INLINE bool bin_push(Bin *bin, Window *window, void *p) {
-    uint64_t *live_word = &window->live[word_index(p)];
+static ALWAYS_INLINE bool bin_push(Bin *bin, Window *window, size_t granule, void *p) {
+    uint64_t *live_word = &window->live[granule / WORD_BITS];
     uint64_t live = LOAD(*live_word);
     Slot *top = bin->top;
-    if (UNLIKELY(!(live >> ((uintptr_t)p / GRANULE % WORD_BITS) & 1) || top >= bin->limit))
+    if (UNLIKELY(!clear_bit(&live, granule) || top >= bin->limit))
         return false;
-    STORE(*live_word, live & ~granule_bit(p));
+    STORE(*live_word, live);
     *top = (Slot){p, live_word};
     bin->top = top + 1;
     return true;
 }
 
-/* The bin that `p` goes back to, if it is in a plain slab that is tagged with one of these. */
-static ALWAYS_INLINE bool bins_find(const Bin *bins, const void *p, Window **window, Bin **bin) {
-    *window = window_guess(p);
-    if (UNLIKELY(!*window || !window_admits(*window, p)))
+/* Frees `p` if it is a live slot in a slab that is tagged with one of these bins, and there is room. */
+static ALWAYS_INLINE bool bins_push(const Bin *bins, void *p) {
+    size_t granule;
+    Window *window = window_guess(p);
+    if (UNLIKELY(!window || !window_admits(window, p, &granule)))
         return false;
-    *bin = LOAD((*window)->tags[frame_index(p)]);
-    return LIKELY((uintptr_t)*bin - (uintptr_t)bins < sizeof(Bins));
+    Bin *bin = LOAD(window->tags[granule / FRAME_GRANULES]);
+    return LIKELY((uintptr_t)bin - (uintptr_t)bins < sizeof(Bins)) && bin_push(bin, window, granule, p);
 }

@@ -3,7 +3,7 @@
 #include "core/retention.h"
 #include "threads/arena.h"
 
-#define LARGEST_ALLOWANCE (2 * MIB)
+#define LARGEST_ALLOWANCE (8 * MIB)
 #define ALLOWANCE_STEP (64 * KIB)
 
 /* How many caches have an allowance. */
@@ -21,13 +21,13 @@ static bool enlarge_allowance(Cache *cache) {
     return true;
 }
 
-static void evict_from(Cache *cache, CacheRow *row) {
-    size_t index = --row->count;
-    cache->bytes -= row->granules[index] * GRANULE;
-    arena_retire(row->blocks[index]);
+static void evict_from(Cache *cache, size_t row) {
+    arena_retire(block_of(cache_pop(cache, row)));
 }
 
 bool cache_make_room(Cache *cache, size_t size) {
+    if (!cache_takes_size(size) || cache->counts[cache_row_for(size)] == CACHE_DEPTH)
+        return false;
     while (cache->bytes + size > cache->allowance && enlarge_allowance(cache)) {
     }
     if (size > cache->allowance)
@@ -35,8 +35,8 @@ bool cache_make_room(Cache *cache, size_t size) {
     /* Each row takes its turn, so sizes that are no longer asked for drain away. */
     while (cache->bytes + size > cache->allowance) {
         cache->next_victim = (cache->next_victim + 1) % CACHE_ROWS;
-        if (cache->rows[cache->next_victim].count > 0)
-            evict_from(cache, &cache->rows[cache->next_victim]);
+        if (cache->counts[cache->next_victim] > 0)
+            evict_from(cache, cache->next_victim);
     }
     return true;
 }
@@ -44,8 +44,8 @@ bool cache_make_room(Cache *cache, size_t size) {
 void cache_drain(Cache *cache) {
     if (cache->allowance == 0)
         return;
-    for (CacheRow *row = cache->rows; row < cache->rows + CACHE_ROWS; row++)
-        while (row->count > 0)
+    for (size_t row = 0; row < CACHE_ROWS; row++)
+        while (cache->counts[row] > 0)
             evict_from(cache, row);
     ATOMIC_SUBTRACT(totals.cache_allowances, cache->allowance);
     ATOMIC_SUBTRACT(holders, 1);

@@ -71,19 +71,16 @@ static bool free_slot(Window *window, void *p) {
     return remote_free(window, p);
 }
 
-static bool is_live_block(const Block *block) {
-    return block_is_sealed(block) && block_role(block) == ROLE_LIVE;
-}
-
 static Fault free_block(Block *block) {
-    if (UNLIKELY(!is_live_block(block)))
+    if (UNLIKELY(!block_is_live(block)))
         return process_diagnose(block_payload(block));
-    if (__libc_single_threaded)
-        block_set_role(block, ROLE_CACHED);
-    else if (!block_exchange_role(block, ROLE_LIVE, ROLE_CACHED))
+    if (!block_mark_freed(block))
         return FAULT_FREED;
-    if (locals.self && cache_put(&locals.self->cache, block))
+    size_t size = block_usable(block);
+    if (locals.self && cache_make_room(&locals.self->cache, size)) {
+        cache_put(&locals.self->cache, block, size);
         return FAULT_NONE;
+    }
     Fault fault = arena_free(block);
     if (UNLIKELY(fault != FAULT_NONE))
         block_set_role(block, ROLE_LIVE);
@@ -105,7 +102,7 @@ Found process_find(const void *p) {
     if (window && window_is_live(window, p)) {
         const Slab *slab = slab_at(window, p);
         if (!frame_is_slab(window, p))
-            return is_live_block(block_of(p)) ? (Found){TIER_BLOCK, block_usable(block_of(p))}
+            return block_is_live(block_of(p)) ? (Found){TIER_BLOCK, block_usable(block_of(p))}
                                               : nothing;
         bool is_live = !LOAD(slab->has_remote) || remote_is_live(window, p);
         return is_live ? (Found){TIER_SLOT, slab_block_size(window, p)} : nothing;
@@ -175,14 +172,9 @@ COLD Fault process_diagnose(const void *p) {
     return inquiry.fault == FAULT_FOREIGN && huge_was_freed(p) ? FAULT_FREED : inquiry.fault;
 }
 
-/* Fill would have to rewrite the slack at every step, and a limit would count it. */
-static bool allows_slack(void) {
-    return !options.core_mode && options.fill == FILL_NONE && options.limit == NO_LIMIT;
-}
-
 /* A block that grows in small steps would otherwise move, or take a lock, at every one. */
 size_t process_size_with_slack(size_t usable, size_t size) {
-    return allows_slack() && size > usable ? max_size(size, usable + usable / 8) : size;
+    return options.realloc_has_slack && size > usable ? max_size(size, usable + usable / 4) : size;
 }
 
 /* A block keeps a tail that is not worth the trouble of freeing. */
@@ -191,7 +183,7 @@ static bool can_stay_as_it_is(Found found, size_t size) {
         return false;
     if (found.tier == TIER_SLOT)
         return found.usable - size < max_size(found.usable / 2, GRANULE);
-    return allows_slack() && found.usable - size < found.usable / 4;
+    return found.usable - size < process_tolerated_slack(found.usable);
 }
 
 void *process_resize(void *p, Found found, size_t size) {
@@ -207,7 +199,7 @@ void *process_resize(void *p, Found found, size_t size) {
     if (size < SMALLEST_HUGE / 2)
         return NULL;
     /* Whole huge pages, or each step of growth would leave one of them in ordinary pages. */
-    void *moved = allows_slack() ? huge_resize(p, round_up(ample, HUGE_PAGE_SIZE)) : NULL;
+    void *moved = options.realloc_has_slack ? huge_resize(p, round_up(ample, HUGE_PAGE_SIZE)) : NULL;
     return moved ? moved : huge_resize(p, size);
 }
 

@@ -18,6 +18,23 @@ void *process_allocate_block(const Request *request);
 /* Changes nothing when `p` is no live block. */
 Fault process_free(void *p);
 
+/* The header of `p`, if that is a live block of an arena rather than a slot or anything else. */
+static ALWAYS_INLINE Block *process_block_of(const void *p) {
+    Window *window = window_find(p);
+    bool is_marked = window && !frame_is_slab(window, p) && window_is_live(window, p);
+    return is_marked && block_is_live(block_of(p)) ? block_of(p) : NULL;
+}
+
+/* The usual way for a medium block. Does nothing, and says so, if there is more to it. */
+static ALWAYS_INLINE bool process_free_to_cache(Thread *self, void *p) {
+    Block *block = process_block_of(p);
+    size_t size = block ? block_usable(block) : 0;
+    if (!cache_has_room(&self->cache, size) || !block_mark_freed(block))
+        return false;
+    cache_put(&self->cache, block, size);
+    return true;
+}
+
 typedef enum Tier { TIER_NONE, TIER_SLOT, TIER_BLOCK, TIER_HUGE } Tier;
 
 typedef struct Found {
@@ -39,6 +56,11 @@ void *process_resize(void *p, Found found, size_t size);
 
 /* Resizes a live block, or moves it. NULL, with the block intact, when there is no memory. */
 void *process_reallocate(void *p, Found found, size_t size);
+
+/* How much of a block may go unused after a realloc. */
+static inline size_t process_tolerated_slack(size_t usable) {
+    return options.realloc_has_slack ? usable / 8 * 3 : 0;
+}
 
 /* What to ask for when a block has to move in order to hold `size` bytes. */
 size_t process_size_with_slack(size_t usable, size_t size);

@@ -8,7 +8,7 @@ typedef enum Shelf {
     SHELF_FULL,    /* no list: there is nothing to get from these */
     SHELF_PARTIAL, /* used first, so that sparse slabs get the chance to empty */
     SHELF_REMOTE,  /* with frees from other threads to collect */
-    SHELF_SPARSE,  /* at least half free */
+    SHELF_SPARSE,  /* at least half of the slots are available */
 } Shelf;
 
 #define SHELF_LISTS SHELF_SPARSE
@@ -42,8 +42,7 @@ static inline Shelf shelf_for(const Slab *slab) {
         return SHELF_REMOTE;
     if (slab->available == 0)
         return SHELF_FULL;
-    size_t free_granules = (size_t)slab->available * slab->size_class;
-    return free_granules >= FRAME_GRANULES / 2 ? SHELF_SPARSE : SHELF_PARTIAL;
+    return 2 * slab->available >= slab->slots ? SHELF_SPARSE : SHELF_PARTIAL;
 }
 
 /* With this many sparse or uncollected slabs, a class is not just between two bursts of use. */

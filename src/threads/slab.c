@@ -3,7 +3,7 @@
 #include "threads/arena.h"
 
 /* Cutting anew makes later frees slower, so it must win at least this much. */
-#define LEAST_RECUT_GAIN (FRAME_SIZE / 4)
+#define LEAST_RECUT_GAIN (FRAME_SIZE / 16)
 
 /* Where the slots of each class start. They are packed against the frame's end, which leaves room
  * for the header and aligns each slot to the largest power of two that divides its size. */
@@ -75,7 +75,7 @@ Slab *slab_create(Heap *arena, size_t size_class) {
     Slab *slab = slab_at(window_find(payload), payload);
     slab->frame = (char *)block_of(payload);
     slab->taken = 0;
-    slab->available = (uint16_t)slots_per_slab(size_class);
+    slab->available = slab->slots = (uint16_t)slots_per_slab(size_class);
     STORE(slab->size_class, (uint8_t)size_class);
     STORE(slab->is_mixed, false);
     /* A double free that raced with the end of the frame's last slab may have left a bit. */
@@ -177,7 +177,7 @@ bool slab_recut(Slab *slab, size_t size_class) {
     copy_words(bitmaps.ends, ends);
     STORE_RELEASE(slab->is_mixed, true);
     STORE_RELEASE(slab->size_class, (uint8_t)size_class);
-    slab->available = (uint16_t)slots;
+    slab->available = slab->slots = (uint16_t)slots;
     return true;
 }
 

@@ -27,6 +27,7 @@ typedef struct Slab {
     Link shelved;
     uint16_t taken; /* survivors included */
     uint16_t available;
+    uint16_t slots;
     uint8_t size_class;
     uint8_t shelf;
     bool is_mixed;

@@ -10,7 +10,7 @@
 #define BYTES_BEFORE_FIRST_SLAB (2 * KIB)
 
 /* Slots on a stack are memory that nothing else can use. */
-#define STACK_BYTES (16 * KIB)
+#define STACK_BYTES (64 * KIB)
 #define SHALLOWEST_STACK ((size_t)16)
 
 /* Each slot on a stack may keep a whole slab from the core. So in a long run of frees, as at the
@@ -96,20 +96,19 @@ static Slab *recut_spare_slab(SlabOwner *owner, size_t size_class) {
     return NULL;
 }
 
-/* A slab that is already ours and has a slot available. */
+/* A slab that is already ours and has a slot available. The newest with remote frees is left alone:
+ * another thread is probably still working through it, and the two would fight over its bitmaps. */
 static Slab *shelved_slab(SlabOwner *owner, size_t size_class) {
-    for (;;) {
-        Slab *slab = shelf_first(owner, size_class, SHELF_PARTIAL);
-        if (slab)
-            return slab;
+    Slab *slab = shelf_first(owner, size_class, SHELF_PARTIAL);
+    while (!slab && shelf_list(owner, size_class, SHELF_REMOTE)->count > 1) {
         slab = shelf_first(owner, size_class, SHELF_REMOTE);
-        if (!slab)
-            return shelf_first(owner, size_class, SHELF_SPARSE);
         shelves_collect(owner, slab);
-        if (slab->available > 0)
-            return slab;
-        shelves_update(owner, slab);
+        if (slab->available == 0) {
+            shelves_update(owner, slab);
+            slab = NULL;
+        }
     }
+    return slab ? slab : shelf_first(owner, size_class, SHELF_SPARSE);
 }
 
 static Slab *acquire_slab(Stock *stock, size_t size_class) {
@@ -136,7 +135,7 @@ static void fill_stack(Stock *stock, size_t size_class) {
     bin->limit = bin->base + depth;
     owner->classes[size_class].overflows = 0;
     /* Leave room for frees, or a malloc and two frees would come back here. */
-    const Slot *goal = bin->base + max_size(depth - depth / 4, 1);
+    const Slot *goal = bin->base + max_size(depth / 2, 1);
     while (bin->top < goal) {
         Slab *slab = shelved_slab(owner, size_class);
         if (!slab && bin->top == bin->base)
@@ -187,7 +186,7 @@ static NOINLINE void free_with_lock(Stock *stock, Window *window, void *p) {
     bool is_slot = slab_is_slot(window, p);
     if (is_slot)
         make_room(stock, slab->size_class);
-    if (!is_slot || !bin_push(&owner->bins[slab->size_class], window, p)) {
+    if (!is_slot || !bin_push(&owner->bins[slab->size_class], window, granule_index(p), p)) {
         window_set_live(window, p, false);
         slab->taken--;
         slab->available += is_slot;
@@ -202,7 +201,7 @@ bool stock_free(Stock *stock, Window *window, void *p) {
         return remote_free(window, p);
     if (!window_is_live(window, p))
         return false;
-    if (!slab_is_slot(window, p) || !bin_push(&stock->owner.bins[slab->size_class], window, p))
+    if (!slab_is_slot(window, p) || !bin_push(&stock->owner.bins[slab->size_class], window, granule_index(p), p))
         free_with_lock(stock, window, p);
     return true;
 }

@@ -3,7 +3,7 @@
 
 #include "threads/shelves.h"
 
-#define DEEPEST_STACK ((size_t)64)
+#define DEEPEST_STACK ((size_t)256)
 
 /* A thread's slabs and the storage for its stacks, which is touched only as classes come into use.
  */
