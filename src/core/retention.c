@@ -138,8 +138,6 @@ static COLD void release_down_to(size_t limit) {
     registry_each(release_towards_target, &(Release){limit - limit / 16, HUGE_PAGE_SIZE});
     if (LOAD(totals.idle) <= limit - limit / 32)
         return;
-    for (size_t grain = LARGE_HOLE; grain >= 2 * page_size; grain /= 4)
-        registry_each(release_towards_target, &(Release){limit - limit / 16, grain});
     registry_each(release_towards_target, &(Release){limit - limit / 16, page_size});
 }
 

@@ -8,8 +8,15 @@
 #include <sys/resource.h>
 #include <sys/syscall.h>
 #include <sys/sysinfo.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
+#include "base/options.h"
+
+/* Newer than the oldest headers that libmm builds with. */
+#ifndef PIDFD_SELF
+#define PIDFD_SELF (-10000)
+#endif
 #ifndef MADV_COLLAPSE
 #define MADV_COLLAPSE 25
 #endif
@@ -143,6 +150,25 @@ static bool advise(Span pages, int advice) {
 
 bool kernel_release(Span pages) {
     return advise(pages, MADV_DONTNEED);
+}
+
+size_t kernel_release_many(const Span *spans, size_t count) {
+    static bool is_unsupported;
+    if (count < 2 || LOAD(is_unsupported) || options.under_valgrind)
+        return 0;
+    struct iovec ranges[MOST_SPANS_AT_ONCE];
+    for (size_t i = 0; i < count; i++)
+        ranges[i] = (struct iovec){spans[i].start, span_size(spans[i])};
+    int saved_errno = begin(CALL_MADVISE);
+    long bytes = syscall(SYS_process_madvise, PIDFD_SELF, ranges, count, MADV_DONTNEED, 0);
+    /* EINVAL can also mean a locked page. */
+    if (bytes < 0 && errno != EINVAL)
+        STORE(is_unsupported, true);
+    errno = saved_errno;
+    size_t done = 0;
+    while (done < count && (bytes -= (long)span_size(spans[done])) >= 0)
+        done++;
+    return done;
 }
 
 bool kernel_advise_huge(Span pages, bool wanted) {

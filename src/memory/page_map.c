@@ -192,47 +192,66 @@ char *page_map_dirty_end(const PageMap *map) {
                                                                : end;
 }
 
-static size_t release_run(PageMap *map, size_t from, size_t to) {
+typedef struct Runs {
+    size_t count;
+    Span spans[MOST_SPANS_AT_ONCE];
+} Runs;
+
+/* Marks the run clean, and returns how many idle bytes it had. It is released by release_runs. */
+static size_t add_run(PageMap *map, Runs *runs, size_t from, size_t to) {
     /* khugepaged would fill a partly released huge page up again. */
     if (from % pages_per_stretch() != 0)
         advise(map, from / pages_per_stretch(), false);
     if (to % pages_per_stretch() != 0)
         advise(map, to / pages_per_stretch(), false);
-    if (!kernel_release(page_span(map, from, to))) {
-        /* Locked pages stay. Count them as used, or every free would try them again. */
-        size_t claimed = bitmap_set(map->used, from, to);
-        map->counts->idle -= (claimed - mark_dirty(map, from, to)) << page_shift;
-        return 0;
-    }
-    address_map_release(page_span(map, from, to));
+    runs->spans[runs->count++] = page_span(map, from, to);
     size_t bytes = bitmap_clear(map->dirty, from, to) << page_shift;
     map->counts->dirty -= bytes;
     map->counts->idle -= bytes;
     return bytes;
 }
 
+static void release_runs(PageMap *map, Runs *runs) {
+    size_t done = kernel_release_many(runs->spans, runs->count);
+    for (size_t i = 0; i < runs->count; i++) {
+        if (i < done || kernel_release(runs->spans[i])) {
+            address_map_release(runs->spans[i]);
+            continue;
+        }
+        /* Locked pages stay. Count them as used, or every free would try them again. */
+        size_t from = page_floor(map, runs->spans[i].start);
+        size_t to = page_floor(map, runs->spans[i].end);
+        bitmap_set(map->used, from, to);
+        mark_dirty(map, from, to);
+    }
+    runs->count = 0;
+}
+
 size_t page_map_release(PageMap *map, size_t wanted, size_t grain) {
     size_t grain_pages = max_size(grain >> page_shift, 1);
-    size_t stretch = pages_per_stretch();
     size_t lowest = page_ceiling(map, map->mapped.start);
     size_t highest = page_floor(map, map->mapped.end);
     size_t released = 0;
     size_t cursor = map->idle_to;
+    Runs runs;
+    runs.count = 0;
     while (released < wanted && cursor > map->idle_from) {
         cursor = bitmap_end(map->dirty, map->used, map->idle_from, cursor);
         if (cursor == map->idle_from)
             break;
         /* Take in the clean pages around: on a huge page they are resident too. */
-        size_t enough = excess(cursor, ((wanted - released) >> page_shift) + 1);
-        size_t floor = max_size(round_down(max_size(enough, map->idle_from), stretch), lowest);
-        size_t from = bitmap_end(map->used, NULL, floor, cursor);
-        size_t ceiling = min_size(round_up(cursor, stretch), highest);
+        size_t enough = max_size(excess(cursor, ((wanted - released) >> page_shift) + 1), map->idle_from);
+        size_t floor = max_size(round_down(enough, pages_per_stretch()), lowest);
+        size_t ceiling = min_size(round_up(cursor, pages_per_stretch()), highest);
         size_t to = round_down(bitmap_find(map->used, cursor, ceiling, true), grain_pages);
-        cursor = from;
-        from = round_up(from, grain_pages);
+        cursor = bitmap_end(map->used, NULL, floor, cursor);
+        size_t from = round_up(cursor, grain_pages);
         if (from < to && bitmap_find(map->dirty, from, to, true) < to)
-            released += release_run(map, from, to);
+            released += add_run(map, &runs, from, to);
+        if (runs.count == MOST_SPANS_AT_ONCE)
+            release_runs(map, &runs);
     }
+    release_runs(map, &runs);
     if (grain_pages == 1) {
         map->idle_to = cursor > map->idle_from ? cursor : 0;
         map->idle_from = cursor > map->idle_from ? map->idle_from : SIZE_MAX;

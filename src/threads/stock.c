@@ -13,13 +13,12 @@
 #define STACK_BYTES (64 * KIB)
 #define SHALLOWEST_STACK ((size_t)16)
 
-/* Each slot on a stack may keep a whole slab from the core. So in a long run of frees, as at the
- * end of a spike, the stack shrinks to this depth. */
-#define DRAINING_DEPTH ((size_t)8)
-#define OVERFLOWS_PER_HALVING 16
+/* Each slot on a stack may keep a whole slab from the core. So when a thread with this many slabs keeps
+ * freeing all over them, as at the end of a spike, the stack shrinks to SHALLOWEST_STACK. */
+#define MANY_SLABS 256
 
 static size_t room_for(size_t size_class) {
-    return clamp_size(STACK_BYTES / (size_class * GRANULE), SHALLOWEST_STACK, DEEPEST_STACK);
+    return min_size(STACK_BYTES / (size_class * GRANULE), DEEPEST_STACK);
 }
 
 /* With a tight MM_RETAIN, down to no stack at all. */
@@ -48,11 +47,12 @@ static void ensure_stack(Stock *stock, size_t size_class) {
     stock->stack_slots_used += room_for(size_class) + 1;
 }
 
-/* Gives the oldest `count` slots of the stack back to their slabs. */
-static void flush(SlabOwner *owner, size_t size_class, size_t count) {
+/* Gives the oldest `count` slots of the stack back, and returns how many slabs they went to. */
+static size_t flush(SlabOwner *owner, size_t size_class, size_t count) {
     Bin *bin = &owner->bins[size_class];
     const Slot *end = bin->base + count;
-    for (const Slot *slot = bin->base; slot < end;) {
+    size_t slabs = 0;
+    for (const Slot *slot = bin->base; slot < end; slabs++) {
         const char *address = slot->address;
         uint16_t run = 0;
         for (; slot < end && ((uintptr_t)slot->address ^ (uintptr_t)address) < FRAME_SIZE; slot++)
@@ -64,6 +64,7 @@ static void flush(SlabOwner *owner, size_t size_class, size_t count) {
     }
     bin->top -= count;
     memmove(bin->base, end, (size_t)(bin->top - bin->base) * sizeof(Slot));
+    return slabs;
 }
 
 static void drain_class(SlabOwner *owner, size_t size_class) {
@@ -134,7 +135,7 @@ static void fill_stack(Stock *stock, size_t size_class) {
     size_t depth = full_depth(size_class);
     bin->limit = bin->base + depth;
     owner->classes[size_class].overflows = 0;
-    /* Leave room for frees, or a malloc and two frees would come back here. */
+    /* Half full is furthest from both slow paths. */
     const Slot *goal = bin->base + max_size(depth / 2, 1);
     while (bin->top < goal) {
         Slab *slab = shelved_slab(owner, size_class);
@@ -171,12 +172,12 @@ static void make_room(Stock *stock, size_t size_class) {
     remote_audit_stack(owner, size_class);
     if (bin->top < bin->limit)
         return;
-    uint32_t overflows = ++owner->classes[size_class].overflows;
+    bool is_draining = ++owner->classes[size_class].overflows > 2;
     size_t depth = (size_t)(bin->limit - bin->base);
-    if (overflows % OVERFLOWS_PER_HALVING == 0 && depth >= 2 * DRAINING_DEPTH)
-        bin->limit = bin->base + depth / 2;
-    size_t keep = overflows < 2 ? depth / 2 : 0;
-    flush(owner, size_class, excess((size_t)(bin->top - bin->base), keep));
+    size_t count = excess((size_t)(bin->top - bin->base), is_draining ? 0 : depth / 2);
+    size_t slabs = flush(owner, size_class, count);
+    if (is_draining && slabs > SHALLOWEST_STACK && owner->slabs.count >= MANY_SLABS)
+        bin->limit = bin->base + max_size(depth / 4, SHALLOWEST_STACK);
 }
 
 static NOINLINE void free_with_lock(Stock *stock, Window *window, void *p) {
