@@ -7,8 +7,8 @@
 #include "memory/huge_pages.h"
 #include "memory/kernel.h"
 
-/* The automatic bound is 64 MiB or half the live bytes. The caches and a margin, for slots on stacks
- * and for batches not yet reported, come out of it; idle pages may have the rest. */
+/* The automatic bound is 64 MiB or half the live bytes. The caches and a margin, for slots on
+ * stacks and for batches not yet reported, come out of it; idle pages may have the rest. */
 #define AUTOMATIC_BOUND (64 * MIB)
 #define CACHE_BUDGET (24 * MIB)
 #define MARGIN_DIVISOR 12
@@ -52,7 +52,8 @@ size_t retention_cache_budget(void) {
 }
 
 static size_t idle_ceiling(void) {
-    size_t all = bound() == RETAIN_AUTOMATIC ? max_size(AUTOMATIC_BOUND, LOAD(totals.used) / 2) : bound();
+    size_t all =
+        bound() == RETAIN_AUTOMATIC ? max_size(AUTOMATIC_BOUND, LOAD(totals.used) / 2) : bound();
     return excess(all - all / MARGIN_DIVISOR, LOAD(totals.cache_allowances));
 }
 

@@ -22,7 +22,8 @@ static ALWAYS_INLINE bool find_ready_bin(size_t size, Bin **bin) {
         Bin *bin;                                                                                  \
         find_ready_bin(size, &bin) ? bin_pop(bin) : call_malloc_slowly(size, caller);              \
     })
-#define CALL_FREE(p, caller) (LIKELY(bins_push(locals.free_bins, p)) ? (void)0 : call_free_slowly(p, caller))
+#define CALL_FREE(p, caller)                                                                       \
+    (LIKELY(bins_push(locals.free_bins, p)) ? (void)0 : call_free_slowly(p, caller))
 
 void *call_calloc(size_t count, size_t size, Caller caller);
 void *call_realloc(void *p, size_t size, Caller caller);

@@ -52,7 +52,8 @@ COLD void lifecycle_start(void) {
         options.huge_pages = false;
     }
     /* Fill would have to rewrite the slack at every step, and a limit would count it. */
-    options.realloc_has_slack = !options.core_mode && options.fill == FILL_NONE && options.limit == NO_LIMIT;
+    options.realloc_has_slack =
+        !options.core_mode && options.fill == FILL_NONE && options.limit == NO_LIMIT;
     if (reports_at_exit())
         log_save_stderr();
     arena_start(is_the_process_malloc());

@@ -10,6 +10,6 @@
  * 32 MiB or more. */
 bool huge_pages_enabled(void);
 
-/* Whether to back `stretch`, an aligned 2 MiB, by a huge page, now that `block` is being placed on it
- * in a heap that starts at `heap_start` and has `heap_bytes` in use or retained. */
+/* Whether to back `stretch`, an aligned 2 MiB, by a huge page, now that `block` is being placed on
+ * it in a heap that starts at `heap_start` and has `heap_bytes` in use or retained. */
 bool huge_page_is_wanted(Span stretch, Span block, const char *heap_start, size_t heap_bytes);

@@ -46,8 +46,8 @@ bool kernel_unmap(void *address, size_t size);
 /* Returns whether the pages now read as zero; locked ones do not. */
 bool kernel_release(Span pages);
 
-/* The same for several spans, in one call where the kernel can (Linux 6.15): it then flushes the TLB
- * once, which is most of the cost. Returns how many of them, from the first, were released. */
+/* The same for several spans, in one call where the kernel can (Linux 6.15): it then flushes the
+ * TLB once, which is most of the cost. Returns how many of them, from the first, were released. */
 #define MOST_SPANS_AT_ONCE 64
 size_t kernel_release_many(const Span *spans, size_t count);
 

@@ -100,12 +100,14 @@ static void choose_huge_page(PageMap *map, Span huge, Span span, Span block) {
     size_t to = page_floor(map, huge.end);
     size_t stretch = from / pages_per_stretch();
     if (bitmap_find(map->dirty, from, to, true) == to) {
-        advise(map, stretch, huge_page_is_wanted(huge, block, map->mapped.start, map->counts->dirty));
+        advise(map, stretch,
+               huge_page_is_wanted(huge, block, map->mapped.start, map->counts->dirty));
         return;
     }
     /* This one is in ordinary pages, because the heap was small or because part was released. */
     size_t end = min_size(page_ceiling(map, span.end), to);
-    size_t pages = end - bitmap_find(map->dirty, max_size(page_floor(map, span.start), from), end, false);
+    size_t pages =
+        end - bitmap_find(map->dirty, max_size(page_floor(map, span.start), from), end, false);
     if (pages == 0 || bitmap_test(map->advised, stretch) || !is_filling_up(map, stretch, pages) ||
         !huge_page_is_wanted(huge, block, map->mapped.start, map->counts->dirty))
         return;
@@ -240,7 +242,8 @@ size_t page_map_release(PageMap *map, size_t wanted, size_t grain) {
         if (cursor == map->idle_from)
             break;
         /* Take in the clean pages around: on a huge page they are resident too. */
-        size_t enough = max_size(excess(cursor, ((wanted - released) >> page_shift) + 1), map->idle_from);
+        size_t enough =
+            max_size(excess(cursor, ((wanted - released) >> page_shift) + 1), map->idle_from);
         size_t floor = max_size(round_down(enough, pages_per_stretch()), lowest);
         size_t ceiling = min_size(round_up(cursor, pages_per_stretch()), highest);
         size_t to = round_down(bitmap_find(map->used, cursor, ceiling, true), grain_pages);

@@ -16,8 +16,8 @@ typedef struct Bin {
 
 typedef Bin Bins[CLASS_COUNT];
 
-/* A frame's tag in the address map is NULL if it is no slab. Otherwise it is the owner's bin, or this
- * while frees need the slow path. */
+/* A frame's tag in the address map is NULL if it is no slab. Otherwise it is the owner's bin, or
+ * this while frees need the slow path. */
 #define NO_BIN ((Bin *)1)
 
 static inline bool frame_is_slab(const Window *window, const void *address) {
@@ -51,12 +51,14 @@ static ALWAYS_INLINE bool bin_push(Bin *bin, Window *window, size_t granule, voi
     return true;
 }
 
-/* Frees `p` if it is a live slot in a slab that is tagged with one of these bins, and there is room. */
+/* Frees `p` if it is a live slot in a slab that is tagged with one of these bins, and there is
+ * room. */
 static ALWAYS_INLINE bool bins_push(const Bin *bins, void *p) {
     size_t granule;
     Window *window = window_guess(p);
     if (UNLIKELY(!window || !window_admits(window, p, &granule)))
         return false;
     Bin *bin = LOAD(window->tags[granule / FRAME_GRANULES]);
-    return LIKELY((uintptr_t)bin - (uintptr_t)bins < sizeof(Bins)) && bin_push(bin, window, granule, p);
+    return LIKELY((uintptr_t)bin - (uintptr_t)bins < sizeof(Bins)) &&
+           bin_push(bin, window, granule, p);
 }

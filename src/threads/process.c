@@ -199,7 +199,8 @@ void *process_resize(void *p, Found found, size_t size) {
     if (size < SMALLEST_HUGE / 2)
         return NULL;
     /* Whole huge pages, or each step of growth would leave one of them in ordinary pages. */
-    void *moved = options.realloc_has_slack ? huge_resize(p, round_up(ample, HUGE_PAGE_SIZE)) : NULL;
+    void *moved =
+        options.realloc_has_slack ? huge_resize(p, round_up(ample, HUGE_PAGE_SIZE)) : NULL;
     return moved ? moved : huge_resize(p, size);
 }
 

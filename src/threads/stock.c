@@ -11,11 +11,13 @@
 
 /* Slots on a stack are memory that nothing else can use. */
 #define STACK_BYTES (64 * KIB)
-#define SHALLOWEST_STACK ((size_t)16)
 
-/* Each slot on a stack may keep a whole slab from the core. So when a thread with this many slabs keeps
- * freeing all over them, as at the end of a spike, the stack shrinks to SHALLOWEST_STACK. */
-#define MANY_SLABS 256
+/* Each slot on a stack may keep a whole slab from the core. So while a thread with many slabs keeps
+ * freeing all over them, as at the end of a spike, the stack is made shallow; and once that begins
+ * to empty them, shallower still. The next refill restores it. */
+#define MANY_SLABS 64
+#define DRAINING_DEPTH ((size_t)16)
+#define EMPTYING_DEPTH ((size_t)2)
 
 static size_t room_for(size_t size_class) {
     return min_size(STACK_BYTES / (size_class * GRANULE), DEEPEST_STACK);
@@ -175,9 +177,12 @@ static void make_room(Stock *stock, size_t size_class) {
     bool is_draining = ++owner->classes[size_class].overflows > 2;
     size_t depth = (size_t)(bin->limit - bin->base);
     size_t count = excess((size_t)(bin->top - bin->base), is_draining ? 0 : depth / 2);
-    size_t slabs = flush(owner, size_class, count);
-    if (is_draining && slabs > SHALLOWEST_STACK && owner->slabs.count >= MANY_SLABS)
-        bin->limit = bin->base + max_size(depth / 4, SHALLOWEST_STACK);
+    size_t slabs_before = owner->slabs.count;
+    bool is_scattered = flush(owner, size_class, count) > count / 4;
+    if (is_draining && is_scattered && slabs_before >= MANY_SLABS) {
+        size_t shallow = owner->slabs.count < slabs_before ? EMPTYING_DEPTH : DRAINING_DEPTH;
+        bin->limit = bin->base + min_size(depth, shallow);
+    }
 }
 
 static NOINLINE void free_with_lock(Stock *stock, Window *window, void *p) {
@@ -202,7 +207,8 @@ bool stock_free(Stock *stock, Window *window, void *p) {
         return remote_free(window, p);
     if (!window_is_live(window, p))
         return false;
-    if (!slab_is_slot(window, p) || !bin_push(&stock->owner.bins[slab->size_class], window, granule_index(p), p))
+    if (!slab_is_slot(window, p) ||
+        !bin_push(&stock->owner.bins[slab->size_class], window, granule_index(p), p))
         free_with_lock(stock, window, p);
     return true;
 }

@@ -1,0 +1,288 @@
+/* How much memory stays resident. */
+#include <semaphore.h>
+#include <sys/mman.h>
+
+#include "scenarios/scenario.h"
+
+#define RETENTION_BOUND (64 * MIB)
+#define MOST_BLOCKS ((size_t)4000000)
+
+typedef struct Batch {
+    char **blocks;
+    size_t count;
+    size_t smallest;
+    unsigned doublings;
+    size_t bytes;
+} Batch;
+
+static Batch new_batch(size_t bytes, size_t smallest, unsigned doublings) {
+    size_t most = bytes / smallest < MOST_BLOCKS ? bytes / smallest + 1 : MOST_BLOCKS;
+    return (Batch){scratch(most * sizeof(char *)), 0, smallest, doublings, bytes};
+}
+
+static void fill_batch(Batch *batch) {
+    Random random = random_seeded(batch->smallest);
+    batch->count = 0;
+    for (size_t bytes = 0; bytes < batch->bytes;) {
+        size_t size = random_size(&random, batch->smallest, batch->doublings);
+        batch->blocks[batch->count++] = filled(size, 1);
+        bytes += size;
+    }
+}
+
+static void free_batch(const Batch *batch, bool shuffled) {
+    Random random = random_seeded(2);
+    for (size_t left = batch->count; left > 0; left--) {
+        size_t index = shuffled ? random_below(&random, left) : left - 1;
+        free(batch->blocks[index]);
+        batch->blocks[index] = batch->blocks[left - 1];
+    }
+}
+
+static void check_spikes(size_t bytes, size_t bound) {
+    Batch batches[] = {new_batch(bytes, 32, 5), new_batch(bytes, KIB, 8), new_batch(bytes, MIB, 6)};
+    size_t before = resident_bytes();
+    for (size_t round = 0; round < 2 * COUNT_OF(batches); round++) {
+        fill_batch(&batches[round / 2]);
+        CHECK(resident_bytes() >= before + bytes);
+        free_batch(&batches[round / 2], round % 2);
+        CHECK_AT_MOST(resident_bytes(), before + bound);
+    }
+}
+
+SCENARIO(a_freed_spike_goes_back_to_the_kernel) {
+    check_spikes(250 * MIB, RETENTION_BOUND + 2 * MIB);
+}
+
+SCENARIO_WITH(nothing_is_retained_on_request, "MM_RETAIN=0") {
+    check_spikes(20 * MIB, MIB);
+}
+
+SCENARIO_WITH(a_chosen_bound_is_kept, "MM_RETAIN=16M") {
+    check_spikes(80 * MIB, 18 * MIB);
+    CHECK(current_stats().retained_bytes > 4 * MIB);
+}
+
+SCENARIO(holes_between_live_blocks_are_released) {
+    Batch batch = new_batch(300 * MIB, 32 * KIB, 1);
+    size_t before = resident_bytes();
+    fill_batch(&batch);
+    for (size_t i = 0; i < batch.count; i++)
+        if (i % 4 != 0)
+            free(batch.blocks[i]);
+    CHECK_AT_MOST(resident_bytes(), before + 85 * MIB + RETENTION_BOUND);
+}
+
+static sem_t done;
+
+static void *fill_and_sleep(void *batch) {
+    fill_batch(batch);
+    sem_post(&done);
+    pause();
+    return NULL;
+}
+
+static void check_sleeping_owner(size_t smallest, unsigned doublings) {
+    Batch batch = new_batch(120 * MIB, smallest, doublings);
+    CHECK(sem_init(&done, 0, 0) == 0);
+    start_thread(fill_and_sleep, &batch);
+    sem_wait(&done);
+    size_t peak = peak_resident_bytes();
+    free_batch(&batch, true);
+    fill_batch(&batch);
+    CHECK_AT_MOST(peak_resident_bytes(), peak + peak / 4);
+}
+
+SCENARIO(a_sleeping_threads_small_blocks_are_reused) {
+    check_sleeping_owner(32, 5);
+}
+
+SCENARIO(a_sleeping_threads_medium_blocks_are_reused) {
+    check_sleeping_owner(KIB, 7);
+}
+
+static void *allocate_and_park(void *unused) {
+    for (size_t size = 16; size <= 8 * KIB; size += size / 2)
+        free(filled(size, 1));
+    for (size_t size = 24; size <= 2 * KIB; size *= 2)
+        filled(size, 1);
+    sem_post(&done);
+    pause();
+    return unused;
+}
+
+SCENARIO(parked_threads_cost_little) {
+    enum { THREADS = 400 };
+    CHECK(sem_init(&done, 0, 0) == 0);
+    size_t before = resident_bytes();
+    for (int i = 0; i < THREADS; i++) {
+        start_thread(allocate_and_park, NULL);
+        sem_wait(&done);
+    }
+    CHECK_AT_MOST((resident_bytes() - before) / THREADS, 100 * KIB);
+}
+
+static pthread_key_t late_key;
+
+static void allocate_a_little(void) {
+    char *blocks[150];
+    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+        blocks[i] = filled(i % 10 ? 64 : 3000, 1);
+    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+        free(blocks[i]);
+}
+
+/* Renews itself until glibc's last round of destructors. */
+static void late_destructor(void *round) {
+    if ((uintptr_t)round < 4)
+        pthread_setspecific(late_key, (char *)round + 1);
+    else
+        allocate_a_little();
+}
+
+static void *short_life(void *allocates_early) {
+    if (allocates_early)
+        allocate_a_little();
+    pthread_setspecific(late_key, (void *)1);
+    return NULL;
+}
+
+SCENARIO(short_threads_leave_nothing_behind) {
+    CHECK(pthread_key_create(&late_key, late_destructor) == 0);
+    for (uintptr_t i = 0; i < 200; i++)
+        in_thread(short_life, (void *)(i % 2));
+    size_t before = resident_bytes();
+    for (uintptr_t i = 0; i < 4000; i++)
+        in_thread(short_life, (void *)(i % 2));
+    CHECK_AT_MOST(resident_bytes(), before + 2 * MIB);
+}
+
+SCENARIO(aligned_holes_are_reused) {
+    for (size_t alignment = 64; alignment <= MIB; alignment *= 8) {
+        size_t before = current_stats().mapped_bytes;
+        for (int round = 0; round < 300; round++) {
+            void *aligned[8];
+            for (size_t i = 0; i < COUNT_OF(aligned); i++) {
+                aligned[i] = aligned_alloc(alignment, alignment * 2);
+                CHECK(aligned[i] && (uintptr_t)aligned[i] % alignment == 0);
+                filled(i % 2 ? 40 : 1100, 1);
+            }
+            for (size_t i = 0; i < COUNT_OF(aligned); i++)
+                free(aligned[i]);
+        }
+        CHECK_AT_MOST(current_stats().mapped_bytes, before + 6 * MIB + 100 * alignment);
+    }
+}
+
+SCENARIO(an_untouched_calloc_is_not_resident) {
+    for (size_t size = 256 * KIB; size <= GIB; size *= 4) {
+        size_t before = resident_bytes();
+        size_t count = size < 256 * MIB ? 256 * MIB / size : 1;
+        for (size_t i = 0; i < count; i++)
+            CHECK(calloc(1, size));
+        CHECK_AT_MOST(resident_bytes(), before + 4 * MIB + count * 2 * (size_t)getpagesize());
+    }
+}
+
+SCENARIO(calloc_is_zero_after_locking_trimming_and_release) {
+    Random random = random_seeded(3);
+    char *blocks[64] = {0};
+    for (int step = 0; step < 3000; step++) {
+        char **block = &blocks[random_below(&random, COUNT_OF(blocks))];
+        size_t size = random_size(&random, 32, 15);
+        free(*block);
+        if (step % 7 == 0)
+            mm_trim();
+        *block = calloc(1, size);
+        CHECK(*block && is_filled(*block, size, 0));
+        memset(*block, 0xff, size);
+        if (step % 50 == 0)
+            mlock(*block + size / 2, size < 16 * KIB ? size / 2 : 8 * KIB);
+        if (step % 5 == 0)
+            *block = realloc(*block, size / 3 + 1);
+    }
+}
+
+static size_t count_mappings(void) {
+    FILE *maps = fopen("/proc/self/maps", "r");
+    CHECK(maps);
+    size_t lines = 0;
+    for (int c; (c = getc(maps)) != EOF;)
+        lines += c == '\n';
+    CHECK(fclose(maps) == 0);
+    return lines;
+}
+
+static void *leave_holes(void *unused) {
+    enum { COUNT = 4000 };
+    char **blocks = scratch(COUNT * sizeof *blocks);
+    for (size_t i = 0; i < COUNT; i++) {
+        blocks[i] = malloc(300 * KIB);
+        CHECK(blocks[i]);
+        blocks[i][0] = 1;
+    }
+    for (size_t i = 0; i < COUNT; i += 2)
+        free(blocks[i]);
+    return unused;
+}
+
+SCENARIO(holes_do_not_multiply_mappings) {
+    size_t before = count_mappings();
+    leave_holes(NULL);
+    in_thread(leave_holes, NULL);
+    CHECK_AT_MOST(count_mappings(), before + 100);
+}
+
+SCENARIO(survivors_of_one_size_leave_room_for_another) {
+    enum { PHASE = 8 << 20 };
+    char **blocks = scratch(PHASE / 32 * sizeof *blocks);
+    char **kept = scratch(PHASE / 32 * sizeof *kept);
+    size_t *kept_sizes = scratch(PHASE / 32 * sizeof *kept_sizes);
+    size_t kept_count = 0;
+    for (size_t size = 48; size < 400; size += 32) {
+        for (size_t i = 0; i < PHASE / size; i++)
+            blocks[i] = filled(size, (int)size);
+        for (size_t i = 0; i < PHASE / size; i++) {
+            if (i % 40 != 0) {
+                free(blocks[i]);
+                continue;
+            }
+            kept[kept_count] = blocks[i];
+            kept_sizes[kept_count++] = size;
+        }
+        CHECK_HEAP();
+    }
+    /* Without reuse, all eleven phases would still be there. */
+    CHECK_AT_MOST(current_stats().mapped_bytes, 3 * (size_t)PHASE);
+    for (size_t i = 0; i < kept_count; i++) {
+        CHECK(malloc_usable_size(kept[i]) - kept_sizes[i] <= 16);
+        CHECK(is_filled(kept[i], kept_sizes[i], (int)kept_sizes[i]));
+        free(kept[i]);
+        CHECK(!mm_owns(launder(kept[i])));
+    }
+    mm_trim();
+    CHECK(current_stats().mapped_bytes == 0);
+}
+
+static size_t huge_page_bytes_after(size_t heap_bytes) {
+    for (size_t bytes = 0; bytes < heap_bytes; bytes += 100)
+        filled(100, 1);
+    return proc_bytes("/proc/self/smaps_rollup", "AnonHugePages:");
+}
+
+SCENARIO(huge_pages_are_for_large_heaps_only) {
+    char *probe = aligned_alloc(2 * MIB, 64 * MIB);
+    CHECK(probe && madvise(probe, 4 * MIB, MADV_NORMAL) == 0);
+    if (madvise(probe, 4 * MIB, MADV_HUGEPAGE) != 0 || !memset(probe, 1, 4 * MIB) ||
+        huge_page_bytes_after(0) == 0)
+        skip("the system gives no transparent huge pages");
+    free(probe);
+    mm_trim();
+    CHECK_AT_MOST(huge_page_bytes_after(MIB), 0);
+    CHECK(huge_page_bytes_after(32 * MIB) >= 16 * MIB);
+}
+
+SCENARIO_WITH(huge_pages_can_be_switched_off, "MM_HUGE_PAGES=off") {
+    filled(64 * MIB, 1);
+    CHECK_AT_MOST(huge_page_bytes_after(32 * MIB), 0);
+}

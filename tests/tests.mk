@@ -1,0 +1,108 @@
+# Tests, linters and the benchmark. The top Makefile includes this.
+
+# Debian's own, which sees the python3-* packages.
+PYTHON ?= $(firstword $(wildcard /usr/bin/python3) python3)
+PYTEST = MM_TEST_BUILD=$(abspath $(BUILD)) $(PYTHON) -B -m pytest -q -rs -p no:cacheprovider
+JOBS ?= $(shell nproc)
+SUBMAKE = $(MAKE) --no-print-directory -s $(if $(findstring -j,$(MAKEFLAGS)),,-j$(JOBS))
+T := $(BUILD)/tests
+
+TEST_FLAGS := $(COMMON_FLAGS) -Itests -fno-builtin -DROOT='"$(abspath $(OUT))"' -DBUILD='"$(abspath $(BUILD))"'
+CRITERION_LIBS = $(shell pkg-config --libs criterion)
+WITH_LIBMM := -L$(OUT) -lmm -Wl,-rpath,$(abspath $(OUT))
+WITHOUT_SHIM := $(filter-out %/shim.o,$(OBJECTS))
+LINK_TEST = $(CC) $(CFLAGS) $(LDFLAGS) -pthread $(filter %.o %.a,$^) -o $@
+
+test_objects = $(patsubst tests/%.c,$(T)/objects/%.o,$(wildcard $(addprefix tests/,$1)))
+SCENARIO_OBJECTS := $(call test_objects,scenarios/*.c)
+KERNEL_WRAPS := -Wl,--wrap=sbrk,--wrap=mmap,--wrap=mremap,--wrap=madvise,--wrap=munmap,--wrap=syscall
+
+$(T)/objects/%.o: tests/%.c Makefile tests/tests.mk
+	@mkdir -p $(@D)
+	$(CC) $(TEST_FLAGS) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c $< -o $@
+
+# The direct path: the mm_ names and the internals, in a process whose malloc is glibc's.
+$(T)/direct: $(call test_objects,base/*.c core/*.c entry/*.c support/layout.c support/oracle.c) $(WITHOUT_SHIM)
+	$(LINK_TEST) $(CRITERION_LIBS)
+
+# The interposed path: libmm is the malloc of the test process, and of the programs that it runs.
+$(T)/interposed: $(call test_objects,preload/*.c support/run.c) $(OUT)/$(SONAME)
+	$(LINK_TEST) $(WITH_LIBMM) $(CRITERION_LIBS)
+
+$(T)/scenarios: $(SCENARIO_OBJECTS) $(OUT)/$(SONAME)
+	$(LINK_TEST) $(WITH_LIBMM)
+
+# The scenarios on a kernel that can be made to refuse, or to give huge pages unasked.
+$(T)/scenarios-wrapped: $(SCENARIO_OBJECTS) $(call test_objects,kernel/*.c) $(OUT)/libmm.a
+	$(LINK_TEST) $(KERNEL_WRAPS)
+
+# For tools that bring a malloc of their own.
+$(T)/scenarios-direct: $(call test_objects,scenarios/scenario.c scenarios/stress.c scenarios/threads.c) $(WITHOUT_SHIM)
+	$(LINK_TEST)
+
+$(T)/fuzz-options $(T)/fuzz-heap: $(T)/fuzz-%: $(T)/objects/fuzz/%.o $(call test_objects,support/oracle.c) $(WITHOUT_SHIM)
+	$(LINK_TEST) -fsanitize=fuzzer
+
+$(T)/patterns: $(call test_objects,bench/patterns.c)
+	$(LINK_TEST)
+
+$(T)/holes: $(call test_objects,bench/holes.c) $(OUT)/$(SONAME)
+	$(LINK_TEST) $(WITH_LIBMM)
+
+TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped patterns holes)
+
+.PHONY: test test-all test-programs lint format bench soak
+
+test-programs: all $(TEST_PROGRAMS)
+
+test: ## install what the tests need, and run them (about two minutes)
+	@scripts/install-packages tests/packages/test.txt
+	@$(SUBMAKE) test-programs
+	$(T)/direct
+	$(T)/interposed
+	$(PYTEST) tests/tools
+
+test-all: test ## also other people's test suites, sanitizers, fuzzing, aarch64 and installing
+	@scripts/install-packages tests/packages/test-all.txt packaging/packages.txt
+	$(PYTEST) tests/full
+
+soak: ## threads, mixed sizes and forks for ten minutes, or SOAK_SECONDS
+	@$(SUBMAKE) $(T)/scenarios
+	$(T)/scenarios soak
+
+bench: ## compare with glibc, mimalloc, jemalloc and tcmalloc; see BENCH=--help
+	@scripts/install-packages tests/packages/bench.txt
+	@$(SUBMAKE) all $(T)/patterns $(T)/holes
+	$(PYTHON) -B tests/bench/suite.py --build $(BUILD) $(BENCH)
+
+C_FILES := $(wildcard src/*.h src/*/*.[ch] preload/*.c tests/*/*.[ch] docs/examples/*.c)
+CXX_FILES := $(wildcard tests/*/*.cpp tests/bench/programs/*.cpp)
+PYTHON_SOURCE := scripts/mm-bench scripts/mm-report scripts/mmtools tests/bench
+SHELL_FILES := .ci/run scripts/mm-run scripts/install-packages scripts/check-layers \
+	$(wildcard tests/*/*.sh tests/bench/programs/*.sh packaging/*.sh)
+
+format: ## rewrite the C and C++ files in the project's style
+	clang-format -i $(C_FILES) $(CXX_FILES)
+
+lint: ## formatting, static analysis, warnings as errors, and the direction of the includes
+	@scripts/install-packages tests/packages/test.txt tests/packages/lint.txt
+	scripts/check-layers
+	@echo clang-format; clang-format --dry-run --Werror $(C_FILES) $(CXX_FILES)
+	$(PYTHON) -m flake8 scripts/mm-bench scripts/mm-report scripts/mmtools tests
+	$(PYTHON) -m mypy --strict --scripts-are-modules --cache-dir $(BUILD)/mypy $(PYTHON_SOURCE)
+	shellcheck $(SHELL_FILES)
+	for cc in gcc clang; do \
+	    $(SUBMAKE) CC=$$cc CFLAGS='-O2 -Werror' BUILD=$(BUILD)/lint-$$cc OUT=$(BUILD)/lint-$$cc lint-compile || exit; \
+	done
+	@echo clang-tidy; echo $(filter %.c,$(C_FILES)) | \
+	    xargs -n 8 -P $(JOBS) sh -c 'clang-tidy --quiet "$$@" -- $$0' "$(COMMON_FLAGS) -Itests -DROOT=\"\" -DBUILD=\"\"" 2>$(BUILD)/clang-tidy.log
+
+.PHONY: lint-compile
+lint-compile: all $(call test_objects,*/*.c)
+	$(CC) -std=c99 -pedantic -Wall -Wextra -Werror -DMM_TRACK_CALLERS -fsyntax-only -x c src/mm.h
+	for file in src/mm.h $(CXX_FILES); do \
+	    $(CC) -std=c++17 -Isrc -Wall -Wextra -Werror -fsyntax-only -x c++ $$file || exit; \
+	done
+	for file in docs/examples/*.c; do $(CC) -std=c99 -Isrc -Wall -Wextra -Werror -fsyntax-only $$file || exit; done
+
+-include $(wildcard $(T)/objects/*/*.d)
