@@ -11,7 +11,7 @@
  * stacks and for batches not yet reported, come out of it; idle pages may have the rest. */
 #define AUTOMATIC_BOUND (64 * MIB)
 #define CACHE_BUDGET (24 * MIB)
-#define MARGIN_DIVISOR 12
+#define LEAST_MARGIN (5 * MIB)
 
 /* Enough for a loop over a few buffers to make no system calls. */
 #define IDLE_FLOOR (16 * MIB)
@@ -54,7 +54,8 @@ size_t retention_cache_budget(void) {
 static size_t idle_ceiling(void) {
     size_t all =
         bound() == RETAIN_AUTOMATIC ? max_size(AUTOMATIC_BOUND, LOAD(totals.used) / 2) : bound();
-    return excess(all - all / MARGIN_DIVISOR, LOAD(totals.cache_allowances));
+    size_t margin = max_size(all / 12, min_size(all / 4, LEAST_MARGIN));
+    return excess(all - margin, LOAD(totals.cache_allowances));
 }
 
 static size_t idle_limit(void) {

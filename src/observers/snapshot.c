@@ -29,7 +29,7 @@ typedef struct Snapshot {
     Cell cell;      /* the one that `position` is in */
     Cell repeated;  /* equal cells are written as one line */
     size_t repeats;
-    size_t lines; /* of areas and cells */
+    size_t lines; /* after the heading, so that a reader can tell if one is lost */
     char *chunk;
     unsigned char residency[RESIDENCY_CHUNK / (4 * KIB)];
     size_t blocks[SIZE_BUCKETS];
@@ -124,6 +124,16 @@ static int add_piece(const Piece *piece, void *context) {
     return 0;
 }
 
+static void write_sizes(Snapshot *snapshot) {
+    for (size_t bucket = 0; bucket < SIZE_BUCKETS; bucket++) {
+        if (snapshot->blocks[bucket] == 0)
+            continue;
+        writer_print(snapshot->writer, "sizes %zu %zu %zu\n", (size_t)1 << bucket,
+                     snapshot->blocks[bucket], snapshot->bytes[bucket]);
+        snapshot->lines++;
+    }
+}
+
 static size_t read_file(const char *path, char *buffer, size_t capacity) {
     int fd = open(path, O_RDONLY | O_CLOEXEC);
     ssize_t length = fd >= 0 ? read(fd, buffer, capacity - 1) : 0;
@@ -170,9 +180,6 @@ void snapshot_write(Writer *writer, const char *moment) {
     Snapshot snapshot = {.writer = writer};
     survey_pieces(NULL, add_piece, &snapshot);
     finish_area(&snapshot);
-    for (size_t bucket = 0; bucket < SIZE_BUCKETS; bucket++)
-        if (snapshot.blocks[bucket] > 0)
-            writer_print(writer, "sizes %zu %zu %zu\n", (size_t)1 << bucket,
-                         snapshot.blocks[bucket], snapshot.bytes[bucket]);
+    write_sizes(&snapshot);
     writer_print(writer, "end %zu\n", snapshot.lines);
 }

@@ -8,7 +8,7 @@
 #include "mm.h"
 #include "support/random.h"
 
-enum { STEPS = 2000000 };
+enum { STEPS = 1000000 };
 
 static double nanoseconds(void) {
     struct timespec now;

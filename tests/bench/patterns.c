@@ -94,7 +94,7 @@ static void churn_on_threads(size_t threads, Churn churn) {
         run_threads(threads, churn_whole, (char *)churns, sizeof churn);
 }
 
-static const Churn small_churn = {.live = 50000, .steps = 50000000, .smallest = 8, .doublings = 6};
+static const Churn small_churn = {.live = 50000, .steps = 30000000, .smallest = 8, .doublings = 6};
 
 static void small_1(void) {
     churn_on_threads(1, small_churn);
@@ -105,16 +105,15 @@ static void small_2(void) {
 }
 
 static void many_threads(void) {
-    churn_on_threads(32, (Churn){.live = 4000, .steps = 2500000, .smallest = 8, .doublings = 8});
+    churn_on_threads(32, (Churn){.live = 4000, .steps = 1000000, .smallest = 8, .doublings = 8});
 }
 
 static void medium(void) {
-    churn_on_threads(1, (Churn){.live = 4000, .steps = 10000000, .smallest = KIB, .doublings = 5});
+    churn_on_threads(1, (Churn){.live = 4000, .steps = 6000000, .smallest = KIB, .doublings = 5});
 }
 
 static void large(void) {
-    churn_on_threads(1,
-                     (Churn){.live = 100, .steps = 200000, .smallest = 64 * KIB, .doublings = 6});
+    churn_on_threads(1, (Churn){.live = 100, .steps = 50000, .smallest = 64 * KIB, .doublings = 6});
 }
 
 /* Each generation of threads takes over the blocks that the last one left. */
@@ -122,13 +121,13 @@ static void inherit(void) {
     Churn churns[2];
     for (size_t i = 0; i < 2; i++)
         churns[i] = (Churn){20000 * scale, 100000, 16, 6, random_seeded(i), NULL};
-    for (int generation = 0; generation < 250; generation++)
+    for (int generation = 0; generation < 120; generation++)
         run_threads(2, churn_steps, (char *)churns, sizeof *churns);
     churn_end(&churns[0]);
     churn_end(&churns[1]);
 }
 
-enum { BATCH = 256, BATCHES = 100000 };
+enum { BATCH = 256, BATCHES = 20000 };
 
 typedef struct Queue {
     _Alignas(128) size_t produced;
@@ -175,7 +174,7 @@ static void vectors(void) {
         size_t limit;
     } *all = checked(calloc(2000 * scale, sizeof *all));
     Random random = random_seeded(1);
-    for (size_t step = 0; step < 20000000; step++) {
+    for (size_t step = 0; step < 5000000; step++) {
         size_t i = random_below(&random, 2000 * scale);
         if (all[i].size >= all[i].limit) {
             discard(all[i].data);

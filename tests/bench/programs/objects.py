@@ -17,7 +17,7 @@ def make_record(rng: random.Random, number: int) -> dict[str, Any]:
 
 
 def one_round(rng: random.Random) -> int:
-    records = json.loads(json.dumps([make_record(rng, n) for n in range(70_000)]))
+    records = json.loads(json.dumps([make_record(rng, n) for n in range(30_000)]))
     by_tag = defaultdict(list)
     for record in records:
         for tag in record["tags"]:

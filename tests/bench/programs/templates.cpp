@@ -30,5 +30,5 @@ template <int N> size_t exercise(const std::string &text) {
 
 int main(int argc, char **argv) {
     const std::string text = argv[argc - 1];
-    std::cout << exercise<2>(text) << std::regex_match(text, std::regex("[a-z]+")) << '\n';
+    std::cout << exercise<1>(text) << std::regex_match(text, std::regex("[a-z]+")) << '\n';
 }

@@ -1,0 +1,1 @@
+"""The code behind mm-bench and mm-report."""

@@ -1,0 +1,78 @@
+"""What the tools share: errors without tracebacks, safe output files, and sizes for people."""
+
+import argparse
+import importlib
+import os
+import sys
+from pathlib import Path
+from typing import Any, Callable, NoReturn
+
+from . import location
+
+
+class ToolError(Exception):
+    """Something that the user can put right. The message names the cause."""
+
+
+def run(tool: str, main: Callable[[], None]) -> NoReturn:
+    try:
+        main()
+        sys.stdout.flush()
+    except ToolError as error:
+        sys.exit(f"{tool}: {error}")
+    except BrokenPipeError:
+        os._exit(141)
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        sys.exit(f"{tool}: {where}{error.strerror or error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    sys.exit(0)
+
+
+def new_parser(tool: str, **details: Any) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        tool, formatter_class=argparse.RawDescriptionHelpFormatter, **details
+    )
+    parser.add_argument("--version", action="version", version=f"{tool} {location.version()}")
+    return parser
+
+
+def require_module(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        package = name.partition(".")[0]
+        raise ToolError(f"this needs {package}; on Debian, install python3-{package}") from None
+
+
+def check_writable(path: Path) -> None:
+    """Called before long work, so that its result is not lost at the end."""
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise ToolError(f"cannot write {path}")
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Replaces a regular file in one step, so that a failure leaves the old one."""
+    check_writable(path)
+    if path.is_symlink() or (path.exists() and not path.is_file()):
+        path.write_bytes(content)
+        return
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() else "\N{REPLACEMENT CHARACTER}" for c in text)
+
+
+def format_size(size: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if size < 1024:
+            return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
+        size /= 1024
+    return f"{size:.1f} TiB"

@@ -1,0 +1,39 @@
+"""Turn a heap snapshot into a web page, or the offsets in a report into files and lines."""
+
+import sys
+from pathlib import Path
+
+from . import page, snapshot, source_lines
+from .cli import ToolError, new_parser, write_whole
+
+EXAMPLES = """examples:
+  mm-run --snapshot heap.mm --at-peak ./my-program && mm-report heap.mm.peak -o heap.html
+  mm-run --leaks ./my-program 2>&1 | mm-report --lines
+"""
+
+
+def main() -> None:
+    usage = "%(prog)s SNAPSHOT [-o PAGE.html]\n       %(prog)s --lines [REPORT] [-o FILE]"
+    parser = new_parser("mm-report", usage=usage, description=__doc__, epilog=EXAMPLES)
+    add = parser.add_argument
+    add("file", nargs="?", type=Path, help="a snapshot; with --lines, a report (default: stdin)")
+    add("-o", "--output", type=Path, help="default: SNAPSHOT.html; with --lines, stdout")
+    add("--lines", action="store_true", help="add file and line to each offset, with addr2line")
+    arguments = parser.parse_args()
+    source, output = arguments.file, arguments.output
+    if source and output and output.exists() and output.samefile(source):
+        raise ToolError(f"{output} is the input; choose another name for the output")
+
+    if arguments.lines:
+        report = source.read_bytes() if source else sys.stdin.buffer.read()
+        annotated = source_lines.annotate(report.decode(errors="surrogateescape"))
+        content = annotated.encode(errors="surrogateescape")
+    elif source:
+        content = page.render(snapshot.load(source)).encode()
+        output = output or Path(f"{source}.html")
+    else:
+        parser.error("name a snapshot")
+    if output:
+        write_whole(output, content)
+    else:
+        sys.stdout.buffer.write(content)
