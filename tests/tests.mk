@@ -43,6 +43,9 @@ $(T)/scenarios-direct: $(call test_objects,scenarios/scenario.c scenarios/stress
 $(T)/fuzz-options $(T)/fuzz-heap: $(T)/fuzz-%: $(T)/objects/fuzz/%.o $(call test_objects,support/oracle.c) $(WITHOUT_SHIM)
 	$(LINK_TEST) -fsanitize=fuzzer
 
+$(T)/planted: $(call test_objects,planted/*.c)
+	$(LINK_TEST) $(CRITERION_LIBS)
+
 $(T)/patterns: $(call test_objects,bench/patterns.c)
 	$(LINK_TEST)
 

@@ -1,0 +1,49 @@
+import subprocess
+
+import pytest
+
+from harness import PROGRAMS, ROOT, run
+
+
+@pytest.fixture(scope="session")
+def build(tmp_path_factory):
+    """Compiles a file of tests/programs, once for each set of flags."""
+    built = {}
+
+    def compile_program(source, *flags):
+        if (source, flags) not in built:
+            output = tmp_path_factory.mktemp("program") / source.partition(".")[0]
+            compiler = "g++" if source.endswith(".cpp") else "cc"
+            command = [compiler, "-O2", "-g", "-D_GNU_SOURCE", "-fno-builtin", "-pthread"]
+            subprocess.run(
+                [*command, f"-I{ROOT}/src", PROGRAMS / source, *flags, "-o", output], check=True
+            )
+            built[source, flags] = output
+        return built[source, flags]
+
+    return compile_program
+
+
+@pytest.fixture(scope="session")
+def subject(build):
+    """An ordinary program for the observers to watch: no libmm, and no frame pointers."""
+    return build("subject.c", "-fomit-frame-pointer")
+
+
+@pytest.fixture(scope="session")
+def make_variant():
+    """Builds targets with other compilers or flags, in a folder of their own under build/."""
+
+    def make(name, targets, **variables):
+        folder = ROOT / "build" / name
+        settings = [f"{key}={value}" for key, value in variables.items()]
+        paths = [folder / target for target in targets]
+        run("make", "-j4", "-C", ROOT, f"BUILD={folder}", f"OUT={folder}", *settings, *paths)
+        return folder
+
+    return make
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -1,0 +1,116 @@
+"""Installs into scratch folders, removes the checkout, and uses what is left."""
+
+import os
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from harness import PROGRAMS, ROOT, run
+
+ACTIVE = "statistics (fast mode"
+
+
+def clone(folder):
+    """Clones the working tree as it is, through a repository of its own."""
+    origin = folder / "origin"
+    for name in run("git", "ls-files", "-co", "--exclude-standard", cwd=ROOT).stdout.splitlines():
+        if (ROOT / name).exists():
+            (origin / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, origin / name)
+    identity = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
+    for command in (["init"], ["add", "-A"], [*identity, "commit", "-m", "Snapshot"]):
+        run("git", *command, cwd=origin)
+    run("git", "clone", origin.as_uri(), folder / "checkout")
+    shutil.rmtree(origin)
+    return folder / "checkout"
+
+
+@pytest.fixture(scope="module")
+def scratch(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("install")
+    checkout = clone(folder)
+    prefix = folder / "prefix"
+    run("make", "-j4", "install", f"PREFIX={prefix}", f"LIBDIR={prefix}/lib64", "CC=clang", cwd=checkout)
+    staged = ["PREFIX=/opt/mm", f"DESTDIR={folder}/staged area"]
+    run("make", "install", *staged, cwd=checkout)
+    assert (folder / "staged area/opt/mm/lib/libmm.so.1").exists()
+    run("make", "uninstall", *staged, cwd=checkout)
+    run("make", "deb", cwd=checkout)
+    assert run("git", "status", "--porcelain", cwd=checkout).stdout == ""
+    (package,) = (checkout / "build").glob("*.deb")
+    shutil.copy(package, folder / "libmm.deb")
+    run("dpkg-deb", "-x", package, folder / "unpacked")
+    shutil.rmtree(checkout)
+    return folder
+
+
+class Installation:
+    def __init__(self, prefix, sysroot):
+        self.bin, self.man = prefix / "bin", prefix / "share/man"
+        (pc_file,) = prefix.rglob("libmm.pc")
+        self.settings = {"PKG_CONFIG_PATH": pc_file.parent, "LD_LIBRARY_PATH": pc_file.parents[1]}
+        if sysroot:
+            self.settings["PKG_CONFIG_SYSROOT_DIR"] = sysroot
+
+    def flags(self, *options):
+        return run("pkg-config", "--cflags", "--libs", *options, "libmm", **self.settings).stdout.split()
+
+
+@pytest.fixture(params=["source", "package"])
+def installed(request, scratch):
+    if request.param == "source":
+        return Installation(scratch / "prefix", None)
+    return Installation(scratch / "unpacked/usr", scratch / "unpacked")
+
+
+def test_uninstall_leaves_no_file(scratch):
+    assert [path for path in (scratch / "staged area").rglob("*") if not path.is_dir()] == []
+
+
+def test_the_tools_find_the_library(installed):
+    result = run(installed.bin / "mm-run", "--stats", "--snapshot", "heap", "sort", input="b\na\n")
+    assert result.stdout == "a\nb\n" and ACTIVE in result.stderr
+    run(installed.bin / "mm-report", "heap", "-o", "page.html")
+    assert "| libmm" in run(installed.bin / "mm-bench", "-n2", "--only=glibc,libmm", "true").stdout
+    version = run("pkg-config", "--modversion", "libmm", **installed.settings).stdout
+    for tool in ("mm-run", "mm-bench", "mm-report"):
+        assert run(installed.bin / tool, "--version").stdout == f"{tool} {version}"
+
+
+def test_the_man_pages_render_without_warnings(installed):
+    for page in ("libmm", "mm-run", "mm-bench", "mm-report"):
+        result = run("man", "--warnings", "-M", installed.man, page)
+        assert "SYNOPSIS" in result.stdout and "@VERSION@" not in result.stdout and not result.stderr
+
+
+def test_pkg_config_links_it_under_as_needed_and_statically(installed):
+    run("cc", "-D_GNU_SOURCE", PROGRAMS / "linked.c", *installed.flags())
+    assert run("./a.out", **installed.settings).stdout.startswith("served by libmm")
+    run("g++", "-Wl,--as-needed", PROGRAMS / "only_new.cpp", *installed.flags())
+    assert ACTIVE in run("./a.out", MM_STATS=1, **installed.settings).stderr
+    run("g++", "-static", PROGRAMS / "only_new.cpp", *installed.flags("--static"))
+    assert ACTIVE in run("./a.out", MM_STATS=1).stderr
+
+
+@pytest.mark.parametrize("language, file, commands", [
+    ("cmake", "CMakeLists.txt", ["cmake -B out -DCMAKE_EXE_LINKER_FLAGS=-Wl,--as-needed", "cmake --build out"]),
+    ("meson", "meson.build", ["meson setup out", "meson compile -C out"]),
+])
+def test_the_build_files_in_the_docs(scratch, language, file, commands):
+    settings = Installation(scratch / "prefix", None).settings
+    page = (ROOT / "docs/install.md").read_text()
+    Path(file).write_text(re.search(rf"```{language}\n(.*?)```", page, re.S)[1])
+    shutil.copy(PROGRAMS / "only_new.cpp", "main.cpp")
+    for command in commands:
+        run(*command.split(), **settings)
+    assert ACTIVE in run("out/app", MM_STATS=1, **settings).stderr
+
+
+def test_the_package_declares_the_conflict_and_passes_lintian(scratch):
+    assert run("dpkg-deb", "-f", scratch / "libmm.deb", "Conflicts").stdout == "libmm-dev\n"
+    allow_root = ["--allow-root"] if os.geteuid() == 0 else []
+    report = run("lintian", *allow_root, scratch / "libmm.deb", status=None)
+    assert report.returncode in (0, 2), report.stderr
+    assert [line for line in report.stdout.splitlines() if line.startswith("E:") and "copyright" not in line] == []

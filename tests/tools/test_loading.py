@@ -1,0 +1,117 @@
+"""The ways in which the library gets into a process."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+
+import pytest
+
+from harness import BUILD, LIBRARY, ROOT, WITH_LIBMM, listed_scenarios, preloaded, run
+
+AS_LIBRARY = ("-DAS_LIBRARY", "-shared", "-fPIC")
+ACTIVE = "statistics (fast mode"
+
+
+def defined_names(*nm_arguments):
+    lines = run("nm", "--defined-only", *nm_arguments).stdout.splitlines()
+    return sorted(line.split()[2] for line in lines if len(line.split()) == 3)
+
+
+def test_exports_are_exactly_the_listed_names_and_unversioned():
+    listed = sorted((ROOT / "src/exports.txt").read_text().split())
+    assert defined_names("-D", LIBRARY) == listed
+    assert defined_names("-g", ROOT / "libmm.a") == listed
+
+
+def test_every_function_of_the_header_is_listed():
+    header = re.sub(r"/\*.*?\*/|#.*", "", (ROOT / "src/mm.h").read_text().split("#ifdef MM_TRACK")[0])
+    declared = set(re.findall(r"^\w.*?\b(mm_\w+)\(", header, re.M))
+    listed = (ROOT / "src/exports.txt").read_text().split()
+    assert declared == {name for name in listed if name.startswith("mm_")}
+
+
+def test_the_library_needs_only_libc_and_has_its_soname():
+    dynamic = run("readelf", "-d", LIBRARY).stdout
+    assert "soname: [libmm.so.1]" in dynamic
+    needed = re.findall(r"Shared library: \[(.*)\]", dynamic)
+    assert [name for name in needed if not name.startswith("ld-linux")] == ["libc.so.6"]
+
+
+def test_it_is_silent_when_nothing_is_set(subject):
+    assert preloaded(subject, "leak", "threads", "fork").stderr == ""
+
+
+@pytest.mark.parametrize("first", [(), ("-Wl,-z,initfirst",)])
+def test_allocation_before_main_and_after_it_follows_the_options(build, first):
+    library = build("early_and_late.c", *AS_LIBRARY, *first)
+    result = preloaded(build("early_and_late.c", "-Wl,--no-as-needed", library), MM_FILL="junk", MM_LEAKS=1)
+    places = ["constructor", "destructor", "exit", "preinit"]
+    assert sorted(result.stdout.splitlines()) == [f"{place} aa" for place in places]
+    assert result.stderr.endswith("no leaks\n")
+
+
+def test_dlopen_late_with_earlier_fork_handlers_and_dlclose_early(build):
+    assert run(build("opens_libmm.c"), LIBRARY, timeout=60).stderr == ""
+
+
+def test_a_deepbind_plug_in_is_named_as_the_cause_and_both_ways_out_work(build):
+    program, plug_in = build("deepbind.c"), build("deepbind.c", *AS_LIBRARY)
+    assert "RTLD_DEEPBIND" in preloaded(program, plug_in, status=-signal.SIGABRT).stderr
+    preloaded(program, plug_in, MM_ON_ERROR="report")
+    assert preloaded(program, build("deepbind.c", *AS_LIBRARY, *WITH_LIBMM)).stderr == ""
+
+
+@pytest.mark.parametrize("flags", [
+    WITH_LIBMM,
+    ("-no-pie", "-fno-pie", *WITH_LIBMM),
+    (ROOT / "libmm.a",),
+    ("-static", "-Wl,-u,malloc", f"-L{ROOT}", "-lmm"),
+])
+def test_linking_makes_libmm_the_allocator(build, flags):
+    result = run(build("linked.c", *flags), MM_STATS=1)
+    assert result.stdout.startswith("served by libmm")
+    assert ACTIVE in result.stderr and "brk 0" not in result.stderr
+
+
+def test_as_needed_keeps_the_library_when_told_to(build):
+    flags = ("-Wl,--as-needed", "-Wl,--push-state,--no-as-needed", *WITH_LIBMM, "-Wl,--pop-state")
+    assert ACTIVE in run(build("only_new.cpp", *flags), MM_STATS=1).stderr
+
+
+def test_cxx_runs_the_new_handler_and_throws(build):
+    assert preloaded(build("only_new.cpp")).stdout == "bad_alloc after 2 calls of the handler\n"
+
+
+def test_a_set_gid_program_ignores_the_environment(build, tmp_path):
+    groups = [65534] if os.geteuid() == 0 else [g for g in os.getgroups() if g != os.getegid()]
+    if not groups or os.statvfs(tmp_path).f_flag & os.ST_NOSUID:
+        pytest.skip("no set-gid program can be made here")
+    program = shutil.copy(build("linked.c", ROOT / "libmm.a"), tmp_path)
+    settings = dict(MM_STATS=1, MM_SNAPSHOT="heap", MM_MODE="nonsense")
+    assert ACTIVE in run(program, **settings).stderr
+    os.remove("heap")
+    os.chown(program, -1, groups[0])
+    os.chmod(program, 0o2755)
+    assert run(program, **settings).stderr == "" and not os.path.exists("heap")
+
+
+PAGE_SCENARIOS = ["calloc_is_zero", "threads_share_blocks", "a_warm_loop", "a_live_block_at_the_top",
+                  "an_untouched_calloc", "holes_between_live_blocks"]
+
+
+@pytest.mark.parametrize("setting", ["always", "never"])
+def test_results_do_not_depend_on_the_systems_huge_pages(setting):
+    def disable_huge_pages():
+        import ctypes
+        assert ctypes.CDLL(None).prctl(41, 1, 0, 0, 0) == 0  # PR_SET_THP_DISABLE
+
+    program = BUILD / "tests/scenarios-wrapped"
+    names = [name for name, _ in listed_scenarios(program) if name.startswith(tuple(PAGE_SCENARIOS))]
+    assert len(names) == len(PAGE_SCENARIOS)
+    for name in names:
+        if setting == "always":
+            run(program, name, HUGE_PAGES="always")
+        else:
+            subprocess.run([program, name], preexec_fn=disable_huge_pages, check=True, timeout=120)
