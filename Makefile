@@ -28,9 +28,16 @@ LIBRARIES := $(OUT)/libmm.so $(OUT)/$(SONAME) $(OUT)/libmm.a
 
 all: $(LIBRARIES) ## build libmm.so and libmm.a
 
+# Every process has the library's code resident, so what is off the hot paths is compiled for size.
+COLD_SOURCES := $(filter-out %/bitmap.c %/lock.c,$(wildcard src/base/*.c)) \
+	$(filter-out %/observe.c %/sampler.c %/tally.c %/tracker.c %/snapshot.c,$(wildcard src/observers/*.c)) \
+	$(addprefix src/,memory/kernel.c core/growth.c core/registry.c threads/huge.c threads/thread.c) \
+	$(addprefix src/entry/,caller.c introspection.c lifecycle.c mm_heap.c mm_inspect.c)
+$(COLD_SOURCES:%.c=$(BUILD)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
+
 $(BUILD)/%.o: %.c Makefile
 	@mkdir -p $(@D)
-	$(CC) $(LIBRARY_FLAGS) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c $< -o $@
+	$(CC) $(LIBRARY_FLAGS) $(CPPFLAGS) $(CFLAGS) $(SIZE_FLAGS) -MMD -MP -c $< -o $@
 
 $(OUT)/libmm.so: $(OBJECTS)
 	$(CC) $(CFLAGS) $(SHARED_FLAGS) $(LDFLAGS) $^ -o $@

@@ -21,8 +21,14 @@ def environment(**settings):
 def run(*command, status=0, input="", timeout=600, cwd=None, **settings):
     """Runs a command with extra environment variables, and checks its exit status."""
     result = subprocess.run(
-        [str(word) for word in command], env=environment(**settings), input=input, cwd=cwd,
-        capture_output=True, text=True, errors="replace", timeout=timeout,
+        [str(word) for word in command],
+        env=environment(**settings),
+        input=input,
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        errors="replace",
+        timeout=timeout,
     )
     assert status in (None, result.returncode), result.stdout[-3000:] + result.stderr[-3000:]
     return result

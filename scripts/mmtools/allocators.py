@@ -12,7 +12,7 @@ from .cli import ToolError
 GLIBC = "libc.so.6"
 
 # name: the library's name without "lib" and ".so", and its settings
-PEERS = {
+PEERS: dict[str, tuple[str, dict[str, str]]] = {
     "glibc": ("c", {}),
     "glibc-huge": ("c", {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}),
     "mimalloc": ("mimalloc", {}),

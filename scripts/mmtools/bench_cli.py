@@ -20,11 +20,20 @@ def parse_arguments() -> argparse.Namespace:
     parser = new_parser("mm-bench", usage=usage, description=__doc__, epilog=EXAMPLES)
     add = parser.add_argument
     add("-n", "--rounds", type=int, default=7, metavar="N", help="at least 2 (default: 7)")
-    add("-a", "--allocator", action="append", default=[], metavar="'[LIBRARY] [VAR=value ...]'",
+    add(
+        "-a",
+        "--allocator",
+        action="append",
+        default=[],
+        metavar="'[LIBRARY] [VAR=value ...]'",
         help="also measure this .so file or installed allocator, with these settings;"
-        " settings alone apply to libmm")
-    add("--only", metavar="NAMES", help="of the installed allocators, only these: libmm, "
-        + ", ".join(allocators.PEERS))
+        " settings alone apply to libmm",
+    )
+    add(
+        "--only",
+        metavar="NAMES",
+        help="of the installed allocators, only these: libmm, " + ", ".join(allocators.PEERS),
+    )
     add("--baseline", metavar="NAME", help="what the ratios compare with (default: glibc)")
     add("--same-output", action="store_true", help="stop unless every run prints the same")
     add("--input", type=Path, metavar="FILE", help="the command's standard input (default: none)")

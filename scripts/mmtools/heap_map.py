@@ -75,7 +75,7 @@ def lay_out(snapshot: Snapshot) -> tuple[int, list[Section]]:
     while tile_size * MOST_TILES < total:
         tile_size *= 2
     share = max(-(-len(snapshot.areas) // MOST_SECTIONS), 1)
-    groups = [snapshot.areas[i:i + share] for i in range(0, len(snapshot.areas), share)]
+    groups = [snapshot.areas[slice(i, i + share)] for i in range(0, len(snapshot.areas), share)]
     return tile_size, [Section(areas, cut_into_tiles(areas, tile_size)) for areas in groups]
 
 
@@ -101,14 +101,30 @@ def account_for_rss(snapshot: Snapshot) -> list[Share]:
     files = int(snapshot.heading["rss-files"])
     other = max(int(snapshot.heading["rss"]) - live - in_slabs - free - overhead - files, 0)
     return [
-        Share("Live blocks", KINDS["used"][1], live,
-              "The program holds these. MM_PROFILE shows which code allocated them."),
-        Share("Free slots in slabs", KINDS["slab1"][1], in_slabs,
-              "Small blocks that outlive their neighbours keep these slabs in use."),
-        Share("Free blocks", KINDS["free"][1], free,
-              "Kept for reuse, or too small to release. See MM_RETAIN and malloc_trim."),
+        Share(
+            "Live blocks",
+            KINDS["used"][1],
+            live,
+            "The program holds these. MM_PROFILE shows which code allocated them.",
+        ),
+        Share(
+            "Free slots in slabs",
+            KINDS["slab1"][1],
+            in_slabs,
+            "Small blocks that outlive their neighbours keep these slabs in use.",
+        ),
+        Share(
+            "Free blocks",
+            KINDS["free"][1],
+            free,
+            "Kept for reuse, or too small to release. See MM_RETAIN and malloc_trim.",
+        ),
         Share("Bookkeeping", "#8a63b8", overhead, "Headers, slab ends and the address map."),
         Share("Files", "#8d8d8d", files, "Code, libraries, mapped files and shared memory."),
-        Share("Other memory", "#c4c4c4", other,
-              "Stacks, static data, private heaps, and what the program maps itself."),
+        Share(
+            "Other memory",
+            "#c4c4c4",
+            other,
+            "Stacks, static data, private heaps, and what the program maps itself.",
+        ),
     ]

@@ -39,15 +39,11 @@ class Run:
     malloc_library: Optional[str]  # only known for a traced run
 
 
-def preload_settings(library: str) -> dict[str, str]:
-    settings = {}
-    if " " in library:
-        # LD_PRELOAD splits at spaces, but the search path does not.
-        folder, library = os.path.split(library)
-        paths = [folder, os.environ.get("LD_LIBRARY_PATH")]
-        settings["LD_LIBRARY_PATH"] = ":".join(filter(None, paths))
-    settings["LD_PRELOAD"] = ":".join(filter(None, [library, os.environ.get("LD_PRELOAD")]))
-    return settings
+def preload_list(library: str, folder: Path) -> str:
+    if " " in library or ":" in library:  # LD_PRELOAD splits at both
+        (folder / "allocator.so").symlink_to(library)
+        library = f"{folder}/allocator.so"
+    return ":".join(filter(None, [library, os.environ.get("LD_PRELOAD")]))
 
 
 def wait_for(process: "subprocess.Popen[bytes]", timeout: Optional[float]) -> tuple[int, float]:
@@ -80,10 +76,12 @@ def describe_failure(job: Job, status: int, folder: Path) -> str:
 def find_malloc_library(folder: Path) -> Optional[str]:
     trace = folder / f"trace.{(folder / 'pid').read_text().strip()}"
     text = trace.read_text(errors="replace") if trace.exists() else ""
-    bound = re.findall(r" to (.*) \[0\]: normal symbol `malloc'", text)
+    bound: list[str] = re.findall(r" to (.*) \[0\]: normal symbol `malloc'", text)
     # A program that is not position-independent is also "bound" to its own stub.
     libraries = [name for name in bound if ".so" in name] or bound
-    return str(libraries[-1]) if libraries else None
+    if libraries and libraries[-1] == f"{folder}/allocator.so":
+        return os.path.realpath(libraries[-1])
+    return libraries[-1] if libraries else None
 
 
 def run_once(job: Job, allocator: Allocator, preloads: bool, traced: bool = False) -> Run:
@@ -94,7 +92,7 @@ def run_once(job: Job, allocator: Allocator, preloads: bool, traced: bool = Fals
         folder = Path(name)
         settings = job.settings | allocator.settings
         if preloads:
-            settings |= preload_settings(allocator.library)
+            settings["LD_PRELOAD"] = preload_list(allocator.library, folder)
         if traced:
             settings |= {"LD_DEBUG": "bindings", "LD_DEBUG_OUTPUT": f"{folder}/trace"}
         command = [gnu_time, "-f", "%M %R %F", "-o", f"{folder}/time"]

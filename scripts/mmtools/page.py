@@ -14,7 +14,8 @@ body { font: 15px/1.4 system-ui, sans-serif; color: #1c1c1c; background: #fff; m
 h1 { font-size: 22px; margin: 0 } h2 { font-size: 17px; margin: 24px 0 8px }
 h3 { font-size: 13px; font-weight: normal; color: #555; margin: 10px 0 2px }
 p { margin: 4px 0 } code { overflow-wrap: anywhere } .note { color: #555 }
-table { border-collapse: collapse; width: 100% } td, th { padding: 1px 12px 1px 0; text-align: left }
+table { border-collapse: collapse; width: 100% }
+td, th { padding: 1px 12px 1px 0; text-align: left }
 .number { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums }
 .bar { display: flex; height: 26px; margin-bottom: 8px } .wide { width: 55% }
 .key { display: inline-block; width: 11px; height: 11px; margin-right: 5px }

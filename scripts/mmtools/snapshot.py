@@ -59,7 +59,9 @@ def read_numbers(words: list[str], count: int) -> list[int]:
 def read_record(snapshot: Snapshot, key: str, words: list[str]) -> None:
     if key == "cells":
         run = Cells(*read_numbers(words, 6))
-        is_possible = run.repeats * run.size > 0 and max(run.used + run.free, run.resident) <= run.size
+        is_possible = (
+            run.repeats * run.size > 0 and max(run.used + run.free, run.resident) <= run.size
+        )
         if not snapshot.areas or not is_possible:
             raise ValueError("these cells are impossible")
         snapshot.areas[-1].runs.append(run)

@@ -133,7 +133,7 @@ static bool grow(Heap *heap, Region *region, Block *block, size_t size) {
     if (next && !block_is_free(next))
         return false;
     size_t room = next ? block_size(next) : 0;
-    if (room < needed) {
+    if (!next || room < needed) {
         Span whole = {(char *)block, (char *)block + size};
         if ((next && next != region->last) || !growth_extend(heap, region, needed - room, whole))
             return false;

@@ -201,11 +201,11 @@ bool kernel_residency(Span pages, unsigned char *flags) {
 }
 
 size_t kernel_resident_bytes(Span span) {
-    unsigned char flags[512];
+    unsigned char flags[RESIDENCY_CHUNK / SMALLEST_PAGE];
     size_t pages = 0;
     char *end = align_up(span.end, page_size);
     for (char *start = align_down(span.start, page_size); start < end;) {
-        size_t count = min_size((size_t)(end - start) >> page_shift, sizeof flags);
+        size_t count = min_size((size_t)(end - start), RESIDENCY_CHUNK) >> page_shift;
         if (kernel_residency((Span){start, start + (count << page_shift)}, flags))
             for (size_t i = 0; i < count; i++)
                 pages += flags[i] & 1;

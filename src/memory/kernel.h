@@ -62,5 +62,8 @@ bool kernel_has_huge_pages(void);
 /* Counts the bytes of the span whose pages are resident. */
 size_t kernel_resident_bytes(Span span);
 
-/* Sets the low bit of one byte for each resident page. */
+/* Sets the low bit of one byte for each resident page of at most a chunk. `flags` has room for the
+ * smallest pages, because an emulator answers in its host's. */
+#define RESIDENCY_CHUNK (2 * MIB)
+#define SMALLEST_PAGE (4 * KIB)
 bool kernel_residency(Span pages, unsigned char *flags);

@@ -10,7 +10,6 @@
 #include "threads/survey.h"
 
 #define FORMAT_VERSION 1
-#define RESIDENCY_CHUNK (2 * MIB)
 
 /* The heap is described frame by frame rather than block by block, which keeps the file small. */
 typedef struct Cell {
@@ -31,7 +30,7 @@ typedef struct Snapshot {
     size_t repeats;
     size_t lines; /* after the heading, so that a reader can tell if one is lost */
     char *chunk;
-    unsigned char residency[RESIDENCY_CHUNK / (4 * KIB)];
+    unsigned char residency[RESIDENCY_CHUNK / SMALLEST_PAGE];
     size_t blocks[SIZE_BUCKETS];
     size_t bytes[SIZE_BUCKETS];
 } Snapshot;

@@ -7,7 +7,7 @@
 
 #include "threads/slab.h"
 
-typedef struct Bin {
+typedef struct __attribute__((aligned(32))) Bin {
     Slot *top;   /* one past the newest slot */
     Slot *floor; /* `base`, unless another thread has raised it to force the slow path */
     Slot *limit;

@@ -55,7 +55,7 @@ Fault process_diagnose(const void *p);
 void *process_resize(void *p, Found found, size_t size);
 
 /* Resizes a live block, or moves it. NULL, with the block intact, when there is no memory. */
-void *process_reallocate(void *p, Found found, size_t size);
+__attribute__((nonnull)) void *process_reallocate(void *p, Found found, size_t size);
 
 /* How much of a block may go unused after a realloc. */
 static inline size_t process_tolerated_slack(size_t usable) {

@@ -6,11 +6,12 @@
 #include "threads/cache.h"
 #include "threads/stock.h"
 
+/* The order matters: a thread that allocates little touches few of these pages. */
 typedef struct Thread {
     Link listed;
     pid_t id;
-    Cache cache __attribute__((aligned(64)));
-    Stock stock __attribute__((aligned(64)));
+    Cache cache;
+    Stock stock;
 } Thread;
 
 typedef struct ThreadLocals {

@@ -17,7 +17,7 @@ from mmtools.results import Workload, ratio_of  # noqa: E402
 from mmtools.table import LEGEND, format_ratio, format_rows  # noqa: E402
 
 PROGRAMS = ROOT / "tests/bench/programs"
-PATTERNS = ("small-1 small-2 inherit producer-consumer medium large vectors phases many-threads")
+PATTERNS = "small-1 small-2 inherit producer-consumer medium large vectors phases many-threads"
 PARTS = ("programs", "patterns", "scaling", "start-up", "holes")
 PEERS = list(allocators.PEERS)
 PROFILED = "libmm, profiling"
@@ -94,7 +94,9 @@ def rival_table(workloads: list[Workload]) -> str:
 
 
 def profiling_table(workloads: list[Workload]) -> str:
-    groups = [(workload.name, [workload]) for workload in workloads] + [("geometric mean", workloads)]
+    groups = [(workload.name, [workload]) for workload in workloads] + [
+        ("geometric mean", workloads)
+    ]
     rows = [["with MM_PROFILE", "time against libmm without it"]]
     for name, group in groups:
         rows.append([name, format_ratio(chart.overall(group, PROFILED, "libmm", "wall"))])
@@ -102,7 +104,9 @@ def profiling_table(workloads: list[Workload]) -> str:
 
 
 def scaling_tables(suite: Suite) -> str:
-    rows = [["ten times the live blocks", "RSS grows by", "time against the fastest peer", "before"]]
+    rows = [
+        ["ten times the live blocks", "RSS grows by", "time against the fastest peer", "before"]
+    ]
     for name in ("small-1", "medium"):
         before, after = suite.pattern(name), suite.pattern(name, 10)
         growth = after.typical("libmm", "rss") / before.typical("libmm", "rss")
@@ -110,7 +114,9 @@ def scaling_tables(suite: Suite) -> str:
         rows.append([name, f"{growth:.1f}", *ratios])
     one, two = suite.pattern("small-1"), suite.pattern("small-2")
     names = ["libmm", *PEERS]
-    speedups = [f"{2 * one.typical(name, 'wall') / two.typical(name, 'wall'):.2f}" for name in names]
+    speedups = [
+        f"{2 * one.typical(name, 'wall') / two.typical(name, 'wall'):.2f}" for name in names
+    ]
     threads = [["", *names], ["throughput on two threads against one", *speedups]]
     return f"{format_rows(rows)}\n\n{format_rows(threads)}"
 
@@ -120,7 +126,9 @@ def start_up_table(suite: Suite) -> str:
     workload = suite.measure(Job("ls", ["ls", "/"]), names, factor=60)
     rows = [["`ls /`", "time against glibc", "added time", "added RSS"]]
     for name in ("libmm", "mimalloc"):
-        time, rss = (workload.typical(name, m) - workload.typical("glibc", m) for m in ("wall", "rss"))
+        time, rss = (
+            workload.typical(name, m) - workload.typical("glibc", m) for m in ("wall", "rss")
+        )
         ratio = format_ratio(workload.ratio(name, "glibc", "wall"))
         rows.append([name, ratio, f"{time * 1e3:.2f} ms", f"{rss / 1024:.0f} KiB"])
     return format_rows(rows)
@@ -133,7 +141,9 @@ def holes_table(suite: Suite) -> str:
 
     rows = [["malloc and free", "20,000 holes", "200,000 holes", "ratio"]]
     for rule in ("first", "best"):
-        runs = [(nanoseconds(rule, 20_000), nanoseconds(rule, 200_000)) for _ in range(suite.rounds)]
+        runs = [
+            (nanoseconds(rule, 20_000), nanoseconds(rule, 200_000)) for _ in range(suite.rounds)
+        ]
         for index, case in enumerate(("one hole fits", "many holes fit")):
             few, many = ([run[side][index] for run in runs] for side in (0, 1))
             ratio = ratio_of([after / before for before, after in zip(few, many)])
@@ -148,7 +158,9 @@ def run_parts(suite: Suite, parts: list[str]) -> list[str]:
     if "programs" in parts:
         with tempfile.TemporaryDirectory() as folder:
             settings = {"MM_PROFILE": f"{folder}/profile"}
-            suite.known[PROFILED] = allocators.Allocator(PROFILED, suite.known["libmm"].library, settings)
+            suite.known[PROFILED] = allocators.Allocator(
+                PROFILED, suite.known["libmm"].library, settings
+            )
             programs = [suite.measure(job, ["libmm", *PEERS, PROFILED]) for job in program_jobs()]
         tables += [absolute_table(programs), rival_table(programs), profiling_table(programs)]
         panels["Five programs"] = [
@@ -174,7 +186,7 @@ def main() -> None:
     suite = Suite(arguments)
     report = "\n\n".join([*run_parts(suite, arguments.parts), LEGEND])
     cli.write_whole(suite.build / "bench.md", f"{report}\n".encode())
-    print(f"{report}\n\n{results.describe_machine()}\nSaved as {arguments.build}/bench.md, .json and .png")
+    print(f"{report}\n\n{results.describe_machine()}\nSaved as {arguments.build}/bench.*")
 
 
 if __name__ == "__main__":

@@ -32,7 +32,15 @@ def scratch(tmp_path_factory):
     folder = tmp_path_factory.mktemp("install")
     checkout = clone(folder)
     prefix = folder / "prefix"
-    run("make", "-j4", "install", f"PREFIX={prefix}", f"LIBDIR={prefix}/lib64", "CC=clang", cwd=checkout)
+    run(
+        "make",
+        "-j4",
+        "install",
+        f"PREFIX={prefix}",
+        f"LIBDIR={prefix}/lib64",
+        "CC=clang",
+        cwd=checkout,
+    )
     staged = ["PREFIX=/opt/mm", f"DESTDIR={folder}/staged area"]
     run("make", "install", *staged, cwd=checkout)
     assert (folder / "staged area/opt/mm/lib/libmm.so.1").exists()
@@ -55,7 +63,9 @@ class Installation:
             self.settings["PKG_CONFIG_SYSROOT_DIR"] = sysroot
 
     def flags(self, *options):
-        return run("pkg-config", "--cflags", "--libs", *options, "libmm", **self.settings).stdout.split()
+        return run(
+            "pkg-config", "--cflags", "--libs", *options, "libmm", **self.settings
+        ).stdout.split()
 
 
 @pytest.fixture(params=["source", "package"])
@@ -82,7 +92,9 @@ def test_the_tools_find_the_library(installed):
 def test_the_man_pages_render_without_warnings(installed):
     for page in ("libmm", "mm-run", "mm-bench", "mm-report"):
         result = run("man", "--warnings", "-M", installed.man, page)
-        assert "SYNOPSIS" in result.stdout and "@VERSION@" not in result.stdout and not result.stderr
+        assert (
+            "SYNOPSIS" in result.stdout and "@VERSION@" not in result.stdout and not result.stderr
+        )
 
 
 def test_pkg_config_links_it_under_as_needed_and_statically(installed):
@@ -94,10 +106,17 @@ def test_pkg_config_links_it_under_as_needed_and_statically(installed):
     assert ACTIVE in run("./a.out", MM_STATS=1).stderr
 
 
-@pytest.mark.parametrize("language, file, commands", [
-    ("cmake", "CMakeLists.txt", ["cmake -B out -DCMAKE_EXE_LINKER_FLAGS=-Wl,--as-needed", "cmake --build out"]),
-    ("meson", "meson.build", ["meson setup out", "meson compile -C out"]),
-])
+@pytest.mark.parametrize(
+    "language, file, commands",
+    [
+        (
+            "cmake",
+            "CMakeLists.txt",
+            ["cmake -B out -DCMAKE_EXE_LINKER_FLAGS=-Wl,--as-needed", "cmake --build out"],
+        ),
+        ("meson", "meson.build", ["meson setup out", "meson compile -C out"]),
+    ],
+)
 def test_the_build_files_in_the_docs(scratch, language, file, commands):
     settings = Installation(scratch / "prefix", None).settings
     page = (ROOT / "docs/install.md").read_text()
@@ -113,4 +132,8 @@ def test_the_package_declares_the_conflict_and_passes_lintian(scratch):
     allow_root = ["--allow-root"] if os.geteuid() == 0 else []
     report = run("lintian", *allow_root, scratch / "libmm.deb", status=None)
     assert report.returncode in (0, 2), report.stderr
-    assert [line for line in report.stdout.splitlines() if line.startswith("E:") and "copyright" not in line] == []
+    assert [
+        line
+        for line in report.stdout.splitlines()
+        if line.startswith("E:") and "copyright" not in line
+    ] == []

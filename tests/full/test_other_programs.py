@@ -35,7 +35,9 @@ def redis_server():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = f"redis-server --bind 127.0.0.1 --port {port} --enable-debug-command local --logfile out"
+    command = (
+        f"redis-server --bind 127.0.0.1 --port {port} --enable-debug-command local --logfile out"
+    )
     settings = environment(LD_PRELOAD=LIBRARY, MM_STATS=1, MM_LOG="stats")
     server = subprocess.Popen(command.split(), env=settings)
     try:

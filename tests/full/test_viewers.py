@@ -14,7 +14,9 @@ KINDS = ("inuse_space", "inuse_objects", "alloc_space", "alloc_objects")
 def pprof(profile, kind):
     """For each function, its own figure and that of everything it calls."""
     unit = ["-unit=B"] if kind.endswith("space") else []
-    top = run("go", "tool", "pprof", "-top", "-nodefraction=0", f"-sample_index={kind}", *unit, profile)
+    top = run(
+        "go", "tool", "pprof", "-top", "-nodefraction=0", f"-sample_index={kind}", *unit, profile
+    )
     rows = re.findall(r"^ *(\d+)B? +\S+% +\S+% +(\d+)B? +\S+% +(.*)", top.stdout, re.M)
     return {name: (int(own), int(below)) for own, below, name in rows}
 

@@ -8,7 +8,8 @@
 
 int main(int argc, char **argv) {
     char *text = strdup("text");
-    printf("%s %s\n", mm_owns(text) && mallinfo2().uordblks > 0 ? "served by libmm" : "not served", mm_version());
+    printf("%s %s\n", mm_owns(text) && mallinfo2().uordblks > 0 ? "served by libmm" : "not served",
+           mm_version());
     if (argc > 1) {
         const char *path = *argv[1] ? argv[1] : NULL;
         printf("snapshot: %s\n", mm_write_snapshot(path) == 0 ? "written" : strerrorname_np(errno));

@@ -1,5 +1,5 @@
-/* Opens libmm late, with dlopen. Fork handlers that use it were registered before its own, and it is
- * closed while a thread that has used it still runs. */
+/* Opens libmm late, with dlopen. Fork handlers that use it were registered before its own, and it
+ * is closed while a thread that has used it still runs. */
 #include <dlfcn.h>
 #include <pthread.h>
 #include <semaphore.h>

@@ -87,7 +87,8 @@ static void fork_a_child(void) {
 
 static void reuse_stderr(void) {
     close(STDERR_FILENO);
-    if (open("data", O_WRONLY | O_CREAT, 0666) != STDERR_FILENO || write(STDERR_FILENO, "data", 4) != 4)
+    if (open("data", O_WRONLY | O_CREAT, 0666) != STDERR_FILENO ||
+        write(STDERR_FILENO, "data", 4) != 4)
         exit(1);
 }
 
@@ -126,13 +127,20 @@ static const struct {
     const char *name;
     void (*run)(void);
 } steps[] = {
-    {"leak", leak_many},         {"strdup", leak_through_strdup},
-    {"realloc", leak_by_realloc}, {"churn", churn},
-    {"spike", spike},            {"threads", threads},
-    {"libc", use_libc},          {"fork", fork_a_child},
-    {"reuse-stderr", reuse_stderr}, {"reuse-all", reuse_every_descriptor},
-    {"wait", wait_for_input},    {"raise", raise_usr1},
-    {"_exit", leave_abruptly},   {"chdir", leave_the_folder},
+    {"leak", leak_many},
+    {"strdup", leak_through_strdup},
+    {"realloc", leak_by_realloc},
+    {"churn", churn},
+    {"spike", spike},
+    {"threads", threads},
+    {"libc", use_libc},
+    {"fork", fork_a_child},
+    {"reuse-stderr", reuse_stderr},
+    {"reuse-all", reuse_every_descriptor},
+    {"wait", wait_for_input},
+    {"raise", raise_usr1},
+    {"_exit", leave_abruptly},
+    {"chdir", leave_the_folder},
     {"free-twice", free_twice},
 };
 

@@ -175,6 +175,7 @@ SCENARIO(aligned_holes_are_reused) {
 }
 
 SCENARIO(an_untouched_calloc_is_not_resident) {
+    skip_if_emulated("only the kernel knows what is resident");
     for (size_t size = 256 * KIB; size <= GIB; size *= 4) {
         size_t before = resident_bytes();
         size_t count = size < 256 * MIB ? 256 * MIB / size : 1;

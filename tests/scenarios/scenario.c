@@ -58,7 +58,10 @@ size_t proc_bytes(const char *path, const char *field) {
 }
 
 size_t resident_bytes(void) {
-    return proc_bytes("/proc/self/status", "VmRSS:");
+    if (!getenv("EMULATED"))
+        return proc_bytes("/proc/self/status", "VmRSS:");
+    mm_stats stats = current_stats();
+    return stats.live_bytes + stats.retained_bytes;
 }
 
 size_t peak_resident_bytes(void) {

@@ -58,6 +58,8 @@ bool in_core_mode(void);
 
 /* A field of a file in /proc, such as "VmRSS:" in /proc/self/status, in bytes. */
 size_t proc_bytes(const char *path, const char *field);
+
+/* Under an emulator, the library's own count of live and retained bytes stands in. */
 size_t resident_bytes(void);
 size_t peak_resident_bytes(void);
 mm_stats current_stats(void);

@@ -26,7 +26,9 @@ def test_exports_are_exactly_the_listed_names_and_unversioned():
 
 
 def test_every_function_of_the_header_is_listed():
-    header = re.sub(r"/\*.*?\*/|#.*", "", (ROOT / "src/mm.h").read_text().split("#ifdef MM_TRACK")[0])
+    header = re.sub(
+        r"/\*.*?\*/|#.*", "", (ROOT / "src/mm.h").read_text().split("#ifdef MM_TRACK")[0]
+    )
     declared = set(re.findall(r"^\w.*?\b(mm_\w+)\(", header, re.M))
     listed = (ROOT / "src/exports.txt").read_text().split()
     assert declared == {name for name in listed if name.startswith("mm_")}
@@ -46,7 +48,9 @@ def test_it_is_silent_when_nothing_is_set(subject):
 @pytest.mark.parametrize("first", [(), ("-Wl,-z,initfirst",)])
 def test_allocation_before_main_and_after_it_follows_the_options(build, first):
     library = build("early_and_late.c", *AS_LIBRARY, *first)
-    result = preloaded(build("early_and_late.c", "-Wl,--no-as-needed", library), MM_FILL="junk", MM_LEAKS=1)
+    result = preloaded(
+        build("early_and_late.c", "-Wl,--no-as-needed", library), MM_FILL="junk", MM_LEAKS=1
+    )
     places = ["constructor", "destructor", "exit", "preinit"]
     assert sorted(result.stdout.splitlines()) == [f"{place} aa" for place in places]
     assert result.stderr.endswith("no leaks\n")
@@ -63,12 +67,15 @@ def test_a_deepbind_plug_in_is_named_as_the_cause_and_both_ways_out_work(build):
     assert preloaded(program, build("deepbind.c", *AS_LIBRARY, *WITH_LIBMM)).stderr == ""
 
 
-@pytest.mark.parametrize("flags", [
-    WITH_LIBMM,
-    ("-no-pie", "-fno-pie", *WITH_LIBMM),
-    (ROOT / "libmm.a",),
-    ("-static", "-Wl,-u,malloc", f"-L{ROOT}", "-lmm"),
-])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        WITH_LIBMM,
+        ("-no-pie", "-fno-pie", *WITH_LIBMM),
+        (ROOT / "libmm.a",),
+        ("-static", "-Wl,-u,malloc", f"-L{ROOT}", "-lmm"),
+    ],
+)
 def test_linking_makes_libmm_the_allocator(build, flags):
     result = run(build("linked.c", *flags), MM_STATS=1)
     assert result.stdout.startswith("served by libmm")
@@ -97,18 +104,27 @@ def test_a_set_gid_program_ignores_the_environment(build, tmp_path):
     assert run(program, **settings).stderr == "" and not os.path.exists("heap")
 
 
-PAGE_SCENARIOS = ["calloc_is_zero", "threads_share_blocks", "a_warm_loop", "a_live_block_at_the_top",
-                  "an_untouched_calloc", "holes_between_live_blocks"]
+PAGE_SCENARIOS = [
+    "calloc_is_zero",
+    "threads_share_blocks",
+    "a_warm_loop",
+    "a_live_block_at_the_top",
+    "an_untouched_calloc",
+    "holes_between_live_blocks",
+]
 
 
 @pytest.mark.parametrize("setting", ["always", "never"])
 def test_results_do_not_depend_on_the_systems_huge_pages(setting):
     def disable_huge_pages():
         import ctypes
+
         assert ctypes.CDLL(None).prctl(41, 1, 0, 0, 0) == 0  # PR_SET_THP_DISABLE
 
     program = BUILD / "tests/scenarios-wrapped"
-    names = [name for name, _ in listed_scenarios(program) if name.startswith(tuple(PAGE_SCENARIOS))]
+    names = [
+        name for name, _ in listed_scenarios(program) if name.startswith(tuple(PAGE_SCENARIOS))
+    ]
     assert len(names) == len(PAGE_SCENARIOS)
     for name in names:
         if setting == "always":

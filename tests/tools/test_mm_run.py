@@ -21,8 +21,19 @@ def test_each_variable_has_a_flag_and_is_documented(variable):
 
 def test_it_preloads_by_absolute_path_and_keeps_the_rest():
     script = 'echo "$LD_PRELOAD|$MM_RETAIN|$version|$1"'
-    result = run(MM_RUN, "--retain", "1 MB", "--", "sh", "-c", script, "sh", "--stats",
-                 LD_PRELOAD="libm.so.6", version="mine")
+    result = run(
+        MM_RUN,
+        "--retain",
+        "1 MB",
+        "--",
+        "sh",
+        "-c",
+        script,
+        "sh",
+        "--stats",
+        LD_PRELOAD="libm.so.6",
+        version="mine",
+    )
     assert result.stdout == f"{LIBRARY}:libm.so.6|1 MB|mine|--stats\n" and result.stderr == ""
 
 
@@ -36,7 +47,9 @@ def test_it_works_through_a_link_from_a_folder_with_a_space(tmp_path):
 def test_exit_status_and_signals_are_passed_on():
     run(MM_RUN, "sh", "-c", "exit 7", status=7)
     run(MM_RUN, "no-such-command", status=127)
-    with subprocess.Popen([MM_RUN, "cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        [MM_RUN, "cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as process:
         process.stdin.write(b"ready\n")
         process.stdin.flush()
         process.stdout.readline()
@@ -51,10 +64,15 @@ def test_it_warns_about_static_and_set_uid_programs(build, tmp_path):
     assert "set-uid" in run(MM_RUN, "./privileged").stderr
 
 
-@pytest.mark.parametrize("arguments, cause", [
-    ((), "no command"), (("--bogus", "true"), "unknown option --bogus"),
-    (("--profile",), "needs a value"), (("--limit", "--", "true"), "needs a value"),
-])
+@pytest.mark.parametrize(
+    "arguments, cause",
+    [
+        ((), "no command"),
+        (("--bogus", "true"), "unknown option --bogus"),
+        (("--profile",), "needs a value"),
+        (("--limit", "--", "true"), "needs a value"),
+    ],
+)
 def test_mistakes_are_named(arguments, cause):
     assert_one_line_error(run(MM_RUN, *arguments, status=125), cause)
 
