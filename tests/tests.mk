@@ -83,7 +83,7 @@ bench: ## compare with glibc, mimalloc, jemalloc and tcmalloc; see BENCH=--help
 	@$(SUBMAKE) all $(T)/patterns $(T)/holes
 	$(PYTHON) -B tests/bench/suite.py --build $(BUILD) $(BENCH)
 
-C_FILES := $(wildcard src/*.h src/*/*.[ch] preload/*.c tests/*/*.[ch] docs/examples/*.c)
+C_FILES := $(wildcard src/*.h src/*/*.[ch] preload/*.c tests/*/*.[ch] docs/*.c docs/examples/*.c)
 CXX_FILES := $(wildcard tests/*/*.cpp tests/bench/programs/*.cpp)
 PYTHON_SOURCE := scripts/mm-bench scripts/mm-report scripts/mmtools tests/bench
 SHELL_FILES := .ci/run scripts/mm-run scripts/install-packages scripts/check-layers \

@@ -95,9 +95,11 @@ static const Variable variables[] = {
 };
 
 static bool read_path(const Variable *variable, Text value, char **entry) {
-    if (text_is(value, "none") || (variable->path == &log_path && text_is(value, "stderr")))
+    if (means_none(value) || (variable->path == &log_path && text_is(value, "stderr")))
         return true;
-    return path_adopt(variable->path, variable->name, value, entry);
+    /* Whoever writes MM_PROFILE=1 does not want a file of that name. */
+    bool on;
+    return !parse_switch(value, &on) && path_adopt(variable->path, variable->name, value, entry);
 }
 
 static void read_variable(const Variable *variable, char **environment) {

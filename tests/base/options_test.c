@@ -62,6 +62,12 @@ Test(options, paths_name_the_process_and_the_moment) {
     cr_expect_str_eq(expanded("/dev/null%P1", ".peak"), "/dev/null");
 }
 
+Test(options, a_switch_is_not_taken_for_a_file_name) {
+    READ("MM_PROFILE=off", "MM_SNAPSHOT=1");
+    assert_message("MM_SNAPSHOT", "a path");
+    cr_expect(!profile_path.pattern && !snapshot_path.pattern);
+}
+
 Test(options, a_path_that_is_too_long_is_refused) {
     char entry[6000] = "MM_SNAPSHOT=";
     memset(entry + strlen(entry), 'x', 5000);

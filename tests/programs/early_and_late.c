@@ -6,7 +6,7 @@
 
 static void report(const char *place) {
     unsigned char *volatile p = malloc(100);
-    dprintf(STDOUT_FILENO, "%s %x\n", place, p[0]);
+    dprintf(STDOUT_FILENO, "%s %x\n", place, p[0]); // NOLINT: reads the fill on purpose
     free(p);
 }
 

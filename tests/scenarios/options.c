@@ -102,11 +102,13 @@ static unsigned failing_calls(void) {
 }
 
 SCENARIO_WITH(the_nth_call_fails, "MM_FAIL=3") {
-    CHECK(failing_calls() == 0x04 && errno == ENOMEM && failing_calls() == 0);
+    CHECK(failing_calls() == 0x04 && errno == ENOMEM);
+    CHECK(failing_calls() == 0);
 }
 
 SCENARIO_WITH(the_nth_call_and_later_ones_fail, "MM_FAIL=4+ MM_LEAKS=1 MM_LOG=/dev/null") {
-    CHECK(failing_calls() == 0x38 && failing_calls() == 0x3f);
+    CHECK(failing_calls() == 0x38);
+    CHECK(failing_calls() == 0x3f);
 }
 
 static void exit_with_failing_calls(void *unused) {

@@ -145,7 +145,7 @@ static char *resize(Oracle *oracle, char *p, size_t size) {
 }
 
 static bool holds(const char *p, size_t size, char byte) {
-    return size == 0 || (p[0] == byte && memcmp(p, p + 1, size - 1) == 0);
+    return size == 0 || (p && p[0] == byte && memcmp(p, p + 1, size - 1) == 0);
 }
 
 void oracle_step(Oracle *oracle, size_t slot, unsigned choice, size_t size) {
