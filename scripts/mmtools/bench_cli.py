@@ -1,6 +1,7 @@
 """Compare allocators on a command: time, memory and page faults, in interleaved rounds."""
 
 import argparse
+import os
 import shlex
 from pathlib import Path
 
@@ -38,6 +39,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--same-output", action="store_true", help="stop unless every run prints the same")
     add("--input", type=Path, metavar="FILE", help="the command's standard input (default: none)")
     add("--timeout", type=float, metavar="SECONDS", help="stop if one run takes longer")
+    add("--cpu", type=int, metavar="N", help="run on this CPU alone, which can cut the noise")
     add("--json", type=Path, metavar="FILE", help="save every measurement")
     add("--chart", type=Path, metavar="FILE", help="draw time against memory: .png, .svg or .pdf")
     add("--load", type=Path, metavar="FILE", help="show saved results instead of running a command")
@@ -53,6 +55,8 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("a confidence interval needs at least 2 rounds")
     if arguments.timeout is not None and not 0 < arguments.timeout < 1e9:
         parser.error("the timeout must be a positive number of seconds")
+    if arguments.cpu is not None and arguments.cpu not in os.sched_getaffinity(0):
+        parser.error(f"the CPUs here are {sorted(os.sched_getaffinity(0))}")
     return arguments
 
 
@@ -81,7 +85,7 @@ def measure(arguments: argparse.Namespace) -> results.Workload:
     if arguments.input and not arguments.input.is_file():
         raise ToolError(f"{arguments.input} is not a regular file, which every run could read")
     command = arguments.command
-    job = Job(shlex.join(command), command, input=arguments.input, timeout=arguments.timeout)
+    job = Job(shlex.join(command), command, {}, arguments.input, arguments.timeout, arguments.cpu)
     workload = rounds.compare(job, chosen, arguments.rounds, arguments.same_output)
     if arguments.json:
         results.save(arguments.json, [workload], baseline)

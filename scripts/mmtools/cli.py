@@ -67,7 +67,7 @@ def write_whole(path: Path, content: bytes) -> None:
 
 
 def printable(text: str) -> str:
-    return "".join(c if c.isprintable() else "\N{REPLACEMENT CHARACTER}" for c in text)
+    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def format_size(size: float) -> str:

@@ -30,6 +30,7 @@ class Job:
     settings: dict[str, str] = field(default_factory=dict)
     input: Optional[Path] = None
     timeout: Optional[float] = None
+    cpu: Optional[int] = None  # to run on this one alone
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,8 @@ def run_once(job: Job, allocator: Allocator, preloads: bool, traced: bool = Fals
             settings["LD_PRELOAD"] = preload_list(allocator.library, folder)
         if traced:
             settings |= {"LD_DEBUG": "bindings", "LD_DEBUG_OUTPUT": f"{folder}/trace"}
-        command = [gnu_time, "-f", "%M %R %F", "-o", f"{folder}/time"]
+        command = [] if job.cpu is None else ["taskset", "-c", str(job.cpu)]
+        command += [gnu_time, "-f", "%M %R %F", "-o", f"{folder}/time"]
         command += ["/bin/sh", "-c", LAUNCHER, f"{folder}/pid"]
         command += [f"{key}={value}" for key, value in settings.items()] + ["--", *job.command]
         with (

@@ -97,13 +97,14 @@ def sizes_section(snapshot: Snapshot) -> str:
 
 def render(snapshot: Snapshot) -> str:
     heading = {name: text(value) for name, value in snapshot.heading.items()}
+    program = text(snapshot.heading["command"].partition(" ")[0].rpartition("/")[2])
     blocks = sum(bucket.blocks for bucket in snapshot.sizes)
     live = format_size(sum(bucket.total for bucket in snapshot.sizes))
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width">'
-        f"<title>Heap of {heading['command']}</title><style>{STYLE}</style>"
-        f"<h1>Heap of <code>{heading['command']}</code></h1>"
+        f"<title>Heap of {program}</title><style>{STYLE}</style>"
+        f"<h1>Heap of {program}</h1><p><code>{heading['command']}</code></p>"
         f'<p class="note">Process {heading["pid"]}, at {heading["moment"]}, in {heading["mode"]}'
         f" mode: {live} live in {blocks:,} blocks.</p>"
         f"{rss_section(snapshot)}{map_section(snapshot)}{sizes_section(snapshot)}</html>\n"

@@ -26,6 +26,13 @@ def look_up(module: str, offsets: list[str]) -> dict[str, str]:
     }
 
 
+def extend(line: str, location: str) -> str:
+    function, _, place = location.rpartition(" at ")
+    if f" {function} " in line:
+        location = f"at {place}"
+    return f"{line} {location}" if place else line
+
+
 def annotate(report: str) -> str:
     if not shutil.which("addr2line"):
         raise ToolError("this needs addr2line; on Debian, install binutils")
@@ -36,6 +43,6 @@ def annotate(report: str) -> str:
             offsets[place[1]].add(place[2])
     known = {module: look_up(module, sorted(wanted)) for module, wanted in offsets.items()}
     return "".join(
-        f"{line} {known[place[1]].get(place[2], '')}".rstrip() + "\n" if place else f"{line}\n"
+        f"{extend(line, known[place[1]].get(place[2], '')) if place else line}\n"
         for line, place in lines
     )

@@ -32,16 +32,6 @@ size_t bitmap_clear(uint64_t *bitmap, size_t from, size_t to) {
     return assign(bitmap, from, to, 0);
 }
 
-size_t bitmap_find(const uint64_t *bitmap, size_t from, size_t to, bool value) {
-    for (size_t index = from; index < to; index = next_word(index)) {
-        uint64_t word = LOAD(bitmap[index / WORD_BITS]);
-        uint64_t matches = (value ? word : ~word) & range_mask(index, from, to);
-        if (matches)
-            return round_down(index, WORD_BITS) + lowest_bit(matches);
-    }
-    return to;
-}
-
 size_t bitmap_end(const uint64_t *bitmap, const uint64_t *except, size_t from, size_t to) {
     for (size_t end = to; end > from; end = round_down(end - 1, WORD_BITS)) {
         size_t word = (end - 1) / WORD_BITS;

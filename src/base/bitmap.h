@@ -46,7 +46,15 @@ size_t bitmap_set(uint64_t *bitmap, size_t from, size_t to);
 size_t bitmap_clear(uint64_t *bitmap, size_t from, size_t to);
 
 /* The index of the first bit that has this value, or `to`. */
-size_t bitmap_find(const uint64_t *bitmap, size_t from, size_t to, bool value);
+static inline size_t bitmap_find(const uint64_t *bitmap, size_t from, size_t to, bool value) {
+    for (size_t index = from; index < to; index = round_down(index, WORD_BITS) + WORD_BITS) {
+        uint64_t word = LOAD(bitmap[index / WORD_BITS]);
+        uint64_t matches = (value ? word : ~word) >> index % WORD_BITS;
+        if (matches)
+            return min_size(index + lowest_bit(matches), to);
+    }
+    return to;
+}
 
 /* One past the index of the last bit that is set in `bitmap` and not in `except`, or `from`.
  * `except` may be NULL. */

@@ -11,7 +11,7 @@
  * stacks and for batches not yet reported, come out of it; idle pages may have the rest. */
 #define AUTOMATIC_BOUND (64 * MIB)
 #define CACHE_BUDGET (24 * MIB)
-#define LEAST_MARGIN (5 * MIB)
+#define LEAST_MARGIN (8 * MIB)
 
 /* Enough for a loop over a few buffers to make no system calls. */
 #define IDLE_FLOOR (16 * MIB)

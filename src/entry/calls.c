@@ -77,7 +77,7 @@ static NOINLINE void release(void *p, Caller caller) {
 
 void call_free_slowly(void *p, Caller caller) {
     Thread *self = locals.self;
-    if (!self || route != ROUTE_PLAIN || !process_free_to_cache(self, p))
+    if (!self || route != ROUTE_PLAIN || !process_free_without_lock(self, p))
         release(p, caller);
 }
 
@@ -122,7 +122,8 @@ void *call_realloc(void *p, size_t size, Caller caller) {
     if (UNLIKELY(size == 0))
         return reallocate_to_nothing(p, caller);
     /* Most calls only grow into the slack that the last one left. */
-    const Block *block = route == ROUTE_PLAIN && size > LARGEST_SLOT ? process_block_of(p) : NULL;
+    const Block *block =
+        route == ROUTE_PLAIN && size > LARGEST_SLOT ? process_block_in(window_find(p), p) : NULL;
     if (block && block_usable(block) - size < process_tolerated_slack(block_usable(block)))
         return p;
     return reallocate(p, size, caller);

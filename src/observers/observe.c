@@ -78,6 +78,8 @@ static NOINLINE void track(const void *p, size_t size, size_t weight, const void
     own_work_begin();
     stack_capture(&stack, caller);
     own_work_end();
+    if (weight)
+        sampler_note_depth(stack.depth);
     tracker_add(p, size, weight, &stack);
     errno = saved_errno;
 }

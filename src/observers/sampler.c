@@ -1,18 +1,27 @@
 #include "observers/sampler.h"
 
-/* The interval grows with what the process has allocated so far: a small program gets a fine
- * profile, and a large one a cheap one. */
+/* The interval grows with what the process has allocated so far, and with the depth of its stacks,
+ * which is what a sample costs: a small program gets a fine profile, and a large one a cheap one.
+ */
 #define SHORTEST_INTERVAL (1 * KIB)
 #define LONGEST_INTERVAL (512 * KIB)
-#define INTERVALS_PER_TOTAL 256
+#define FRAMES_PER_TOTAL 12288
+#define DEPTH_SMOOTHING 16
 
 THREAD_LOCAL Sampler sampler;
 
 static size_t total_weight;
+static size_t recent_depths; /* DEPTH_SMOOTHING times their moving average */
 static size_t threads_seeded;
 
+void sampler_note_depth(size_t frames) {
+    size_t depths = LOAD(recent_depths);
+    STORE(recent_depths, depths - depths / DEPTH_SMOOTHING + frames);
+}
+
 size_t sampler_current_interval(void) {
-    return clamp_size(LOAD(total_weight) / INTERVALS_PER_TOTAL, SHORTEST_INTERVAL,
+    size_t frames = LOAD(recent_depths) / DEPTH_SMOOTHING + 1;
+    return clamp_size(LOAD(total_weight) / FRAMES_PER_TOTAL * frames, SHORTEST_INTERVAL,
                       LONGEST_INTERVAL);
 }
 

@@ -27,4 +27,5 @@ static inline bool sampler_skips(size_t size) {
 /* How many bytes this allocation stands for; 0 if it is not recorded. The size is not 0. */
 size_t sampler_weigh(size_t size);
 
+void sampler_note_depth(size_t frames);
 size_t sampler_current_interval(void);

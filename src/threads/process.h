@@ -19,15 +19,18 @@ void *process_allocate_block(const Request *request);
 Fault process_free(void *p);
 
 /* The header of `p`, if that is a live block of an arena rather than a slot or anything else. */
-static ALWAYS_INLINE Block *process_block_of(const void *p) {
-    Window *window = window_find(p);
+static ALWAYS_INLINE Block *process_block_in(const Window *window, const void *p) {
     bool is_marked = window && !frame_is_slab(window, p) && window_is_live(window, p);
     return is_marked && block_is_live(block_of(p)) ? block_of(p) : NULL;
 }
 
-/* The usual way for a medium block. Does nothing, and says so, if there is more to it. */
-static ALWAYS_INLINE bool process_free_to_cache(Thread *self, void *p) {
-    Block *block = process_block_of(p);
+/* The usual ways for a medium block, and for a slot of a mixed slab. Does nothing, and says so, if
+ * there is more to it. */
+static ALWAYS_INLINE bool process_free_without_lock(Thread *self, void *p) {
+    Window *window = window_find(p);
+    if (window && frame_is_slab(window, p))
+        return stock_push(&self->stock, window, p);
+    Block *block = process_block_in(window, p);
     size_t size = block ? block_usable(block) : 0;
     if (!cache_has_room(&self->cache, size) || !block_mark_freed(block))
         return false;

@@ -31,8 +31,16 @@ static Bitmaps bitmaps_of(const Slab *slab) {
     return bitmaps;
 }
 
-static void add_bit(uint64_t *bitmap, size_t index) {
-    bitmap[index / WORD_BITS] |= bit_of(index);
+/* Sets `count` bits, `step` apart, a word at a time. */
+static void add_every(uint64_t *bitmap, size_t first, size_t step, size_t count) {
+    for (size_t index = first, end = first + step * count; index < end;) {
+        size_t word = index / WORD_BITS;
+        size_t stop = min_size(end, (word + 1) * WORD_BITS);
+        uint64_t bits = 0;
+        for (; index < stop; index += step)
+            bits |= bit_of(index);
+        bitmap[word] |= bits;
+    }
 }
 
 static void copy_words(uint64_t *to, const uint64_t *from) {
@@ -47,8 +55,8 @@ static size_t slots_per_slab(size_t size_class) {
 /* Threads that race here write the same words. */
 static void lay_out_class(size_t size_class) {
     uint64_t starts[FRAME_WORDS] = {0};
-    for (size_t slot = 1; slot <= slots_per_slab(size_class); slot++)
-        add_bit(starts, FRAME_GRANULES - slot * size_class);
+    size_t slots = slots_per_slab(size_class);
+    add_every(starts, FRAME_GRANULES - slots * size_class, size_class, slots);
     copy_words(class_starts[size_class], starts);
     STORE_RELEASE(class_is_laid_out[size_class], true);
 }
@@ -161,14 +169,14 @@ bool slab_recut(Slab *slab, size_t size_class) {
     size_t slots = 0;
     for (size_t granule = 1; granule < FRAME_GRANULES;) {
         size_t survivor = bitmap_find(bitmaps.live, granule, FRAME_GRANULES, true);
-        for (; granule + size_class <= survivor; granule += size_class, slots++) {
-            add_bit(starts, granule);
-            add_bit(ends, granule + size_class - 1);
-        }
+        size_t count = (survivor - granule) / size_class;
+        add_every(starts, granule, size_class, count);
+        add_every(ends, granule + size_class - 1, size_class, count);
+        slots += count;
         if (survivor == FRAME_GRANULES)
             break;
         granule = survivor + slab_block_size(window, slab->frame + survivor * GRANULE) / GRANULE;
-        add_bit(ends, granule - 1);
+        add_every(ends, granule - 1, 1, 1);
     }
     if (slots * size_class * GRANULE < LEAST_RECUT_GAIN)
         return false;

@@ -202,13 +202,11 @@ static NOINLINE void free_with_lock(Stock *stock, Window *window, void *p) {
 }
 
 bool stock_free(Stock *stock, Window *window, void *p) {
-    Slab *slab = slab_at(window, p);
-    if (LOAD(slab->has_remote))
+    if (LOAD(slab_at(window, p)->has_remote))
         return remote_free(window, p);
     if (!window_is_live(window, p))
         return false;
-    if (!slab_is_slot(window, p) ||
-        !bin_push(&stock->owner.bins[slab->size_class], window, granule_index(p), p))
+    if (!stock_push(stock, window, p))
         free_with_lock(stock, window, p);
     return true;
 }

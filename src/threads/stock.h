@@ -20,6 +20,14 @@ void stock_reset(Stock *stock, Heap *arena);
 /* Makes the class's stack ready for a pop. False when the request should go to the core instead. */
 bool stock_refill(Stock *stock, size_t size_class);
 
+/* Frees a live slot of one of this thread's slabs, if all that takes is a push. */
+static ALWAYS_INLINE bool stock_push(Stock *stock, Window *window, void *p) {
+    const Slab *slab = slab_at(window, p);
+    return slab_owner(slab) == &stock->owner && !LOAD(slab->has_remote) &&
+           slab_is_slot(window, p) &&
+           bin_push(&stock->owner.bins[slab->size_class], window, granule_index(p), p);
+}
+
 /* Frees a block in one of this thread's slabs. False if `p` is no live block. */
 bool stock_free(Stock *stock, Window *window, void *p);
 

@@ -1,6 +1,8 @@
 """The project's benchmark: mm-bench's measurements over fixed programs and patterns."""
 
 import argparse
+import dataclasses
+import os
 import socket
 import statistics
 import subprocess
@@ -21,6 +23,9 @@ PATTERNS = "small-1 small-2 inherit producer-consumer medium large vectors phase
 PARTS = ("programs", "patterns", "scaling", "start-up", "holes")
 PEERS = list(allocators.PEERS)
 PROFILED = "libmm, profiling"
+
+# The others stay on one CPU: on a virtual machine, two CPUs can differ in speed by half.
+THREADED = ("redis", "small-2", "inherit", "producer-consumer", "many-threads")
 
 
 def free_port() -> str:
@@ -50,6 +55,8 @@ class Suite:
 
     def measure(self, job: Job, names: list[str], factor: int = 1) -> Workload:
         if job.name not in self.measured:
+            if job.name not in THREADED:
+                job = dataclasses.replace(job, cpu=max(os.sched_getaffinity(0)))
             chosen = [allocators.named(name, self.known) for name in names]
             self.measured[job.name] = rounds.compare(job, chosen, self.rounds * factor, True)
             results.save(self.build / "bench.json", list(self.measured.values()), "glibc")

@@ -32,6 +32,11 @@ def test_pprof_shows_the_leaking_function_within_a_tenth(subject, steps):
     assert "churn" not in tops["inuse_space"] and "main" in tops["inuse_space"]
 
 
+def test_pprof_finds_a_leak_in_the_midst_of_churn(subject):
+    preloaded(subject, "tenth", MM_PROFILE="profile")
+    assert pprof("profile", "inuse_space")["keep_a_tenth"][0] == pytest.approx(4e6, rel=0.1)
+
+
 def test_pprof_adds_up_threads(subject):
     preloaded(subject, "threads", MM_PROFILE="profile", MM_MODE="core")
     assert pprof("profile", "alloc_objects")["churn"][0] == pytest.approx(4 * 400000, rel=0.1)

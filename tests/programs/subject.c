@@ -44,6 +44,15 @@ FRAME void churn(void) {
     sink = NULL;
 }
 
+/* What is kept is a tenth of what the same line allocates. */
+FRAME void keep_a_tenth(void) {
+    for (size_t i = 0; i < 100000; i++) {
+        sink = malloc(400);
+        if (i % 10 != 0)
+            free(sink);
+    }
+}
+
 FRAME void spike(void) {
     static void *blocks[20000];
     for (size_t i = 0; i < 20000; i++)
@@ -131,6 +140,7 @@ static const struct {
     {"strdup", leak_through_strdup},
     {"realloc", leak_by_realloc},
     {"churn", churn},
+    {"tenth", keep_a_tenth},
     {"spike", spike},
     {"threads", threads},
     {"libc", use_libc},

@@ -51,7 +51,7 @@ static void check_spikes(size_t bytes, size_t bound) {
 }
 
 SCENARIO(a_freed_spike_goes_back_to_the_kernel) {
-    check_spikes(250 * MIB, RETENTION_BOUND + 2 * MIB);
+    check_spikes(250 * MIB, RETENTION_BOUND);
 }
 
 SCENARIO_WITH(nothing_is_retained_on_request, "MM_RETAIN=0") {
@@ -59,7 +59,7 @@ SCENARIO_WITH(nothing_is_retained_on_request, "MM_RETAIN=0") {
 }
 
 SCENARIO_WITH(a_chosen_bound_is_kept, "MM_RETAIN=16M") {
-    check_spikes(80 * MIB, 18 * MIB);
+    check_spikes(80 * MIB, 17 * MIB);
     CHECK(current_stats().retained_bytes > 4 * MIB);
 }
 

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -38,6 +39,11 @@ def test_it_measures_the_command_and_not_itself(subject):
     assert "round 2 of 2" in result.stderr
     assert "$x^$&lt;b&gt;" in Path("out.svg").read_text()
     assert run(MM_BENCH, "--load", "out.json").stdout == result.stdout
+
+
+def test_a_command_can_be_kept_on_one_cpu():
+    bench("--cpu", min(os.sched_getaffinity(0)), "--", "sh", "-c", 'test "$(nproc)" = 1')
+    assert "the CPUs here are" in bench("--cpu", "99999", "true", status=2).stderr
 
 
 def test_results_of_version_1_open_with_the_right_statistics():

@@ -40,7 +40,7 @@ def test_names_stay_plain_text_and_the_page_fetches_nothing(subject):
     preloaded(subject, "leak", "<script>alert(1)</script>", "a&b\n%41 é", MM_SNAPSHOT="heap")
     run(MM_REPORT, "heap")
     page = Path("heap.html").read_text()
-    assert "&lt;script&gt;alert(1)&lt;/script&gt; a&amp;b\ufffd%41 é" in page
+    assert "&lt;script&gt;alert(1)&lt;/script&gt; a&amp;b %41 é" in page
     assert not re.search(r"<script|src=|href=|url\(", page)
 
 
