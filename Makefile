@@ -14,10 +14,11 @@ WARNINGS := -Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wvl
 NO_BUILTINS := $(addprefix -fno-builtin-,malloc calloc realloc free aligned_alloc posix_memalign)
 COMMON_FLAGS := -std=gnu11 -D_GNU_SOURCE -Isrc -pthread $(WARNINGS)
 LIBRARY_FLAGS := $(COMMON_FLAGS) $(NO_BUILTINS) -fPIC -fvisibility=hidden -fno-strict-aliasing \
-	-fno-plt -fasynchronous-unwind-tables
+	-fno-plt -fdata-sections -fasynchronous-unwind-tables
 # initfirst: see src/entry/lifecycle.c. nodelete: threads that outlive dlclose run our destructor.
-# now: lazy binding must not run inside malloc.
-SHARED_FLAGS := -shared -pthread -Wl,-soname,$(SONAME),-z,initfirst,-z,nodelete,-z,now,-z,relro
+# now: lazy binding must not run inside malloc. sort-section: small variables share a page.
+SHARED_FLAGS := -shared -pthread -Wl,-soname,$(SONAME),-z,initfirst,-z,nodelete,-z,now,-z,relro \
+	-Wl,--sort-section=alignment
 
 SOURCES := $(sort $(wildcard src/*/*.c)) preload/shim.c
 OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)
@@ -30,8 +31,9 @@ all: $(LIBRARIES) ## build libmm.so and libmm.a
 
 # Every process has the library's code resident, so what is off the hot paths is compiled for size.
 COLD_SOURCES := $(filter-out %/bitmap.c %/lock.c,$(wildcard src/base/*.c)) \
-	$(filter-out %/observe.c %/sampler.c %/tally.c %/tracker.c %/snapshot.c,$(wildcard src/observers/*.c)) \
-	$(addprefix src/,memory/kernel.c core/growth.c core/registry.c threads/huge.c threads/thread.c) \
+	$(filter-out %/observe.c %/sampler.c %/tally.c,$(wildcard src/observers/*.c)) \
+	$(addprefix src/,memory/kernel.c core/growth.c core/registry.c) \
+	$(addprefix src/threads/,huge.c survey.c thread.c) \
 	$(addprefix src/entry/,caller.c introspection.c lifecycle.c mm_heap.c mm_inspect.c)
 $(COLD_SOURCES:%.c=$(BUILD)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
 

@@ -110,7 +110,8 @@ void *kernel_map_aligned(size_t size, size_t alignment) {
 }
 
 void *kernel_map_with_room(size_t size, size_t alignment) {
-    char *gap = map(NULL, size + ROOM_TO_GROW, PROT_NONE, 0);
+    /* Valgrind would warn about each probe. */
+    char *gap = options.under_valgrind ? NULL : map(NULL, size + ROOM_TO_GROW, PROT_NONE, 0);
     if (gap && kernel_unmap(gap, size + ROOM_TO_GROW) &&
         kernel_map_at(align_up(gap, alignment), size))
         return align_up(gap, alignment);

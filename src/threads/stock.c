@@ -6,8 +6,10 @@
 #include "threads/orphans.h"
 #include "threads/remote.h"
 
-/* A slab costs at least a page, so a class has to show this much demand first. */
-#define BYTES_BEFORE_FIRST_SLAB (2 * KIB)
+/* A slab costs at least a page, and a thread's first one several more for its records. So the
+ * thread, and then the class, have to show this much demand first. */
+#define THREAD_DEMAND (32 * KIB)
+#define CLASS_DEMAND (2 * KIB)
 
 /* Slots on a stack are memory that nothing else can use. */
 #define STACK_BYTES (64 * KIB)
@@ -36,7 +38,7 @@ void stock_reset(Stock *stock, Heap *arena) {
     }
     owner->is_thread = true;
     stock->arena = arena;
-    stock->stack_slots_used = 0;
+    stock->stack_slots_used = stock->bytes_from_core = 0;
 }
 
 static void ensure_stack(Stock *stock, size_t size_class) {
@@ -154,8 +156,10 @@ bool stock_refill(Stock *stock, size_t size_class) {
     SlabOwner *owner = &stock->owner;
     Bin *bin = &owner->bins[size_class];
     ClassState *state = &owner->classes[size_class];
-    if (!bin->base && state->bytes_from_core < BYTES_BEFORE_FIRST_SLAB) {
-        state->bytes_from_core += (uint32_t)((size_class + 1) * GRANULE);
+    if (!bin->base &&
+        (state->bytes_from_core < CLASS_DEMAND || stock->bytes_from_core < THREAD_DEMAND)) {
+        state->bytes_from_core += (uint32_t)block_size_for(size_class * GRANULE);
+        stock->bytes_from_core += block_size_for(size_class * GRANULE);
         return false;
     }
     bool held = lock_acquire(&owner->lock);

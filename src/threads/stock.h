@@ -10,6 +10,7 @@
 typedef struct Stock {
     SlabOwner owner;
     Heap *arena;
+    size_t bytes_from_core; /* of small requests */
     size_t stack_slots_used;
     Slot stack_slots[CLASS_COUNT * (DEEPEST_STACK + 1)];
 } Stock;

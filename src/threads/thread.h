@@ -6,12 +6,12 @@
 #include "threads/cache.h"
 #include "threads/stock.h"
 
-/* The order matters: a thread that allocates little touches few of these pages. */
+/* A thread that allocates little touches few of these pages. */
 typedef struct Thread {
     Link listed;
     pid_t id;
-    Cache cache;
     Stock stock;
+    Cache cache;
 } Thread;
 
 typedef struct ThreadLocals {

@@ -80,7 +80,7 @@ typedef struct Census {
 
 static void *allocate_half(void *blocks) {
     for (size_t i = 0; i < TRACKED / 2; i++)
-        ((char **)blocks)[i] = mm_malloc(i == 0 ? 40 << 20 : i % 2 ? 48 : i * 20);
+        ((char **)blocks)[i] = mm_malloc(i == 0 ? 40 << 20 : i % 2 ? 480 : i * 20);
     return NULL;
 }
 

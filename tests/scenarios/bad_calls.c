@@ -11,7 +11,7 @@ static const size_t sizes[] = {48, 1024, 4000, 300 * KIB, 40 * MIB};
 
 /* The first few blocks of a small size come from the core. These make sure of a slab. */
 static char *block_in_its_tier(size_t size) {
-    for (size_t bytes = size; bytes < 4 * KIB; bytes += size)
+    for (size_t bytes = size; size <= KIB && bytes < 40 * KIB; bytes += size)
         CHECK(malloc(size));
     char *p = malloc(size);
     CHECK(p && malloc(size));

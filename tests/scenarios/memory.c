@@ -125,9 +125,9 @@ SCENARIO(parked_threads_cost_little) {
 static pthread_key_t late_key;
 
 static void allocate_a_little(void) {
-    char *blocks[150];
+    char *blocks[600];
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
-        blocks[i] = filled(i % 10 ? 64 : 3000, 1);
+        blocks[i] = filled(i % 40 ? 64 : 3000, 1);
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         free(blocks[i]);
 }
