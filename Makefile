@@ -37,9 +37,10 @@ COLD_SOURCES := $(filter-out %/bitmap.c %/lock.c,$(wildcard src/base/*.c)) \
 	$(addprefix src/entry/,caller.c introspection.c lifecycle.c mm_heap.c mm_inspect.c)
 $(COLD_SOURCES:%.c=$(BUILD)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
 
+# -fno-lto: libmm.a needs real code, and a call of our own exports must stay open to interposition.
 $(BUILD)/%.o: %.c Makefile
 	@mkdir -p $(@D)
-	$(CC) $(LIBRARY_FLAGS) $(CPPFLAGS) $(CFLAGS) $(SIZE_FLAGS) -MMD -MP -c $< -o $@
+	$(CC) $(LIBRARY_FLAGS) $(CPPFLAGS) $(CFLAGS) $(SIZE_FLAGS) -fno-lto -MMD -MP -c $< -o $@
 
 $(OUT)/libmm.so: $(OBJECTS)
 	$(CC) $(CFLAGS) $(SHARED_FLAGS) $(LDFLAGS) $^ -o $@

@@ -32,6 +32,7 @@ typedef struct mm_heap {
     unsigned id; /* stamped on its blocks */
     HeapCounts counts;
     HeapCounts published; /* as last added to the process's totals */
+    size_t most_used;     /* the highest that has been published */
     char *aligned_rover;
     Span given_back; /* the memory most recently unmapped, to recognise a double free there */
     Link registered;

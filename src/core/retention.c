@@ -51,9 +51,13 @@ size_t retention_cache_budget(void) {
     return bound() == RETAIN_AUTOMATIC ? CACHE_BUDGET : min_size(bound() / 8, CACHE_BUDGET);
 }
 
+static size_t total_used(void) {
+    return LOAD(totals.used) + LOAD(totals.privately_used);
+}
+
 static size_t idle_ceiling(void) {
     size_t all =
-        bound() == RETAIN_AUTOMATIC ? max_size(AUTOMATIC_BOUND, LOAD(totals.used) / 2) : bound();
+        bound() == RETAIN_AUTOMATIC ? max_size(AUTOMATIC_BOUND, total_used() / 2) : bound();
     size_t margin = max_size(all / 12, min_size(all / 4, LEAST_MARGIN));
     return excess(all - margin, LOAD(totals.cache_allowances));
 }
@@ -61,14 +65,14 @@ static size_t idle_ceiling(void) {
 static size_t idle_limit(void) {
     if (bound() != RETAIN_AUTOMATIC)
         return idle_ceiling();
-    return min_size(IDLE_FLOOR + LOAD(totals.used) / 2 + LOAD(earned), idle_ceiling());
+    return min_size(IDLE_FLOOR + total_used() / 2 + LOAD(earned), idle_ceiling());
 }
 
 /* Whoever sets a bound has asked for that much to be kept. */
 static size_t spare_at_peak(void) {
     if (bound() != RETAIN_AUTOMATIC)
         return idle_ceiling();
-    return SPARE_FLOOR + LOAD(totals.used) / 32 + LOAD(earned);
+    return SPARE_FLOOR + total_used() / 32 + LOAD(earned);
 }
 
 /* Racing updates may lose one another; this is only a heuristic. */
@@ -85,10 +89,18 @@ static void add_used(size_t change) {
     raise_to(&totals.peak_used, ATOMIC_ADD(totals.used, change));
 }
 
+static bool is_private(const Heap *heap) {
+    return heap->id == PRIVATE_HEAP_ID;
+}
+
 static void publish(Heap *heap) {
     const HeapCounts *now = &heap->counts;
     const HeapCounts *before = &heap->published;
-    add_used(now->used - before->used);
+    if (is_private(heap))
+        ATOMIC_ADD(totals.privately_used, now->used - before->used);
+    else
+        add_used(now->used - before->used);
+    heap->most_used = max_size(heap->most_used, now->used);
     ATOMIC_ADD(totals.idle, now->pages.idle - before->pages.idle);
     if (now->pages.dirty != before->pages.dirty)
         ATOMIC_ADD(totals.dirty, now->pages.dirty - before->pages.dirty);
@@ -102,7 +114,10 @@ static bool differ_by(size_t a, size_t b, size_t amount) {
 }
 
 static bool is_worth_publishing(const Heap *heap) {
-    size_t batch = heap->id == PRIVATE_HEAP_ID ? PRIVATE_BATCH : ARENA_BATCH;
+    /* An arena reports each new high of its own, so that the statistics miss no peak. */
+    if (!is_private(heap) && heap->counts.used > heap->most_used)
+        return true;
+    size_t batch = is_private(heap) ? PRIVATE_BATCH : ARENA_BATCH;
     batch = min_size(batch, bound() / 64);
     return differ_by(heap->counts.pages.idle, heap->published.pages.idle, batch) ||
            differ_by(heap->counts.used, heap->published.used, batch);

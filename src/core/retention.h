@@ -6,8 +6,9 @@
 
 /* In bytes, over the growing heaps and the huge blocks. A heap reports in batches, so these lag. */
 typedef struct Totals {
-    size_t used;
+    size_t used; /* in the process heap */
     size_t peak_used;
+    size_t privately_used;
     size_t dirty;
     size_t idle;
     size_t cache_allowances; /* what the threads' caches may hold */

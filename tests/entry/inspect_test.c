@@ -123,6 +123,14 @@ Test(inspect, statistics_fit_older_and_newer_callers) {
               fields[11] == 0);
 }
 
+Test(inspect, the_peak_counts_a_brief_block_and_no_private_heap) {
+    mm_free(mm_malloc(100000));
+    cr_assert_not_null(mm_heap_malloc(mm_heap_create(0), 10 << 20));
+    mm_stats stats;
+    mm_get_stats(&stats, sizeof stats);
+    cr_assert(stats.live_bytes == 0 && stats.peak_bytes == 100000 + 16);
+}
+
 Test(inspect, the_break_is_left_to_glibc_when_it_is_the_malloc) {
     void *before = sbrk(0);
     cr_assert_not_null(mm_malloc(4 << 20));

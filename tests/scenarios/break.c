@@ -116,8 +116,10 @@ SCENARIO(a_warm_loop_leaves_the_kernel_alone) {
     size_t faults = page_faults();
     for (int round = 0; round < 10; round++)
         allocate_and_free_some_mib(blocks);
+    faults = page_faults() - faults;
+    /* Fewer than one in a round: the kernel may cause one of its own, by moving a page. */
     if (!getenv("EMULATED"))
-        CHECK_AT_MOST(page_faults() - faults, 0);
+        CHECK_AT_MOST(faults, 9);
     CHECK_AT_MOST(current_stats().system_calls - calls, 0);
 }
 

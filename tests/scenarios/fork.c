@@ -92,32 +92,38 @@ SCENARIO(fork_handlers_allocate) {
     fork_among(stress_run, stress_run, 8);
 }
 
-/* Runs for SOAK_SECONDS. RSS is flat if the last third peaks no higher than the first, give or take
- * a tenth and a few huge pages. */
+static void run_threads_and_fork(size_t count, uint64_t seed) {
+    Stress stresses[8];
+    pthread_t threads[8];
+    for (size_t i = 0; i < count; i++) {
+        stresses[i] = (Stress){seed * COUNT_OF(threads) + i, 1000 << (i % 6)};
+        threads[i] = start_thread(stress_run, &stresses[i]);
+    }
+    fork_and_check();
+    for (size_t i = 0; i < count; i++)
+        CHECK(pthread_join(threads[i], NULL) == 0);
+}
+
+/* Runs for SOAK_SECONDS, in five parts. The first warms up. RSS is flat if its mean in the last is
+ * within a tenth of that in the second. */
 UNLISTED_SCENARIO(soak) {
     const char *setting = getenv("SOAK_SECONDS");
     time_t seconds = setting ? strtol(setting, NULL, 10) : 600;
-    size_t peaks[3] = {0};
-    uint64_t threads_run = 0;
+    size_t means[5];
     size_t forks = 0;
-    for (time_t start = time(NULL), now = start; now < start + seconds; now = time(NULL)) {
-        Stress stresses[8];
-        pthread_t threads[8];
-        size_t count = 1 + forks % COUNT_OF(threads);
-        for (size_t i = 0; i < count; i++) {
-            stresses[i] = (Stress){++threads_run, 1000 << (i % 6)};
-            threads[i] = start_thread(stress_run, &stresses[i]);
-        }
-        fork_and_check();
-        forks++;
-        for (size_t i = 0; i < count; i++)
-            CHECK(pthread_join(threads[i], NULL) == 0);
-        size_t *peak = &peaks[(now - start) * 3 / seconds];
-        *peak = resident_bytes() > *peak ? resident_bytes() : *peak;
+    for (size_t part = 0; part < COUNT_OF(means); part++) {
+        size_t sum = 0;
+        size_t samples = 0;
+        time_t end = time(NULL) + seconds / (time_t)COUNT_OF(means);
+        do {
+            run_threads_and_fork(1 + forks % 8, forks);
+            forks++;
+            sum += resident_bytes();
+            samples++;
+        } while (time(NULL) < end);
+        means[part] = sum / samples;
+        dprintf(STDOUT_FILENO, "after %zu forks, mean RSS %zu KiB\n", forks, means[part] / KIB);
     }
     stress_finish();
-    printf("%zu threads, %zu forks; highest RSS in each third: %zu, %zu, %zu KiB\n",
-           (size_t)threads_run, forks, peaks[0] / KIB, peaks[1] / KIB, peaks[2] / KIB);
-    CHECK(fflush(stdout) == 0);
-    CHECK_AT_MOST(peaks[2], peaks[0] + peaks[0] / 10 + 6 * MIB);
+    CHECK_AT_MOST(means[4], means[1] + means[1] / 10);
 }
