@@ -33,7 +33,7 @@ all: $(LIBRARIES) ## build libmm.so and libmm.a
 COLD_SOURCES := $(filter-out %/bitmap.c %/lock.c,$(wildcard src/base/*.c)) \
 	$(filter-out %/observe.c %/sampler.c %/tally.c,$(wildcard src/observers/*.c)) \
 	$(addprefix src/,memory/kernel.c core/growth.c core/registry.c) \
-	$(addprefix src/threads/,huge.c survey.c thread.c) \
+	$(addprefix src/threads/,diagnose.c huge.c survey.c thread.c) \
 	$(addprefix src/entry/,caller.c introspection.c lifecycle.c mm_heap.c mm_inspect.c)
 $(COLD_SOURCES:%.c=$(BUILD)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
 

@@ -126,7 +126,7 @@ def load(path: Path) -> list[Workload]:
         raise ToolError(f"{path} does not hold results of mm-bench")
     if document.get("version") != VERSION:
         found = document.get("version")
-        raise ToolError(f"{path} has format version {found}; this mm-bench reads up to {VERSION}")
+        raise ToolError(f"{path} has format version {found!r}; this mm-bench reads up to {VERSION}")
     try:
         return [read_workload(entry) for entry in document["workloads"]]
     except (KeyError, TypeError, ValueError, AttributeError) as error:

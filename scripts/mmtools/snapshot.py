@@ -1,5 +1,7 @@
 """Reads a heap snapshot (see docs/formats.md)."""
 
+import codecs
+import io
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -100,7 +102,10 @@ def check_whole(snapshot: Snapshot, words: list[str]) -> None:
 
 def load(path: Path) -> Snapshot:
     snapshot = Snapshot()
-    with path.open(encoding="utf-8-sig", errors="replace") as file:
+    with path.open("rb") as raw:
+        # PowerShell's redirection, for one, makes UTF-16 of a file that it copies.
+        is_wide = raw.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+        file = io.TextIOWrapper(raw, "utf-16" if is_wide else "utf-8-sig", errors="replace")
         check_first_line(path, file.readline(100))
         for number, line in enumerate(file, 2):
             key, *words = line.split() or [""]

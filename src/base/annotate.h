@@ -36,10 +36,6 @@ static inline void annotate_hidden(MAYBE_UNUSED Span span) {
     ANNOTATE((void)VALGRIND_MAKE_MEM_NOACCESS(span.start, span_size(span)));
 }
 
-static inline void annotate_defined(MAYBE_UNUSED Span span) {
-    ANNOTATE((void)VALGRIND_MAKE_MEM_DEFINED(span.start, span_size(span)));
-}
-
 static inline void annotate_allocated(MAYBE_UNUSED void *p, MAYBE_UNUSED size_t size,
                                       MAYBE_UNUSED bool zeroed) {
     ANNOTATE(VALGRIND_MALLOCLIKE_BLOCK(p, size, GRANULE / 2, zeroed));

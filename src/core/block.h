@@ -66,10 +66,6 @@ static inline char *block_end(const Block *block) {
     return (char *)block + block_size(block);
 }
 
-static inline Span block_span(const Block *block) {
-    return (Span){(char *)block, block_end(block)};
-}
-
 static inline Block *block_previous(const Block *block) {
     return block->previous ? (Block *)block - block->previous : NULL;
 }

@@ -53,7 +53,7 @@ static void note_start(Region *region, const Block *block) {
 
 static void forget_start(Region *region, const Block *block) {
     size_t segment = region_segment(region, block);
-    if (region_first_in(region, segment) != block)
+    if (region->first_in_segment[segment] != segment_entry(region, segment, block))
         return;
     const Block *next = block_next_below(block, region_segment_end(region, segment));
     region->first_in_segment[segment] = next ? segment_entry(region, segment, next) : 0;

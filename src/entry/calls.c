@@ -6,6 +6,8 @@
 #include "entry/lifecycle.h"
 #include "observers/observe.h"
 #include "observers/sampler.h"
+#include "threads/diagnose.h"
+#include "threads/resize.h"
 
 static NOINLINE void *allocate(const Request *request, Caller caller) {
     if (request->size == 0 && !caller.site->is_standard)
@@ -92,13 +94,13 @@ static Found find(const void *p) {
 static NOINLINE void *reallocate(void *p, size_t size, Caller caller) {
     Found found = find(p);
     if (UNLIKELY(found.tier == TIER_NONE)) {
-        report_fault(caller, process_diagnose(p), p, true);
+        report_fault(caller, diagnose(p), p, true);
         errno = EINVAL;
         return NULL;
     }
     void *result;
     if (route == ROUTE_PLAIN) {
-        result = process_reallocate(p, found, size);
+        result = resize_or_move(p, found, size);
     } else {
         annotate_mute();
         result = observed_reallocate(p, found, size, caller.return_address);
@@ -116,26 +118,42 @@ static NOINLINE void *reallocate_to_nothing(void *p, Caller caller) {
     return NULL;
 }
 
+static NOINLINE void *move_slot(void *p, size_t usable, size_t size, Caller caller) {
+    Bin *bin;
+    if (!find_ready_bin(resize_with_slack(usable, size), &bin))
+        return reallocate(p, size, caller);
+    void *moved = memcpy(bin_pop(bin), p, min_size(usable, size));
+    CALL_FREE(p, caller);
+    return moved;
+}
+
 void *call_realloc(void *p, size_t size, Caller caller) {
     if (!p)
         return CALL_MALLOC(size, caller);
     if (UNLIKELY(size == 0))
         return reallocate_to_nothing(p, caller);
+    size_t usable = bins_measure(locals.malloc_bins, p);
+    if (usable > 0)
+        return resize_is_needless((Found){TIER_SLOT, usable}, size)
+                   ? p
+                   : move_slot(p, usable, size, caller);
     /* Most calls only grow into the slack that the last one left. */
-    const Block *block =
-        route == ROUTE_PLAIN && size > LARGEST_SLOT ? process_block_in(window_find(p), p) : NULL;
-    if (block && block_usable(block) - size < process_tolerated_slack(block_usable(block)))
+    const Block *block = route == ROUTE_PLAIN ? process_block_in(window_find(p), p) : NULL;
+    if (block && resize_is_needless((Found){TIER_BLOCK, block_usable(block)}, size))
         return p;
     return reallocate(p, size, caller);
 }
 
-size_t call_usable_size(const void *p, Caller caller) {
-    if (!p)
-        return 0;
+static NOINLINE size_t measure(const void *p, Caller caller) {
     Found found = find(p);
     if (UNLIKELY(found.tier == TIER_NONE))
-        report_fault(caller, process_diagnose(p), p, false);
+        report_fault(caller, diagnose(p), p, false);
     return annotated_size(p, found.usable);
+}
+
+size_t call_usable_size(const void *p, Caller caller) {
+    size_t usable = bins_measure(locals.free_bins, p);
+    return usable > 0 || !p ? usable : measure(p, caller);
 }
 
 bool call_owns(const void *p) {

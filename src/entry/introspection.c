@@ -11,7 +11,7 @@
 
 struct mallinfo2 introspect_mallinfo2(void) {
     started_route();
-    Usage usage = survey_usage(NULL);
+    Usage usage = usage_of(NULL);
     size_t in_arenas = usage.mapped_bytes - usage.huge_bytes;
     size_t live_in_arenas = usage.live_bytes - usage.huge_bytes;
     return (struct mallinfo2){
@@ -22,7 +22,7 @@ struct mallinfo2 introspect_mallinfo2(void) {
         .fsmblks = usage.free_slot_bytes,
         .uordblks = live_in_arenas,
         .fordblks = in_arenas - live_in_arenas,
-        .keepcost = survey_idle_bytes(),
+        .keepcost = usage_idle_bytes(),
     };
 }
 

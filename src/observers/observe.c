@@ -9,6 +9,8 @@
 #include "observers/sampler.h"
 #include "observers/tally.h"
 #include "observers/tracker.h"
+#include "threads/diagnose.h"
+#include "threads/resize.h"
 
 #define JUNK_IN_NEW 0xAA
 #define JUNK_IN_FREED 0xDD
@@ -114,7 +116,7 @@ Fault observed_free(void *p) {
     if (needs_sizes()) {
         found = process_find(p);
         if (found.tier == TIER_NONE)
-            return process_diagnose(p);
+            return diagnose(p);
         fill_freed(p, 0, found);
         annotate_freed(p);
     }
@@ -134,7 +136,7 @@ static void *resize(char *p, Found found, size_t size) {
         return NULL;
     size_t old_size = annotated_size(p, found.usable);
     fill_freed(p, size, found);
-    char *resized = process_resize(p, found, size);
+    char *resized = resize_in_place(p, found, size);
     size_t usable = resized ? process_find(resized).usable : found.usable;
     if (tally_is_kept())
         tally_exchange(reserved, usable);
@@ -146,7 +148,7 @@ static void *resize(char *p, Found found, size_t size) {
 }
 
 static void *move(char *p, Found found, size_t size, size_t weight) {
-    size_t ample = process_size_with_slack(found.usable, size);
+    size_t ample = resize_with_slack(found.usable, size);
     void *moved = place(plain_request(ample), weight, found.usable);
     if (!moved && ample > size)
         moved = place(plain_request(size), weight, found.usable);
@@ -164,7 +166,7 @@ static void *move(char *p, Found found, size_t size, size_t weight) {
 /* To the observers, a realloc is a free and an allocation. */
 void *observed_reallocate(void *p, Found found, size_t size, const void *caller) {
     if (in_own_work() && !options.under_valgrind)
-        return process_reallocate(p, found, size);
+        return resize_or_move(p, found, size);
     if (is_due_to_fail() || size > PTRDIFF_MAX)
         return record(NULL, size, 0, caller);
     size_t weight = in_own_work() ? 0 : weigh(size);

@@ -7,7 +7,8 @@
 /* Which fast paths the options need bypassed. */
 Diversion observe_diversion(void);
 
-/* `caller` is the return address of the call into libmm. Otherwise these are as in process.h. */
+/* `caller` is the return address of the call into libmm. Otherwise these are as in process.h and
+ * resize.h. */
 void *observed_allocate(const Request *request, const void *caller);
 void *observed_reallocate(void *p, Found found, size_t size, const void *caller);
 Fault observed_free(void *p);

@@ -6,10 +6,10 @@
 #include "observers/tally.h"
 
 Statistics stats_gather(void) {
-    Statistics stats = {.usage = survey_usage(NULL), .resident_bytes = survey_resident_bytes()};
+    Statistics stats = {.usage = usage_of(NULL), .resident_bytes = survey_resident_bytes()};
     size_t peak = tally_is_kept() ? LOAD(tally.peak) : LOAD(totals.peak_used);
     stats.peak_bytes = max_size(peak, stats.usage.live_bytes);
-    stats.retained_bytes = survey_idle_bytes() + stats.usage.cached_bytes;
+    stats.retained_bytes = usage_idle_bytes() + stats.usage.cached_bytes;
     for (size_t call = 0; call < SYSTEM_CALLS; call++)
         stats.system_calls += LOAD(system_call_counts[call]);
     return stats;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/writer.h"
-#include "threads/survey.h"
+#include "threads/usage.h"
 
 typedef struct Statistics {
     Usage usage;

@@ -51,14 +51,30 @@ static ALWAYS_INLINE bool bin_push(Bin *bin, Window *window, size_t granule, voi
     return true;
 }
 
-/* Frees `p` if it is a live slot in a slab that is tagged with one of these bins, and there is
- * room. */
-static ALWAYS_INLINE bool bins_push(const Bin *bins, void *p) {
+/* Where a pointer is in a slab that is tagged with one of the caller's bins. */
+typedef struct Place {
+    Window *window;
     size_t granule;
-    Window *window = window_guess(p);
-    if (UNLIKELY(!window || !window_admits(window, p, &granule)))
+    Bin *bin;
+} Place;
+
+static ALWAYS_INLINE bool bins_locate(const Bin *bins, const void *p, Place *place) {
+    place->window = window_guess(p);
+    if (UNLIKELY(!place->window || !window_admits(place->window, p, &place->granule)))
         return false;
-    Bin *bin = LOAD(window->tags[granule / FRAME_GRANULES]);
-    return LIKELY((uintptr_t)bin - (uintptr_t)bins < sizeof(Bins)) &&
-           bin_push(bin, window, granule, p);
+    place->bin = LOAD(place->window->tags[place->granule / FRAME_GRANULES]);
+    return LIKELY((uintptr_t)place->bin - (uintptr_t)bins < sizeof(Bins));
+}
+
+/* Frees `p` if it is a live slot that belongs to one of these bins, and there is room. */
+static ALWAYS_INLINE bool bins_push(const Bin *bins, void *p) {
+    Place place;
+    return bins_locate(bins, p, &place) && bin_push(place.bin, place.window, place.granule, p);
+}
+
+/* The size of `p` if it is such a slot, and otherwise 0. */
+static ALWAYS_INLINE size_t bins_measure(const Bin *bins, const void *p) {
+    Place place;
+    bool is_live = bins_locate(bins, p, &place) && bitmap_test(place.window->live, place.granule);
+    return is_live ? (size_t)(place.bin - bins) * GRANULE : 0;
 }

@@ -51,22 +51,5 @@ Found process_find(const void *p);
 /* Safe even then, at the price of a lock. */
 bool process_owns(const void *p);
 
-/* Why process_find did not accept this pointer. */
-Fault process_diagnose(const void *p);
-
-/* Makes a live block serve `size` bytes without copying, and returns its address; or NULL. */
-void *process_resize(void *p, Found found, size_t size);
-
-/* Resizes a live block, or moves it. NULL, with the block intact, when there is no memory. */
-__attribute__((nonnull)) void *process_reallocate(void *p, Found found, size_t size);
-
-/* How much of a block may go unused after a realloc. */
-static inline size_t process_tolerated_slack(size_t usable) {
-    return options.realloc_has_slack ? usable / 8 * 3 : 0;
-}
-
-/* What to ask for when a block has to move in order to hold `size` bytes. */
-size_t process_size_with_slack(size_t usable, size_t size);
-
 /* Gives free memory back to the kernel, and returns how much. */
 size_t process_trim(void);

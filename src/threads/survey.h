@@ -1,4 +1,4 @@
-/* Walks, measures and checks whole heaps, safely while other threads use them. No lock is held
+/* Walks and checks whole heaps, safely while other threads use them. No lock is held
  * during a visit, so the result is exact only for memory that nobody is changing. */
 #pragma once
 
@@ -27,23 +27,7 @@ int survey_pieces(Heap *heap, PieceVisitor visit, void *context);
 int survey_blocks(Heap *heap, BlockVisitor visit, void *context);
 int survey_blocks_of(const Piece *piece, BlockVisitor visit, void *context);
 
-/* In usable bytes, except where it says otherwise. */
-typedef struct Usage {
-    size_t live_bytes;
-    size_t live_blocks;
-    size_t free_bytes;
-    size_t free_blocks;
-    size_t cached_bytes;    /* part of free_bytes */
-    size_t free_slot_bytes; /* part of free_bytes */
-    size_t huge_bytes;      /* part of live_bytes */
-    size_t huge_blocks;
-    size_t mapped_bytes; /* address space, headers included */
-} Usage;
-
-Usage survey_usage(Heap *heap);
-
-/* What the kernel says is resident of the process heap, and what of it is idle pages. */
+/* What the kernel says is resident of the process heap. */
 size_t survey_resident_bytes(void);
-size_t survey_idle_bytes(void);
 
 Breach survey_check(Heap *heap);
