@@ -23,6 +23,25 @@ static bool is_in_loader(const void *address) {
            module.bias == getauxval(AT_BASE);
 }
 
+/* libgcc's, which a static link of backtrace brings in. It fills in three pointers. */
+__attribute__((weak)) const void *_Unwind_Find_FDE(void *address, void **bases);
+
+/* Before this, a static program's libc is not ready even to be asked. */
+static bool constructors_have_begun;
+
+__attribute__((constructor(101))) static void note_constructors(void) {
+    constructors_have_begun = true;
+}
+
+/* A static program's unwind tables are registered by a constructor and withdrawn by a destructor.
+ * Outside that time, backtrace aborts. */
+static bool has_unwind_tables(void) {
+    void *bases[3];
+    if (getauxval(AT_BASE) != 0 || !_Unwind_Find_FDE)
+        return true;
+    return constructors_have_begun && _Unwind_Find_FDE(__builtin_return_address(0), bases);
+}
+
 /* The first backtrace opens libgcc_s. That has to wait until libc has started, and must not happen
  * in the middle of the loader's own work. */
 static bool warm_up(const void *caller) {
@@ -41,7 +60,8 @@ static bool warm_up(const void *caller) {
 void stack_capture(Stack *stack, const void *caller) {
     stack->frames[0] = (const char *)caller - 1;
     stack->depth = 1;
-    if ((LOAD_ACQUIRE(unwinder_state) != UNWINDER_READY && !warm_up(caller)) ||
+    if (!has_unwind_tables() ||
+        (LOAD_ACQUIRE(unwinder_state) != UNWINDER_READY && !warm_up(caller)) ||
         span_contains(unwinder_code, caller))
         return;
     void *frames[OWN_FRAMES + DEEPEST_TRACE];

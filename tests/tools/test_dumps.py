@@ -26,7 +26,8 @@ def test_a_snapshot_has_the_layout_and_none_of_the_contents(subject, mode):
         list(map(int, line.split()[1:])) for line in text.splitlines() if line.startswith("cells")
     ]
     assert text.startswith("libmm-snapshot 1\n") and "SSSS" not in text
-    assert live_bytes("heap") == sum(run[0] * run[3] for run in cells) == 20000 * 512
+    assert live_bytes("heap") == sum(run[0] * run[3] for run in cells)
+    assert 0 <= live_bytes("heap") - 20000 * 512 <= 512
 
 
 def test_the_peak_is_caught_though_everything_is_freed(subject):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import MM_REPORT, PROGRAMS, preloaded, run
+from harness import MM_REPORT, PROGRAMS, ROOT, preloaded, run
 
 
 def figure(report, name):
@@ -22,8 +22,9 @@ def line_with(marker):
 def test_statistics_count_usable_bytes(subject, mode):
     report = preloaded(subject, "spike", "leak", MM_STATS="on", MM_MODE=mode).stderr
     assert f"statistics ({mode} mode, first fit)" in report
-    assert figure(report, "live") == pytest.approx(20000 * 512, abs=64)
-    assert figure(report, "peak") == 20000 * 1024
+    # In core mode, a block now and then keeps a rest of 16 bytes that cannot be a block.
+    assert 0 <= figure(report, "live") - 20000 * 512 <= (512 if mode == "core" else 0)
+    assert 0 <= figure(report, "peak") - 20000 * 1024 <= (512 if mode == "core" else 0)
     assert (figure(report, "allocations"), figure(report, "frees")) == (40000, 20000)
     assert figure(report, "resident") >= figure(report, "live") + figure(report, "retained") * 0.9
     assert figure(report, "retained") > 1e6 and figure(report, "fragmentation") < 25
@@ -78,6 +79,14 @@ def test_leaks_are_exact_grouped_and_largest_first(subject):
     assert re.search(
         rf"#0 +leak_here .* at .*subject.c:{line_with('the line that leaks')}\n", located
     )
+
+
+def test_the_observers_work_in_a_static_program(build):
+    static = ("-static", "-Wl,-u,malloc", ROOT / "libmm.a")
+    settings = dict(MM_LEAKS=1, MM_PROFILE="profile", MM_SNAPSHOT="heap", MM_SIGNAL="USR1")
+    report = run(build("only_new.cpp", *static), "leak", **settings).stderr
+    assert re.search(r"  100 bytes in 1 block, .*\n.*_Znwm.*\n.*leak_through_new", report)
+    assert Path("profile").exists() and Path("heap").exists()
 
 
 def test_a_clean_program_reports_no_leaks(subject, build):
