@@ -9,12 +9,13 @@ static bool has_pages(const Heap *heap) {
     return !(heap->flags & HEAP_FIXED);
 }
 
-/* Marks in the page map that this span is about to be used, as is the header after it. */
-static void claim(Heap *heap, Region *region, Span span) {
+/* Marks in the page map that a block is about to be used from `from` on, as is the header after it.
+ */
+static void claim(Heap *heap, Region *region, Span block, char *from) {
     if (!has_pages(heap))
         return;
-    char *end = span.end < region->blocks.end ? span.end + HEADER_SIZE : span.end;
-    page_map_claim(&region->pages, (Span){span.start, end}, span);
+    char *end = block.end < region->blocks.end ? block.end + HEADER_SIZE : block.end;
+    page_map_claim(&region->pages, (Span){from, end}, block);
 }
 
 /* Turns a block that is in no index into free memory:
@@ -82,7 +83,7 @@ Placed heap_allocate(Heap *heap, const Request *request, Role role) {
     if (request->zeroed && has_pages(heap))
         placed.clean =
             page_map_longest_clean(&hole.region->pages, (Span){span.start + HEADER_SIZE, span.end});
-    claim(heap, hole.region, span);
+    claim(heap, hole.region, span, span.start);
     placed.block = carve(heap, hole.region, hole.block, gap, size);
     block_seal(placed.block, role, heap->id);
     return placed;
@@ -141,7 +142,7 @@ static bool grow(Heap *heap, Region *region, Block *block, size_t size) {
     }
     size_t old_size = block_size(block);
     size = size_after_split(old_size + block_size(next), size);
-    claim(heap, region, (Span){(char *)block, (char *)block + size});
+    claim(heap, region, (Span){(char *)block, (char *)block + size}, block_end(block));
     placement_withdraw(heap, region, next);
     region_join(region, block, next);
     if (size < block_size(block))

@@ -7,7 +7,7 @@
 #include "memory/huge_pages.h"
 #include "memory/kernel.h"
 
-/* The automatic bound is 64 MiB or half the live bytes. The caches and a margin, for slots on
+/* The automatic bound is 64 MiB or half the used bytes. The caches and a margin, for slots on
  * stacks and for batches not yet reported, come out of it; idle pages may have the rest. */
 #define AUTOMATIC_BOUND (64 * MIB)
 #define CACHE_BUDGET (24 * MIB)
@@ -168,8 +168,7 @@ static void enforce_bounds(void) {
     if (LOAD(totals.idle) > limit)
         release_down_to(limit);
 
-    /* A new peak is not set while memory lies idle in other heaps, or in holes that are too small.
-     */
+    /* Set no new peak while memory lies idle in other heaps, or in holes that were too small. */
     size_t peak = LOAD(dirty_peak);
     size_t rise = excess(LOAD(totals.dirty), peak);
     if (rise > ARENA_BATCH + peak / 128) {

@@ -1,4 +1,5 @@
-/* The state of each page in one stretch of heap.
+/* The state of each page of one region. A stretch is the aligned 2 MiB that a huge page would
+ * cover.
  *
  *   used:  it holds a header or part of a used block
  *   idle:  it is free, but may be resident and hold old bytes; this is what "retained" counts

@@ -9,6 +9,9 @@
 /* No mapping is this large, and below it no sum with an alignment overflows. */
 #define IMPOSSIBLE_SIZE (SIZE_MAX / 4)
 
+/* A calloc of this size is how programs ask for a table that they will touch here and there. */
+#define SPARSE_CALLOC (256 * MIB)
+
 static Lock lock;
 static Span *blocks; /* in address order */
 static size_t count;
@@ -62,8 +65,8 @@ void *huge_allocate(const Request *request) {
     if (request->size > IMPOSSIBLE_SIZE || request->alignment > IMPOSSIBLE_SIZE)
         return NULL;
     size_t size = round_up(max_size(request->size, 1), page_size);
-    /* A calloc of this size is how programs ask for a table that they will touch here and there. */
-    bool on_huge_pages = huge_pages_enabled() && !request->zeroed && size >= HUGE_PAGE_SIZE;
+    bool may_be_sparse = request->zeroed && size >= SPARSE_CALLOC;
+    bool on_huge_pages = huge_pages_enabled() && !may_be_sparse && size >= HUGE_PAGE_SIZE;
     char *start =
         kernel_map_aligned(size, max_size(request->alignment, on_huge_pages ? HUGE_PAGE_SIZE : 0));
     if (!start)

@@ -178,6 +178,7 @@ static void make_room(Stock *stock, size_t size_class) {
     remote_audit_stack(owner, size_class);
     if (bin->top < bin->limit)
         return;
+    /* One or two overflows in a row happen in any churn. */
     bool is_draining = ++owner->classes[size_class].overflows > 2;
     size_t depth = (size_t)(bin->limit - bin->base);
     size_t count = excess((size_t)(bin->top - bin->base), is_draining ? 0 : depth / 2);
@@ -189,10 +190,9 @@ static void make_room(Stock *stock, size_t size_class) {
     }
 }
 
-static NOINLINE void free_with_lock(Stock *stock, Window *window, void *p) {
+static void free_with_lock(Stock *stock, Window *window, void *p) {
     SlabOwner *owner = &stock->owner;
     Slab *slab = slab_at(window, p);
-    bool held = lock_acquire(&owner->lock);
     bool is_slot = slab_is_slot(window, p);
     if (is_slot)
         make_room(stock, slab->size_class);
@@ -202,17 +202,21 @@ static NOINLINE void free_with_lock(Stock *stock, Window *window, void *p) {
         slab->available += is_slot;
         shelves_update(owner, slab);
     }
-    lock_release(&owner->lock, held);
 }
 
 bool stock_free(Stock *stock, Window *window, void *p) {
-    if (LOAD(slab_at(window, p)->has_remote))
+    const Slab *slab = slab_at(window, p);
+    if (LOAD(slab->has_remote))
         return remote_free(window, p);
-    if (!window_is_live(window, p))
-        return false;
-    if (!stock_push(stock, window, p))
+    if (stock_push(stock, window, p))
+        return true;
+    bool held = lock_acquire(&stock->owner.lock);
+    /* Tested under the lock, because a racing double free may have taken the whole slab away. */
+    bool is_live = slab_owner(slab) == &stock->owner && window_is_live(window, p);
+    if (is_live)
         free_with_lock(stock, window, p);
-    return true;
+    lock_release(&stock->owner.lock, held);
+    return is_live;
 }
 
 void stock_drain(Stock *stock) {
