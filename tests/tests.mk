@@ -54,7 +54,7 @@ $(T)/holes: $(call test_objects,bench/holes.c) $(OUT)/$(SONAME)
 
 TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped patterns holes)
 
-.PHONY: test test-all test-full test-programs lint format bench soak
+.PHONY: test test-all test-programs lint format bench soak
 
 test-programs: all $(TEST_PROGRAMS)
 
@@ -66,12 +66,7 @@ test: ## install what the tests need, and run them (about two minutes)
 	$(PYTEST) tests/tools
 
 test-all: test ## also other people's test suites, sanitizers, fuzzing, aarch64 and installing
-	@$(MAKE) --no-print-directory test-full
-
-# What test-all adds to test.
-test-full:
-	@scripts/install-packages tests/packages/test.txt tests/packages/test-all.txt packaging/packages.txt
-	@$(SUBMAKE) test-programs
+	@scripts/install-packages tests/packages/test-all.txt packaging/packages.txt
 	$(PYTEST) tests/full
 
 soak: ## threads, mixed sizes and forks for ten minutes, or SOAK_SECONDS
