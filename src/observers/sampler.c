@@ -1,11 +1,12 @@
 #include "observers/sampler.h"
 
-/* The interval grows with what the process has allocated so far, and with the depth of its stacks,
- * which is what a sample costs: a small program gets a fine profile, and a large one a cheap one.
+/* The interval grows with what the process has allocated so far, and with the square of its stacks'
+ * depth, since deep stacks cost more both to unwind and to name: a small program gets a fine
+ * profile, and a large one a cheap one.
  */
 #define SHORTEST_INTERVAL (1 * KIB)
 #define LONGEST_INTERVAL (512 * KIB)
-#define FRAMES_PER_TOTAL 12288
+#define SQUARED_FRAMES_PER_TOTAL 65536
 #define DEPTH_SMOOTHING 16
 
 THREAD_LOCAL Sampler sampler;
@@ -21,8 +22,8 @@ void sampler_note_depth(size_t frames) {
 
 size_t sampler_current_interval(void) {
     size_t frames = LOAD(recent_depths) / DEPTH_SMOOTHING + 1;
-    return clamp_size(LOAD(total_weight) / FRAMES_PER_TOTAL * frames, SHORTEST_INTERVAL,
-                      LONGEST_INTERVAL);
+    return clamp_size(LOAD(total_weight) / SQUARED_FRAMES_PER_TOTAL * frames * frames,
+                      SHORTEST_INTERVAL, LONGEST_INTERVAL);
 }
 
 /* Seeded by the order of the threads, so a single-threaded run can be repeated. */

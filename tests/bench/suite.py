@@ -20,7 +20,7 @@ from mmtools.table import LEGEND, format_ratio, format_rows  # noqa: E402
 
 PROGRAMS = ROOT / "tests/bench/programs"
 PATTERNS = "small-1 small-2 inherit producer-consumer medium large vectors phases many-threads"
-PARTS = ("programs", "patterns", "scaling", "start-up", "holes")
+PARTS = ("programs", "patterns", "scaling", "start-up", "holes", "profiling")
 PEERS = list(allocators.PEERS)
 PROFILED = "libmm, profiling"
 
@@ -55,7 +55,7 @@ class Suite:
 
     def measure(self, job: Job, names: list[str], factor: int = 1) -> Workload:
         if job.name not in self.measured:
-            if job.name not in THREADED:
+            if job.name.split()[0] not in THREADED:
                 job = dataclasses.replace(job, cpu=max(os.sched_getaffinity(0)))
             chosen = [allocators.named(name, self.known) for name in names]
             self.measured[job.name] = rounds.compare(job, chosen, self.rounds * factor, True)
@@ -100,7 +100,13 @@ def rival_table(workloads: list[Workload]) -> str:
     return format_rows(rows)
 
 
-def profiling_table(workloads: list[Workload]) -> str:
+def profiling_table(suite: Suite) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {"MM_PROFILE": f"{folder}/profile"}
+        library = suite.known["libmm"].library
+        suite.known[PROFILED] = allocators.Allocator(PROFILED, library, settings)
+        jobs = [dataclasses.replace(job, name=f"{job.name} profiled") for job in program_jobs()]
+        workloads = [suite.measure(job, ["libmm", PROFILED]) for job in jobs]
     groups = [(workload.name, [workload]) for workload in workloads] + [
         ("geometric mean", workloads)
     ]
@@ -163,21 +169,18 @@ def run_parts(suite: Suite, parts: list[str]) -> list[str]:
     tables = []
     panels = {}
     if "programs" in parts:
-        with tempfile.TemporaryDirectory() as folder:
-            settings = {"MM_PROFILE": f"{folder}/profile"}
-            suite.known[PROFILED] = allocators.Allocator(
-                PROFILED, suite.known["libmm"].library, settings
-            )
-            programs = [suite.measure(job, ["libmm", *PEERS, PROFILED]) for job in program_jobs()]
-        tables += [absolute_table(programs), rival_table(programs), profiling_table(programs)]
-        panels["Five programs"] = [
-            Workload(w.name, w.command, {k: v for k, v in w.samples.items() if k != PROFILED})
-            for w in programs
-        ]
+        programs = [suite.measure(job, ["libmm", *PEERS]) for job in program_jobs()]
+        panels["Five programs"] = programs
+        tables += [absolute_table(programs), rival_table(programs)]
     if "patterns" in parts:
         patterns = panels["Nine allocation patterns"] = [suite.pattern(n) for n in PATTERNS.split()]
         tables += [absolute_table(patterns), rival_table(patterns)]
-    others = {"scaling": scaling_tables, "start-up": start_up_table, "holes": holes_table}
+    others = {
+        "scaling": scaling_tables,
+        "start-up": start_up_table,
+        "holes": holes_table,
+        "profiling": profiling_table,
+    }
     tables += [make_table(suite) for part, make_table in others.items() if part in parts]
     if panels:
         chart.save(suite.build / "bench.png", panels, "glibc")
