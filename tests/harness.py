@@ -38,6 +38,15 @@ def preloaded(*command, **settings):
     return run(*command, LD_PRELOAD=LIBRARY, **settings)
 
 
+SHORT_BENCH = (MM_BENCH, "-n", "2", "--only", "glibc,libmm")
+
+
+def bench(*arguments, status=0, **details):
+    result = run(*SHORT_BENCH, *arguments, status=status, **details)
+    assert "Traceback" not in result.stderr
+    return result
+
+
 def wait_until(condition):
     deadline = time.monotonic() + 60
     while not condition():

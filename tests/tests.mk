@@ -46,13 +46,18 @@ $(T)/fuzz-options $(T)/fuzz-heap: $(T)/fuzz-%: $(T)/objects/fuzz/%.o $(call test
 $(T)/planted: $(call test_objects,planted/*.c)
 	$(LINK_TEST) $(CRITERION_LIBS)
 
-$(T)/patterns: $(call test_objects,bench/patterns.c)
+$(T)/patterns $(T)/resident $(T)/no_huge_pages: $(T)/%: $(T)/objects/bench/%.o
 	$(LINK_TEST)
+
+$(T)/calls: tests/bench/calls.cpp tests/support/random.h
+	@mkdir -p $(@D)
+	$(CXX) -std=c++17 -O2 -g -fno-builtin -fsized-deallocation -pthread -Itests $< -o $@
 
 $(T)/holes: $(call test_objects,bench/holes.c) $(OUT)/$(SONAME)
 	$(LINK_TEST) $(WITH_LIBMM)
 
-TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped patterns holes)
+BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls resident holes no_huge_pages)
+TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped) $(BENCH_PROGRAMS)
 
 .PHONY: test test-all test-programs lint format bench soak
 
@@ -75,7 +80,7 @@ soak: ## threads, mixed sizes and forks for ten minutes, or SOAK_SECONDS
 
 bench: ## compare with glibc, mimalloc, jemalloc and tcmalloc; see BENCH=--help
 	@scripts/install-packages tests/packages/bench.txt
-	@$(SUBMAKE) all $(T)/patterns $(T)/holes
+	@$(SUBMAKE) all $(BENCH_PROGRAMS)
 	$(PYTHON) -B tests/bench/suite.py --build $(BUILD) $(BENCH)
 
 C_FILES := $(wildcard src/*.h src/*/*.[ch] preload/*.c tests/*/*.[ch] docs/*.c docs/examples/*.c)
@@ -104,7 +109,7 @@ lint: ## formatting, static analysis, warnings as errors, and the direction of t
 lint-compile: all $(call test_objects,*/*.c)
 	$(CC) -std=c99 -pedantic -Wall -Wextra -Werror -DMM_TRACK_CALLERS -fsyntax-only -x c src/mm.h
 	for file in src/mm.h $(CXX_FILES); do \
-	    $(CC) -std=c++17 -Isrc -Wall -Wextra -Werror -fsyntax-only -x c++ $$file || exit; \
+	    $(CC) -std=c++17 -fsized-deallocation -Isrc -Itests -Wall -Wextra -Werror -fsyntax-only -x c++ $$file || exit; \
 	done
 	for file in docs/examples/*.c; do $(CC) -std=c99 -Isrc -Wall -Wextra -Werror -fsyntax-only $$file || exit; done
 

@@ -29,6 +29,13 @@ class Allocator:
     settings: dict[str, str] = field(default_factory=dict)
 
 
+def preload_list(library: str, folder: Path, others: str = "") -> str:
+    if " " in library or ":" in library:  # LD_PRELOAD splits at both
+        (folder / "allocator.so").symlink_to(library)
+        library = f"{folder}/allocator.so"
+    return ":".join(filter(None, [library, others]))
+
+
 def installed() -> dict[str, Allocator]:
     if not location.library().exists():
         raise ToolError(f"{location.library()} is missing; run make")

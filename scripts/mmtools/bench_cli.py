@@ -3,24 +3,36 @@
 import argparse
 import os
 import shlex
+import shutil
+import sys
 from pathlib import Path
 
-from . import allocators, chart, results, rounds, table
+from . import allocators, chart, job, results, rounds, run_input, table
 from .cli import ToolError, check_writable, new_parser, require_module
-from .measure import Job
 
 EXAMPLES = """examples:
   mm-bench -- ./my-program input.txt
   mm-bench --only glibc,libmm -a MM_FIT=best -a ./libother.so --same-output -- ./my-program
-  mm-bench --json out.json --chart out.png -- sh -c 'sort big.txt | uniq -c'
+  mm-bench --turns --json out.json --chart out.png 'sort big.txt | uniq -c'
+  mm-bench --turns --server 'redis-server --port 700{n}' --ready 'redis-cli -p 700{n} ping' \\
+      -- redis-benchmark -p 700{n} -t set -P 100
+
+With --turns, --server or --prepare, {n} in a command is the number of the copy: 1 for the first
+allocator, 2 for the second, and so on.
 """
 
 
-def parse_arguments() -> argparse.Namespace:
-    usage = "%(prog)s [options] -- COMMAND [ARGUMENT ...]"
+def make_parser() -> argparse.ArgumentParser:
+    usage = "%(prog)s [options] -- COMMAND [ARGUMENT ...]\n       %(prog)s [options] 'SHELL COMMAND'"
     parser = new_parser("mm-bench", usage=usage, description=__doc__, epilog=EXAMPLES)
     add = parser.add_argument
     add("-n", "--rounds", type=int, default=7, metavar="N", help="at least 2 (default: 7)")
+    add(
+        "--turns",
+        action="store_true",
+        help="start all the allocators' runs together, and let them take turns in slices of 20 ms;"
+        " this cancels most noise, but the copies share files, ports and RAM",
+    )
     add(
         "-a",
         "--allocator",
@@ -37,16 +49,43 @@ def parse_arguments() -> argparse.Namespace:
     )
     add("--baseline", metavar="NAME", help="what the ratios compare with (default: glibc)")
     add("--same-output", action="store_true", help="stop unless every run prints the same")
-    add("--input", type=Path, metavar="FILE", help="the command's standard input (default: none)")
+    add("--input", metavar="FILE", help="the command's standard input; - is ours (default: none)")
+    add("--prepare", metavar="COMMAND", help="run this before each run, untimed")
+    add("--ignore-failure", action="store_true", help="accept an exit status other than 0")
+    add("--server", metavar="COMMAND", help="run this on the allocators; the command is its load")
+    add("--ready", metavar="COMMAND", help="succeeds once the server can take the load")
     add("--timeout", type=float, metavar="SECONDS", help="stop if one run takes longer")
     add("--cpu", type=int, metavar="N", help="run on this CPU alone, which can cut the noise")
     add("--json", type=Path, metavar="FILE", help="save every measurement")
     add("--chart", type=Path, metavar="FILE", help="draw time against memory: .png, .svg or .pdf")
     add("--load", type=Path, metavar="FILE", help="show saved results instead of running a command")
     add("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
+    return parser
+
+
+# Flags could be shortened before there were others that start like them.
+SHORTENED = {"--r": "--rounds", "--s": "--same-output", "--i": "--input", "--t": "--timeout"}
+
+
+def parse_words(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    for short, flag in SHORTENED.items():
+        parser._option_string_actions[short] = parser._option_string_actions[flag]
     arguments = parser.parse_args()
-    if arguments.command[:1] == ["--"]:
-        del arguments.command[0]
+    words = arguments.command
+    if words[:1] == ["--"]:
+        del words[0]
+    elif words[1:] and words[1].startswith("-") and " " in words[0] and not shutil.which(words[0]):
+        # Options may follow a quoted command, which takes no arguments.
+        parser.parse_args(words[1:], arguments)
+        arguments.command = [words[0], *arguments.command]
+    return arguments
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = make_parser()
+    arguments = parse_words(parser)
+    if (arguments.server is None) != (arguments.ready is None):
+        parser.error("--server and --ready go together")
     if bool(arguments.command) == bool(arguments.load):
         parser.error("give either a command or --load")
     if arguments.load and arguments.json:
@@ -82,11 +121,25 @@ def measure(arguments: argparse.Namespace) -> results.Workload:
     baseline = choose_baseline(arguments.baseline, [allocator.name for allocator in chosen])
     if arguments.json:
         check_writable(arguments.json)
-    if arguments.input and not arguments.input.is_file():
-        raise ToolError(f"{arguments.input} is not a regular file, which every run could read")
-    command = arguments.command
-    job = Job(shlex.join(command), command, {}, arguments.input, arguments.timeout, arguments.cpu)
-    workload = rounds.compare(job, chosen, arguments.rounds, arguments.same_output)
+    words = arguments.command
+    prepare, server, ready = (
+        None if text is None else job.from_text(text)
+        for text in (arguments.prepare, arguments.server, arguments.ready)
+    )
+    with run_input.repeatable(arguments.input) as input_file:
+        described = job.Job(
+            name=arguments.server or (words[0] if len(words) == 1 else shlex.join(words)),
+            command=job.as_typed(words),
+            input=input_file,
+            timeout=arguments.timeout,
+            cpu=arguments.cpu,
+            prepare=prepare,
+            server=server,
+            ready=ready,
+            ignores_failure=arguments.ignore_failure,
+            in_turns=arguments.turns,
+        )
+        workload = rounds.compare(described, chosen, arguments.rounds, arguments.same_output)
     if arguments.json:
         results.save(arguments.json, [workload], baseline)
     return workload
@@ -103,7 +156,11 @@ def main() -> None:
     for workload in workloads:
         baseline = choose_baseline(arguments.baseline, list(workload.samples))
         print(table.format_workload(workload, baseline))
-    print(table.LEGEND)
+    print(table.LEGEND, flush=True)
+    if any(table.is_undecided(workload) for workload in workloads):
+        in_turns = all(workload.in_turns for workload in workloads)
+        remedy = "more rounds (-n) or --cpu" if in_turns else "--turns"
+        print(f"hint: some intervals are too wide to decide; try {remedy}", file=sys.stderr)
     if arguments.chart:
         first = workloads[0]
         alike = [other for other in workloads if list(other.samples) == list(first.samples)]

@@ -47,15 +47,23 @@ def draw_panel(axes: Any, title: str, workloads: list[Workload], baseline: str) 
     axes.legend(loc="best", fontsize="small")
 
 
-def save(path: Path, panels: dict[str, list[Workload]], baseline: str) -> None:
-    """Each panel shows the geometric mean over its workloads."""
+def new_figure(panels: int) -> Any:
     # Names are plain text: a $ in one must not start a formula.
     require_module("matplotlib").rcParams.update({"text.parse_math": False, "svg.fonttype": "none"})
-    figure = require_module("matplotlib.figure").Figure((5.5 * len(panels), 4.4), layout="tight")
-    for index, (title, workloads) in enumerate(panels.items()):
-        draw_panel(figure.add_subplot(1, len(panels), index + 1), title, workloads, baseline)
+    return require_module("matplotlib.figure").Figure((5.5 * panels, 4.4), layout="tight")
+
+
+def write(path: Path, figure: Any) -> None:
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(image, format=path.suffix[1:].lower(), dpi=110)
     write_whole(path, image.getvalue())
+
+
+def save(path: Path, panels: dict[str, list[Workload]], baseline: str) -> None:
+    """Each panel shows the geometric mean over its workloads."""
+    figure = new_figure(len(panels))
+    for index, (title, workloads) in enumerate(panels.items()):
+        draw_panel(figure.add_subplot(1, len(panels), index + 1), title, workloads, baseline)
+    write(path, figure)

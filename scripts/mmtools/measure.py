@@ -1,153 +1,214 @@
-"""Runs one command on one allocator, and makes sure that this allocator really served it."""
+"""One run of a job on one allocator: its processes, its clock, and what it used."""
 
+import contextlib
 import hashlib
 import os
 import re
 import shutil
 import signal
-import stat
-import subprocess
-import tempfile
-import threading
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Optional
 
-from .allocators import GLIBC, Allocator
+from .allocators import Allocator, preload_list
 from .cli import ToolError
+from .family import Family, Supervisor
+from .job import Command, Job
 from .results import Sample
 
 # A child inherits its parent's peak RSS, so the command is started by GNU time, which is tiny. The
 # shell in between sets the allocator for the command alone, and notes its process id.
 LAUNCHER = 'echo $$ >"$0"; while [ "$1" != -- ]; do export "$1"; shift; done; shift; exec "$@"'
 
-
-@dataclass(frozen=True)
-class Job:
-    name: str
-    command: list[str]
-    settings: dict[str, str] = field(default_factory=dict)
-    input: Optional[Path] = None
-    timeout: Optional[float] = None
-    cpu: Optional[int] = None  # to run on this one alone
+READY_SECONDS = 60  # without --timeout
+SHUTDOWN_SECONDS = 5
+# A system call that a stop cannot interrupt still is its caller's time, but one thread that
+# cannot be stopped must not hold up the turns.
+SETTLE_SECONDS = 1
 
 
 @dataclass(frozen=True)
-class Run:
+class Contender:
+    allocator: Allocator
+    number: int  # what {n} stands for
+    preloads: bool = True
+
+
+@dataclass(frozen=True)
+class Outcome:
     sample: Sample
     output_digest: str
-    malloc_library: Optional[str]  # only known for a traced run
+    status: int
 
 
-def preload_list(library: str, folder: Path) -> str:
-    if " " in library or ":" in library:  # LD_PRELOAD splits at both
-        (folder / "allocator.so").symlink_to(library)
-        library = f"{folder}/allocator.so"
-    return ":".join(filter(None, [library, os.environ.get("LD_PRELOAD")]))
+class Run:
+    """Files in `folder` are named after a command's role: subject, load, ready or prepare."""
 
+    def __init__(
+        self, supervisor: Supervisor, job: Job, contender: Contender, folder: Path, traced: bool
+    ) -> None:
+        self.supervisor, self.job, self.contender, self.folder = supervisor, job, contender, folder
+        self.traced = traced
+        self.role = "load" if job.server else "subject"  # of the timed command
+        self.server: Optional[Family] = None
+        self.timed: Optional[Family] = None
+        self.wall = 0.0
+        self.since = 0.0  # when the clock was last read
 
-def wait_for(process: "subprocess.Popen[bytes]", timeout: Optional[float]) -> tuple[int, float]:
-    """Returns the exit status and the CPU time. On a timeout or Ctrl-C, ends the whole job."""
-    timer = threading.Timer(timeout or 0, os.killpg, (process.pid, signal.SIGKILL))
-    try:
-        if timeout:
-            timer.start()
-        _, status, usage = os.wait4(process.pid, 0)
-    except KeyboardInterrupt:
-        os.killpg(process.pid, signal.SIGKILL)
-        raise
-    finally:
-        timer.cancel()
-    process.returncode = os.waitstatus_to_exitcode(status)
-    return process.returncode, usage.ru_utime + usage.ru_stime
+    def fail(self, problem: str, role: Optional[str] = None) -> ToolError:
+        errors = (self.folder / f"{role}.errors").read_bytes() if role else b""
+        if role and not errors and (self.job.server or role == "prepare"):
+            errors = (self.folder / f"{role}.output").read_bytes()
+        lines = errors[-2000:].decode(errors="replace").splitlines()[-5:]
+        return ToolError("\n  ".join([f"on {self.contender.allocator.name}, {problem}", *lines]))
 
+    def allocator_settings(self, own: dict[str, str]) -> dict[str, str]:
+        allocator = self.contender.allocator
+        settings = own | allocator.settings
+        if self.contender.preloads:
+            others = settings.get("LD_PRELOAD", os.environ.get("LD_PRELOAD", ""))
+            settings["LD_PRELOAD"] = preload_list(allocator.library, self.folder, others)
+        if self.traced:
+            settings |= {"LD_DEBUG": "bindings", "LD_DEBUG_OUTPUT": f"{self.folder}/trace"}
+        return settings
 
-def describe_failure(job: Job, status: int, folder: Path) -> str:
-    if status == -signal.SIGKILL and job.timeout:
-        return f"took more than {job.timeout:g} s"
-    killed = re.search(r"terminated by signal (\d+)", (folder / "time").read_text())
-    cause = f"exited with status {status}"
-    if killed:
-        cause = f"was ended by signal {killed[1]} ({signal.strsignal(int(killed[1]))})"
-    errors = (folder / "errors").read_bytes()[-2000:].decode(errors="replace").splitlines()
-    return "\n  ".join([cause, *errors[-5:]])
-
-
-def find_malloc_library(folder: Path) -> Optional[str]:
-    trace = folder / f"trace.{(folder / 'pid').read_text().strip()}"
-    text = trace.read_text(errors="replace") if trace.exists() else ""
-    bound: list[str] = re.findall(r" to (.*) \[0\]: normal symbol `malloc'", text)
-    # A program that is not position-independent is also "bound" to its own stub.
-    libraries = [name for name in bound if ".so" in name] or bound
-    if libraries and libraries[-1] == f"{folder}/allocator.so":
-        return os.path.realpath(libraries[-1])
-    return libraries[-1] if libraries else None
-
-
-def run_once(job: Job, allocator: Allocator, preloads: bool, traced: bool = False) -> Run:
-    gnu_time = shutil.which("time")
-    if not gnu_time:
-        raise ToolError("this needs GNU time; on Debian, install the package time")
-    with tempfile.TemporaryDirectory(prefix="mm-bench-") as name:
-        folder = Path(name)
-        settings = job.settings | allocator.settings
-        if preloads:
-            settings["LD_PRELOAD"] = preload_list(allocator.library, folder)
-        if traced:
-            settings |= {"LD_DEBUG": "bindings", "LD_DEBUG_OUTPUT": f"{folder}/trace"}
-        command = [] if job.cpu is None else ["taskset", "-c", str(job.cpu)]
-        command += [gnu_time, "-f", "%M %R %F", "-o", f"{folder}/time"]
-        command += ["/bin/sh", "-c", LAUNCHER, f"{folder}/pid"]
-        command += [f"{key}={value}" for key, value in settings.items()] + ["--", *job.command]
+    def launch(self, role: str, command: Command) -> Family:
+        gnu_time = shutil.which("time")
+        if not gnu_time:
+            raise ToolError("this needs GNU time; on Debian, install the package time")
+        if role == "subject":
+            command = replace(command, settings=self.allocator_settings(command.settings))
+        if self.job.has_numbers:
+            command = command.numbered(self.contender.number)
+        stem = self.folder / role
+        words = [] if self.job.cpu is None else ["taskset", "-c", str(self.job.cpu)]
+        words += [gnu_time, "-f", "%M", "-o", f"{stem}.time", "/bin/sh", "-c", LAUNCHER]
+        words += [f"{stem}.pid", *(f"{key}={value}" for key, value in command.settings.items())]
         with (
-            open(job.input or os.devnull, "rb") as stdin,
-            open(folder / "output", "w+b") as stdout,
-            open(folder / "errors", "wb") as stderr,
+            open(self.job.input if role == self.role and self.job.input else os.devnull, "rb") as i,
+            open(f"{stem}.output", "wb") as output,
+            open(f"{stem}.errors", "wb") as errors,
         ):
-            start = time.perf_counter()
-            process = subprocess.Popen(
-                command, stdin=stdin, stdout=stdout, stderr=stderr, start_new_session=True
-            )
-            status, cpu = wait_for(process, job.timeout)
-            wall = time.perf_counter() - start
-            stdout.seek(0)
-            digest = hashlib.file_digest(stdout, "sha256").hexdigest()
-        if status != 0:
-            cause = describe_failure(job, status, folder)
-            raise ToolError(f"on {allocator.name}, {job.command[0]} {cause}")
-        rss_kib, minor, major = map(int, (folder / "time").read_text().split())
-        sample = Sample(wall=wall, cpu=cpu, rss=rss_kib * 1024, faults=minor + major)
-        return Run(sample, digest, find_malloc_library(folder) if traced else None)
+            words += ["--", *command.words]
+            return self.supervisor.start(words, [i, output, errors], adopts=role == "subject")
 
+    def ending_signal(self, role: str) -> Optional[int]:
+        found = re.search(r"terminated by signal (\d+)", (self.folder / f"{role}.time").read_text())
+        return int(found[1]) if found else None
 
-def is_same_library(found: Optional[str], wanted: str) -> bool:
-    if found and "/" not in wanted:
-        return os.path.basename(found) == wanted
-    return found is not None and os.path.realpath(found) == os.path.realpath(wanted)
+    def how_it_ended(self, role: str, family: Family) -> str:
+        number = self.ending_signal(role) or max(-(family.status or 0), 0)
+        if number:
+            return f"was ended by signal {number} ({signal.strsignal(number)})"
+        return f"exited with status {family.status}"
 
+    def check_server(self, when: str, may_end: bool = False) -> None:
+        """A daemon lives on after its command has ended, and a load may shut its server down."""
+        if self.server and (not (self.server.is_alive() or may_end) or self.server.status):
+            problem = f"the server {self.how_it_ended('subject', self.server)} {when}"
+            if self.job.in_turns and self.job.subject == self.job.subject.numbered(0):
+                problem += "; with --turns, each copy needs its own port and files: use {n}"
+            raise self.fail(problem, "subject")
 
-def why_not_preloaded(program: str, allocator: Allocator, found: Optional[str]) -> str:
-    if found and ".so" not in found:
-        return f"{program} has a malloc of its own"
-    if found:
-        return f"{allocator.library} could not be loaded, or has no malloc; {found} served instead"
-    if os.stat(program).st_mode & (stat.S_ISUID | stat.S_ISGID):
-        return f"{program} is set-uid or set-gid, so it ignores LD_PRELOAD"
-    return f"{program} is statically linked (or has file capabilities), so it ignores LD_PRELOAD"
+    def prepare(self, command: Command) -> None:
+        family = self.launch("prepare", command)
+        started = time.monotonic()
+        while not family.wait(0.05):
+            family.refresh()
+            if self.job.timeout and time.monotonic() - started > self.job.timeout:
+                raise self.fail(f"--prepare took more than {self.job.timeout:g} s", "prepare")
+        # What it left in the background may be what the run needs, so that lives to the end.
+        family.is_alive()
+        if family.status:
+            raise self.fail(f"--prepare {self.how_it_ended('prepare', family)}", "prepare")
+        if not family.members:
+            family.end()
 
+    def await_server(self, ready: Command) -> None:
+        seconds = self.job.timeout or READY_SECONDS
+        deadline = time.monotonic() + seconds
+        while True:
+            probe = self.launch("ready", ready)
+            while not probe.wait(0.02) and time.monotonic() < deadline:
+                self.check_server("before it was ready")
+            probe.end()
+            self.check_server("before it was ready")
+            if probe.status == 0:
+                return
+            if probe.status in (126, 127):
+                raise self.fail("the command of --ready cannot be run", "ready")
+            if time.monotonic() >= deadline:
+                raise self.fail(f"the server was not ready after {seconds:g} s", "ready")
+            time.sleep(0.01)
 
-def verify(job: Job, allocator: Allocator) -> tuple[bool, Run]:
-    """Runs the job with the loader's trace on, which also warms the caches.
+    def set_up(self) -> None:
+        """Everything that is not timed."""
+        if self.job.prepare:
+            self.prepare(self.job.prepare)
+        if self.job.server and self.job.ready:
+            self.server = self.launch("subject", self.job.server)
+            self.await_server(self.job.ready)
 
-    Returns whether the library has to be preloaded: glibc only for a program that links another.
-    """
-    program = shutil.which(job.command[0])
-    if not program:
-        raise ToolError(f"{job.command[0]}: no such command, or it is not executable")
-    for preloads in (False, True) if allocator.library == GLIBC else (True,):
-        run = run_once(job, allocator, preloads, traced=True)
-        if is_same_library(run.malloc_library, allocator.library):
-            return preloads, run
-    cause = why_not_preloaded(program, allocator, run.malloc_library)
-    raise ToolError(f"{allocator.name} did not take effect: {cause}")
+    def families(self) -> list[Family]:
+        return [family for family in (self.timed, self.server) if family]
+
+    def is_working(self) -> bool:
+        return any(family.is_working() for family in self.families())
+
+    def stop(self) -> float:
+        """Returns the moment from which nothing ran."""
+        for family in self.families():
+            family.send(signal.SIGSTOP)
+        moment = first = time.perf_counter()
+        while self.is_working() and moment < first + SETTLE_SECONDS:
+            time.sleep(0.00002)
+            moment = time.perf_counter()
+        for family in self.families():  # for those that have left the group meanwhile
+            family.refresh()
+            family.send(signal.SIGSTOP)
+        return moment
+
+    def advance(self, seconds: float, stops: bool) -> bool:
+        """Lets it run for that long, and then stops it or not. Returns whether it has ended."""
+        if stops or not self.timed:
+            for family in self.families():
+                family.send(signal.SIGCONT)
+            self.timed = self.timed or self.launch(self.role, self.job.command)
+            self.since = time.perf_counter()
+        has_ended = self.timed.wait(seconds)
+        now = self.stop() if stops and not has_ended else time.perf_counter()
+        self.wall += now - self.since
+        self.since = now
+        if has_ended:
+            return True
+        if self.job.timeout and self.wall > self.job.timeout:
+            raise self.fail(f"{self.job.command.label} took more than {self.job.timeout:g} s")
+        if not stops:
+            self.timed.refresh()
+        self.check_server("under the load", may_end=True)
+        return False
+
+    def largest_rss(self, family: Family) -> int:
+        kib = 0
+        with contextlib.suppress(IndexError, ValueError):  # GNU time was killed too
+            kib = int((self.folder / "subject.time").read_text().split()[-1])
+        return max(kib * 1024, family.largest_orphan)
+
+    def finish(self) -> Outcome:
+        assert self.timed
+        self.timed.end()
+        status = self.timed.status or 0
+        self.check_server("under the load", may_end=True)
+        if status and (not self.job.ignores_failure or status < 0 or self.ending_signal(self.role)):
+            ending = self.how_it_ended(self.role, self.timed)
+            raise self.fail(f"{self.job.command.label} {ending}", self.role)
+        subject = self.server or self.timed
+        rss = subject.sum_of_peaks()
+        subject.end(SHUTDOWN_SECONDS)
+        sample = Sample(self.wall, subject.cpu, max(rss, self.largest_rss(subject)), subject.faults)
+        with open(self.folder / f"{self.role}.output", "rb") as output:
+            if self.job.reports:
+                figure = float(output.read())
+                sample = Sample(**(vars(sample) | {self.job.reports: figure}))
+            return Outcome(sample, hashlib.file_digest(output, "sha256").hexdigest(), status)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from . import location
-from .cli import ToolError, require_module, write_whole
+from .cli import ToolError, printable, require_module, write_whole
 
 FORMAT = "libmm-bench"
 VERSION = 1
@@ -52,9 +52,10 @@ class Workload:
     name: str
     command: list[str]
     samples: dict[str, list[Sample]]  # for each allocator, one for each round
+    in_turns: bool = False
 
     def values(self, allocator: str, metric: str) -> list[float]:
-        return [max(getattr(sample, metric), 1e-6) for sample in self.samples[allocator]]
+        return [getattr(sample, metric) or 1e-6 for sample in self.samples[allocator]]
 
     def typical(self, allocator: str, metric: str) -> float:
         return statistics.geometric_mean(self.values(allocator, metric))
@@ -105,29 +106,63 @@ def save(path: Path, workloads: list[Workload], baseline: str) -> None:
     write_whole(path, json.dumps(document, indent=1).encode() + b"\n")
 
 
-def read_workload(entry: dict[str, Any]) -> Workload:
-    samples = {
-        name: [Sample(*(run[metric] for metric in METRICS)) for run in runs]
-        for name, runs in entry["samples"].items()
-    }
-    counts = {len(runs) for runs in samples.values()}
-    numbers = [x for runs in samples.values() for run in runs for x in asdict(run).values()]
-    if len(counts) != 1 or min(counts) < 2 or not all(0 <= x < math.inf for x in numbers):
-        raise ValueError("each allocator needs the same two or more rounds of valid numbers")
-    return Workload(str(entry["name"]), [str(word) for word in entry["command"]], samples)
+class Damaged(Exception):
+    """Names a field, and what is wrong with it."""
+
+
+KINDS: dict[Any, str] = {dict: "an object", list: "a list", str: "text", (int, float): "a number"}
+
+
+def field_of(parent: Any, where: str, key: str, kind: Any) -> Any:
+    if not isinstance(parent, dict):
+        raise Damaged(f"{where} should be an object")
+    name = f"{where}.{key}".lstrip(".")
+    if key not in parent:
+        raise Damaged(f"{name} is missing")
+    if not isinstance(parent[key], kind) or isinstance(parent[key], bool):
+        raise Damaged(f"{name} should be {KINDS[kind]}, not {json.dumps(parent[key])[:40]}")
+    return parent[key]
+
+
+def read_sample(entry: Any, where: str) -> Sample:
+    values = [field_of(entry, where, metric, (int, float)) for metric in METRICS]
+    for metric, value in zip(METRICS, values):
+        if not 0 <= value < 1e30:
+            raise Damaged(f"{where}.{metric} is out of range: {str(value)[:40]}")
+    return Sample(*values)
+
+
+def read_workload(entry: Any, where: str) -> Workload:
+    name, command = field_of(entry, where, "name", str), field_of(entry, where, "command", list)
+    samples: dict[str, list[Sample]] = {}
+    for allocator in field_of(entry, where, "samples", dict):
+        runs = field_of(entry["samples"], f"{where}.samples", allocator, list)
+        place = f"{where}.samples.{allocator}"
+        samples[allocator] = [read_sample(run, f"{place}[{i}]") for i, run in enumerate(runs)]
+        expected = len(next(iter(samples.values())))
+        if len(runs) != max(expected, 2):
+            wanted = "2 or more" if expected < 2 else f"{expected} like the first"
+            raise Damaged(f"{place} should have {wanted} rounds, not {len(runs)}")
+    if not samples:
+        raise Damaged(f"{where}.samples names no allocator")
+    return Workload(name, [str(word) for word in command], samples, entry.get("in_turns") is True)
 
 
 def load(path: Path) -> list[Workload]:
     try:
         document = json.loads(path.read_bytes())
-    except (ValueError, RecursionError) as error:
-        raise ToolError(f"{path} is cut short, or is not JSON: {error}") from None
+    except json.JSONDecodeError as error:
+        place = f"line {error.lineno}, column {error.colno}"
+        raise ToolError(f"{path} is cut short, or is not JSON: see {place}") from None
+    except (ValueError, RecursionError):
+        raise ToolError(f"{path} is not JSON") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ToolError(f"{path} does not hold results of mm-bench")
-    if document.get("version") != VERSION:
-        found = document.get("version")
-        raise ToolError(f"{path} has format version {found!r}; this mm-bench reads up to {VERSION}")
+        raise ToolError(f"{path} does not hold results of mm-bench: its format is not {FORMAT!r}")
     try:
-        return [read_workload(entry) for entry in document["workloads"]]
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise ToolError(f"{path} is damaged: {type(error).__name__}: {error}") from None
+        found = field_of(document, "", "version", (int, float))
+        if found != VERSION:
+            raise ToolError(f"{path} has format version {found}; this mm-bench reads {VERSION}")
+        entries = field_of(document, "", "workloads", list)
+        return [read_workload(entry, f"workloads[{i}]") for i, entry in enumerate(entries)]
+    except Damaged as damage:
+        raise ToolError(printable(f"{path} is damaged: {damage}")) from None

@@ -1,12 +1,26 @@
-"""Measures a job on several allocators, in interleaved rounds."""
+"""Measures a job on several allocators, in rounds: one after another, or in turns."""
 
+import contextlib
 import random
 import sys
+import tempfile
+from pathlib import Path
+from typing import Iterator
 
-from .allocators import Allocator
+from . import settings, verify
+from .allocators import GLIBC, Allocator
 from .cli import ToolError, printable
-from .measure import Job, Run, run_once, verify
+from .family import Supervisor
+from .job import Job, check_exists
+from .measure import Contender, Outcome, Run
 from .results import Workload
+
+# Short enough that the machine changes little in one cycle, and long enough to refill the caches.
+SLICE_SECONDS = 0.02
+# How often a run that is left alone is looked at.
+WATCH_SECONDS = 0.1
+PROBE_SECONDS = 0.005
+FEWEST_PROBES = 8
 
 
 def show_progress(text: str, is_milestone: bool) -> None:
@@ -16,32 +30,108 @@ def show_progress(text: str, is_milestone: bool) -> None:
         print(printable(text), file=sys.stderr, flush=True)
 
 
+def warn(text: str) -> None:
+    show_progress("", False)
+    print(f"warning: {printable(text)}", file=sys.stderr, flush=True)
+
+
+class Comparison:
+    def __init__(self, supervisor: Supervisor, job: Job, same_output: bool) -> None:
+        self.supervisor, self.job, self.same_output = supervisor, job, same_output
+        self.digests: dict[str, str] = {}
+        self.statuses: dict[int, str] = {}
+        # A run inherits the caches and the kernel's free memory from the one before it, so the
+        # order changes all the time.
+        self.shuffler = random.Random(1)
+
+    @contextlib.contextmanager
+    def new_run(self, contender: Contender, traced: bool = False) -> Iterator[Run]:
+        with tempfile.TemporaryDirectory(prefix="mm-bench-", ignore_cleanup_errors=True) as folder:
+            run = Run(self.supervisor, self.job, contender, Path(folder), traced)
+            run.set_up()
+            yield run
+
+    def finish(self, run: Run) -> Outcome:
+        outcome, name = run.finish(), run.contender.allocator.name
+        self.digests.setdefault(outcome.output_digest, name)
+        if self.same_output and len(self.digests) > 1:
+            first = next(iter(self.digests.values()))
+            raise ToolError(f"the output on {name} differs from the first on {first}")
+        if self.statuses and outcome.status not in self.statuses:
+            status, first = next(iter(self.statuses.items()))
+            warn(f"the exit status was {status} on {first}, but {outcome.status} on {name}")
+        self.statuses.setdefault(outcome.status, name)
+        return outcome
+
+    def refuse_if_it_waits(self, run: Run) -> None:
+        waits = []
+        while not run.advance(PROBE_SECONDS, stops=False):
+            waits.append(not run.is_working())
+        if len(waits) >= FEWEST_PROBES and sum(waits) > len(waits) / 2:
+            self.finish(run)  # a failure says more
+            raise ToolError(
+                f"{self.job.command.label} mostly waits ({sum(waits) / len(waits):.0%} of its time)."
+                " Timers and devices run on while a process is stopped, so --turns would not count"
+                " that time; measure it without --turns"
+            )
+
+    def enrol(self, allocator: Allocator, number: int) -> Contender:
+        """A first run, with the loader's trace on, which also warms the caches."""
+        # glibc has to be preloaded only into a program that links another allocator.
+        for preloads in (False, True) if allocator.library == GLIBC else (True,):
+            with self.new_run(Contender(allocator, number, preloads), traced=True) as run:
+                if self.job.in_turns and number == 1:
+                    self.refuse_if_it_waits(run)
+                while not run.advance(WATCH_SECONDS, stops=False):
+                    pass
+                self.finish(run)
+                cause = verify.why_not_served(self.job.subject, allocator, run.folder)
+                if not cause:
+                    for part in verify.unserved_parts(self.job.subject, run.folder) * (number == 1):
+                        warn(f"{part}, so the allocators make no difference to it")
+                    return run.contender
+        raise ToolError(f"{allocator.name} did not take effect: {cause}")
+
+    def one_after_another(self, contenders: list[Contender]) -> Iterator[tuple[Run, Outcome]]:
+        for contender in self.shuffler.sample(contenders, len(contenders)):
+            with self.new_run(contender) as run:
+                while not run.advance(WATCH_SECONDS, stops=False):
+                    pass
+                yield run, self.finish(run)
+
+    def in_turns(self, contenders: list[Contender]) -> Iterator[tuple[Run, Outcome]]:
+        with contextlib.ExitStack() as stack:
+            runs = []
+            for contender in self.shuffler.sample(contenders, len(contenders)):
+                runs.append(stack.enter_context(self.new_run(contender)))
+                runs[-1].stop()
+            while runs:
+                for run in self.shuffler.sample(runs, len(runs)):
+                    if run.advance(SLICE_SECONDS, stops=True):
+                        runs.remove(run)
+                        yield run, self.finish(run)
+
+
 def compare(job: Job, allocators: list[Allocator], rounds: int, same_output: bool) -> Workload:
-    workload = Workload(job.name, job.command, {allocator.name: [] for allocator in allocators})
-    digests: dict[str, str] = {}
-
-    def check_output(allocator: Allocator, run: Run) -> None:
-        digests.setdefault(run.output_digest, allocator.name)
-        if same_output and len(digests) > 1:
-            first = next(iter(digests.values()))
-            raise ToolError(f"the output on {allocator.name} differs from the first on {first}")
-
+    for command in filter(None, (job.command, job.server)):
+        if not job.has_numbers or command.words[0] == command.numbered(0).words[0]:
+            check_exists(command)
+    for allocator in allocators:
+        settings.check(allocator, job.subject.settings)
+    workload = Workload(job.name, job.command.words, {each.name: [] for each in allocators})
+    workload.in_turns = job.in_turns
     try:
-        preloads = {}
-        for index, allocator in enumerate(allocators):
-            show_progress(f"{job.name[:40]}: checking {allocator.name}", index == 0)
-            preloads[allocator.name], run = verify(job, allocator)
-            check_output(allocator, run)
-        # A run inherits the state of the kernel's free memory from the one before, so each round
-        # has another order.
-        shuffler = random.Random(1)
-        for number in range(1, rounds + 1):
-            for index, allocator in enumerate(shuffler.sample(allocators, len(allocators))):
-                step = f"{job.name[:40]}: round {number} of {rounds}, {allocator.name}"
-                show_progress(step, index == 0)
-                run = run_once(job, allocator, preloads[allocator.name])
-                check_output(allocator, run)
-                workload.samples[allocator.name].append(run.sample)
+        with Supervisor() as supervisor:
+            comparison = Comparison(supervisor, job, same_output)
+            contenders = []
+            for number, allocator in enumerate(allocators, 1):
+                show_progress(f"{job.name[:40]}: checking {allocator.name}", number == 1)
+                contenders.append(comparison.enrol(allocator, number))
+            one_round = comparison.in_turns if job.in_turns else comparison.one_after_another
+            for number in range(1, rounds + 1):
+                show_progress(f"{job.name[:40]}: round {number} of {rounds}", True)
+                for run, outcome in one_round(contenders):
+                    workload.samples[run.contender.allocator.name].append(outcome.sample)
     finally:
         show_progress("", False)
     return workload

@@ -1,13 +1,27 @@
 """Benchmark results as text."""
 
+import itertools
+
 from .cli import format_size, printable
 from .results import METRICS, Ratio, Workload
 
 LEGEND = "Ratios are geometric means with 95% confidence intervals; ~ means within the noise."
 
 
-def format_ratio(ratio: Ratio) -> str:
-    return f"{ratio.value:.2f} ({ratio.low:.2f}-{ratio.high:.2f}){' ~' if ratio.is_noise else ''}"
+def format_ratio(ratio: Ratio, digits: int = 2) -> str:
+    value, low, high = (f"{number:.{digits}f}" for number in (ratio.value, ratio.low, ratio.high))
+    return f"{value} ({low}-{high}){' ~' if ratio.is_noise else ''}"
+
+
+def digits_for(workload: Workload, metric: str) -> int:
+    return 3 if workload.in_turns and metric in ("wall", "cpu") else 2
+
+
+def is_undecided(workload: Workload) -> bool:
+    """Whether a difference in time of 2% between two allocators could hide in the noise."""
+    pairs = itertools.combinations(workload.samples, 2)
+    ratios = (workload.ratio(one, other, "wall") for one, other in pairs)
+    return any(ratio.is_noise and ratio.high / ratio.value > 1.02 for ratio in ratios)
 
 
 def format_rows(rows: list[list[str]]) -> str:
@@ -27,7 +41,8 @@ def verdict(workload: Workload) -> str:
     meaning = "libmm is faster" if ratio.value < 1 else "libmm is slower"
     if ratio.is_noise:
         meaning = "the difference is within the noise"
-    return f"Against the fastest other, {printable(fastest)}: {format_ratio(ratio)}, {meaning}.\n"
+    figure = format_ratio(ratio, digits_for(workload, "wall"))
+    return f"Against the fastest other, {printable(fastest)}: {figure}, {meaning}.\n"
 
 
 def format_workload(workload: Workload, baseline: str) -> str:
@@ -36,9 +51,10 @@ def format_workload(workload: Workload, baseline: str) -> str:
         row = [printable(name), f"{workload.typical(name, 'wall'):.3f} s"]
         row.append(format_size(workload.typical(name, "rss")))
         for metric in METRICS:
-            ratio = workload.ratio(name, baseline, metric)
-            row.append("1" if name == baseline else format_ratio(ratio))
+            cell = format_ratio(workload.ratio(name, baseline, metric), digits_for(workload, metric))
+            row.append("1" if name == baseline else cell)
         rows.append(row)
     rounds = len(workload.samples[baseline])
-    heading = printable(f"{workload.name}: {rounds} rounds, ratios to {baseline}")
+    method = " in turns" if workload.in_turns else ""
+    heading = printable(f"{workload.name}: {rounds} rounds{method}, ratios to {baseline}")
     return f"{heading}\n\n{format_rows(rows)}\n\n{verdict(workload)}"

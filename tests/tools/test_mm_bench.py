@@ -1,19 +1,14 @@
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
 import pytest
 
-from harness import LIBRARY, MM_BENCH, ROOT, run
+from harness import LIBRARY, MM_BENCH, ROOT, assert_one_line_error, bench, run
 
 RELEASED = ROOT / "tests/formats/bench-1.json"
-
-
-def bench(*arguments, status=0):
-    result = run(MM_BENCH, "-n", "2", "--only", "glibc,libmm", *arguments, status=status)
-    assert "Traceback" not in result.stderr
-    return result
 
 
 def test_it_measures_the_command_and_not_itself(subject):
@@ -70,6 +65,15 @@ def test_results_of_version_1_open_with_the_right_statistics():
         (("-a", "./missing.so", "--", "true"), "no such library"),
         (("-a", "nonsense", "--", "true"), "not a known allocator"),
         (("--json", "no/out.json", "--", "true"), "cannot write no/out.json"),
+        (("-a", "MM_FIT=worst", "true"), 'MM_FIT="worst": it accepts first or best'),
+        (("MM_RETAIN=lots", "true"), "it accepts auto or a size"),
+        (("-a", "MM_HUGEPAGES=off", "true"), "did you mean MM_HUGE_PAGES?"),
+        (("-a", "mm_fit=best", "true"), "did you mean MM_FIT?"),
+        (("-a", "MM_COLOUR=red", "true"), "there are: MM_MODE"),
+        (("-a", "glibc MM_FIT=best", "true"), "is a setting of libmm"),
+        (("--prepare", "exit 4", "true"), "--prepare exited with status 4"),
+        (("--ignore-failure", "--", "sh", "-c", "kill -SEGV $$"), "signal 11"),
+        (("--turns", "--", "sleep", "0.5"), "mostly waits"),
         (("--chart", "out.doc", "--", "true"), "must end in .png"),
     ],
 )
@@ -88,9 +92,76 @@ def test_programs_that_ignore_the_preload_are_refused(build):
         (lambda text: text[:100], "cut short"),
         (lambda text: "[]", "does not hold results"),
         (lambda text: text.replace('"version": 1', '"version": 2'), "format version 2"),
-        (lambda text: text.replace('"wall": 1.0', '"wall": "x"'), "is damaged"),
+        (lambda text: text.replace('"wall": 1.0', '"wall": "x"'), "glibc[1].wall should be a num"),
+        (lambda text: text.replace('"cpu": 1.1,', ""), "samples.glibc[0].cpu is missing"),
+        (lambda text: text.replace('"faults": 50', '"faults": -1'), "libmm[0].faults is out of"),
+        (lambda text: text.replace('"libmm": [', '"libmm": [7,'), "libmm[0] should be an object"),
+        (lambda text: text.replace('"libmm": [', '"x": [], "y": ['), "x should have 3 like the"),
+        (lambda text: text.replace('"workloads"', '"work"'), "workloads is missing"),
     ],
 )
 def test_bad_result_files_are_named(change, cause):
     Path("bad.json").write_text(change(RELEASED.read_text()))
-    assert cause in bench("--load", "bad.json", status=1).stderr
+    assert_one_line_error(bench("--load", "bad.json", status=1), "bad.json", cause)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_results_open_as_windows_saves_them(encoding):
+    Path("saved.json").write_text(RELEASED.read_text(), encoding, newline="\r\n")
+    assert bench("--load", "saved.json").stdout == bench("--load", RELEASED).stdout
+
+
+def test_wide_intervals_get_a_hint():
+    wide = RELEASED.read_text().replace('"wall": 0.5,', '"wall": 1.3,')
+    Path("wide.json").write_text(wide)
+    assert "try --turns" in bench("--load", "wide.json").stderr
+    assert bench("--load", RELEASED).stderr == ""
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["echo $((1 + 1)) | tr 2 x >>log"],
+        ["echo x >>log", "-n", "2"],
+        ["X=x", "sh", "-c", "echo $X >>log"],
+        ["X=x sh -c 'echo $X >>log'"],
+        ["X=x", "./a script"],
+        ["X=x './a script'"],
+        ["--ignore-failure", "echo x >>log; exit 3"],
+        ["--prepare", "echo x >>log", "true"],
+        ["--turns", "--prepare", "echo x >made-{n}", "cat made-{n} >>log && rm made-{n}"],
+        ["--i", "x", "--r", "2", "cat >>log"],
+    ],
+)
+def test_commands_as_people_type_them(words):
+    Path("a script").write_text("#!/bin/sh\necho $X >>log\n")
+    Path("a script").chmod(0o755)
+    Path("x").write_text("x\n")
+    bench(*words)
+    assert Path("log").read_text() == "x\n" * 6
+
+
+def test_a_plain_run_leaves_braces_alone():
+    bench("--", "sh", "-c", "echo {n} >log")
+    assert Path("log").read_text() == "{n}\n"
+
+
+def test_piped_input_reaches_every_run_or_gets_a_hint():
+    assert "--input" not in bench("--input", "-", "cat >>log", input="x\n").stderr
+    assert Path("log").read_text() == "x\n" * 6
+    assert "--input -" in bench("cat >>none", input="x\n").stderr
+    assert Path("none").read_text() == ""
+    assert "--input" not in bench("true").stderr
+
+
+def test_a_static_program_in_a_pipeline_is_pointed_out(build):
+    program = build("many_blocks.c", "-static")
+    assert "statically linked" in bench(f"{program} 9", status=1).stderr
+    assert "statically linked" in bench(f"true | {program} 9").stderr
+
+
+def test_the_tool_knows_every_setting_of_the_library():
+    pattern = r"MM_[A-Z_]+[A-Z]"
+    in_library = re.findall(rf'{{"({pattern})"', (ROOT / "src/base/options.c").read_text())
+    names = (ROOT / "scripts/mmtools/settings.py").read_text().partition(".split()")[0]
+    assert sorted(re.findall(pattern, names)) == sorted(in_library)

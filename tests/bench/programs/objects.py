@@ -27,4 +27,4 @@ def one_round(rng: random.Random) -> int:
 
 if __name__ == "__main__":
     generator = random.Random(1)
-    print([one_round(generator) for _ in range(3)])
+    print([one_round(generator) for _ in range(2)])

@@ -8,7 +8,7 @@ INSERT INTO customers
 INSERT INTO orders
     SELECT value, value * 7919 % 50000 + 1, 'item-' || (value * 31 % 9973),
            json_object('count', value % 13, 'note', substr(hex(zeroblob(60)), 1, value % 120))
-    FROM generate_series(1, 300000);
+    FROM generate_series(1, 180000);
 CREATE INDEX orders_by_item ON orders(item, customer);
 SELECT count(*), sum(length(items)) FROM (
     SELECT group_concat(upper(item) || ':' || json_extract(details, '$.count')) AS items

@@ -3,7 +3,6 @@
 #include <functional>
 #include <iostream>
 #include <map>
-#include <regex>
 #include <string>
 #include <unordered_map>
 #include <variant>
@@ -30,5 +29,5 @@ template <int N> size_t exercise(const std::string &text) {
 
 int main(int argc, char **argv) {
     const std::string text = argv[argc - 1];
-    std::cout << exercise<1>(text) << std::regex_match(text, std::regex("[a-z]+")) << '\n';
+    std::cout << exercise<1>(text) << '\n';
 }

@@ -1,0 +1,117 @@
+"""The benchmark's results as Markdown tables, and its chart of time against size."""
+
+import statistics
+from pathlib import Path
+from typing import Callable
+
+from mmtools import chart
+from mmtools.results import Ratio, Workload, ratio_of
+from mmtools.table import format_ratio, format_rows
+
+from workloads import SIZES, SWEPT, call_name
+
+MEAN = "geometric mean"
+
+
+def mean_of(paired: list[list[float]]) -> Ratio:
+    return ratio_of([statistics.geometric_mean(one_round) for one_round in zip(*paired)])
+
+
+def against_glibc(workloads: list[Workload]) -> str:
+    def cell(group: list[Workload], name: str) -> str:
+        time, rss = (chart.overall(group, name, "glibc", what).value for what in ("wall", "rss"))
+        return f"{time:.2f} / {rss:.2f}"
+
+    names = [name for name in workloads[0].samples if name != "glibc"]
+    rows = [["time / RSS", "glibc", *names]]
+    for workload in workloads:
+        seconds, rss = (workload.typical("glibc", what) for what in ("wall", "rss"))
+        row = [workload.name, f"{seconds:.2f} s / {rss / 2**20:.0f} MiB"]
+        rows.append(row + [cell([workload], name) for name in names])
+    rows.append([MEAN, "1 / 1", *(cell(workloads, name) for name in names)])
+    return format_rows(rows)
+
+
+# One of our settings on a workload, and the peers that it is compared with there.
+Match = tuple[Workload, str, list[str]]
+
+
+def against_the_best(title: str, matches: list[Match]) -> str:
+    rows = [[title, "fastest peer", "time against it", "RSS against glibc"]]
+    times, sizes = [], []
+    for workload, ours, peers in matches:
+        peer = workload.fastest(peers)
+        times.append(workload.paired(ours, peer, "wall"))
+        sizes.append(workload.paired(ours, "glibc", "rss"))
+        name = workload.name if ours == matches[0][1] else f"{workload.name}, {ours}"
+        rows.append([name, peer, *(format_ratio(ratio_of(each[-1])) for each in (times, sizes))])
+    rss = format_ratio(mean_of(sizes))
+    rows.append([MEAN, "each workload's", format_ratio(mean_of(times)), rss])
+
+    def against(peer: str) -> Ratio:
+        """Where the peer has no part in a match, its nearest setting stands in."""
+        paired = []
+        for workload, ours, peers in matches:
+            alike = [each for each in peers if each.split("-")[0] == peer.split("-")[0]]
+            rival = peer if peer in peers else workload.fastest(alike or peers)
+            paired.append(workload.paired(ours, rival, "wall"))
+        return mean_of(paired)
+
+    best = max(matches[0][2], key=lambda peer: against(peer).value)
+    rows.append([MEAN, f"overall: {best}", format_ratio(against(best)), rss])
+    return format_rows(rows)
+
+
+def figures(title: str, workloads: list[Workload], show: Callable[[Workload, str], str]) -> list[list[str]]:
+    names = list(workloads[0].samples)
+    return [[title, *names], *([w.name, *(show(w, name) for name in names)] for w in workloads)]
+
+
+def calls(workloads: list[Workload], peers: list[str]) -> str:
+    def nanoseconds(workload: Workload, name: str) -> str:
+        value = workload.typical(name, "wall") * 1e9
+        return f"{value:,.{int(value < 100)}f}"
+
+    rows = figures("nanoseconds", workloads, nanoseconds)
+    paired = [w.paired("libmm", w.fastest(peers), "wall") for w in workloads]
+    rows[0].append("libmm against the fastest")
+    for row, ratios in zip(rows[1:], paired):
+        row.append(format_ratio(ratio_of(ratios)))
+    means = [chart.overall(workloads, "libmm", name, "wall").value for name in workloads[0].samples]
+    rows.append([f"libmm against it, {MEAN}", *(f"{mean:.2f}" for mean in means)])
+    rows[-1].append(format_ratio(mean_of(paired)))
+    return format_rows(rows)
+
+
+def memory(workloads: list[Workload]) -> str:
+    return format_rows(
+        figures("resident MiB", workloads, lambda w, name: f"{w.typical(name, 'rss') / 2**20:.1f}")
+    )
+
+
+def costs(title: str, workloads: list[Workload], names: list[str], baseline: str) -> str:
+    rows = [[title, *names]]
+    for label, group in [*((each.name, [each]) for each in workloads), (MEAN, workloads)]:
+        ratios = (chart.overall(group, name, baseline, "wall") for name in names)
+        rows.append([label, *(format_ratio(ratio, 3) for ratio in ratios)])
+    return format_rows(rows)
+
+
+def draw_calls(path: Path, workloads: list[Workload]) -> None:
+    by_name = {workload.name: workload for workload in workloads}
+    figure = chart.new_figure(len(SWEPT))
+    for index, kind in enumerate(SWEPT):
+        axes = figure.add_subplot(1, len(SWEPT), index + 1)
+        sizes = [size for size in SIZES if call_name(kind, size) in by_name]
+        for name, marker in zip(workloads[0].samples, chart.MARKERS):
+            times = [by_name[call_name(kind, size)].typical(name, "wall") * 1e9 for size in sizes]
+            width = 3 if name == "libmm" else 1
+            axes.loglog(sizes, times, marker=marker, markersize=4, linewidth=width, label=name)
+        axes.set_xticks(sizes, [call_name(kind, size).split()[1] for size in sizes])
+        axes.set_xticks([], minor=True)
+        axes.set(title=kind, xlabel="bytes", ylabel="nanoseconds for malloc and free")
+        axes.yaxis.set_major_formatter("{x:,.0f}")
+        axes.yaxis.set_minor_formatter("")
+        axes.grid(alpha=0.3)
+    figure.axes[0].legend(fontsize="small")
+    chart.write(path, figure)
