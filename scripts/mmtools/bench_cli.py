@@ -26,7 +26,13 @@ def make_parser() -> argparse.ArgumentParser:
     usage = "%(prog)s [options] -- COMMAND [ARGUMENT ...]\n       %(prog)s [options] 'SHELL COMMAND'"
     parser = new_parser("mm-bench", usage=usage, description=__doc__, epilog=EXAMPLES)
     add = parser.add_argument
-    add("-n", "--rounds", type=int, default=7, metavar="N", help="at least 2 (default: 7)")
+    add(
+        "-n",
+        "--rounds",
+        type=int,
+        metavar="N",
+        help="at least 2 (default: 7; with --turns, up to 30 until the intervals are within 1.5%%)",
+    )
     add(
         "--turns",
         action="store_true",
@@ -90,7 +96,7 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("give either a command or --load")
     if arguments.load and arguments.json:
         parser.error("--json saves new measurements, so it cannot go with --load")
-    if arguments.rounds < 2:
+    if arguments.rounds is not None and arguments.rounds < 2:
         parser.error("a confidence interval needs at least 2 rounds")
     if arguments.timeout is not None and not 0 < arguments.timeout < 1e9:
         parser.error("the timeout must be a positive number of seconds")
@@ -157,7 +163,7 @@ def main() -> None:
         baseline = choose_baseline(arguments.baseline, list(workload.samples))
         print(table.format_workload(workload, baseline))
     print(table.LEGEND, flush=True)
-    if any(table.is_undecided(workload) for workload in workloads):
+    if any(workload.widest_margin() > 0.02 for workload in workloads):
         in_turns = all(workload.in_turns for workload in workloads)
         remedy = "more rounds (-n) or --cpu" if in_turns else "--turns"
         print(f"hint: some intervals are too wide to decide; try {remedy}", file=sys.stderr)

@@ -12,7 +12,7 @@ import select
 import signal
 import subprocess
 import time
-from typing import IO, Iterator, NamedTuple, Optional
+from typing import IO, NamedTuple, Optional
 
 PR_SET_CHILD_SUBREAPER = 36
 ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
@@ -153,15 +153,13 @@ class Family:
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(group, number)
 
-    def thread_states(self) -> Iterator[str]:
-        for pid in self.members:
-            for thread in numbers_in(f"/proc/{pid}/task"):
-                if status := status_of(f"{pid}/task/{thread}"):
-                    yield status.state
+    def threads(self) -> list[tuple[int, int]]:
+        return [(pid, thread) for pid in self.members for thread in numbers_in(f"/proc/{pid}/task")]
 
     def is_working(self) -> bool:
         """Whether a thread runs or waits for a CPU, which does not depend on the machine's load."""
-        return "R" in self.thread_states()
+        statuses = (status_of(f"{pid}/task/{thread}") for pid, thread in self.threads())
+        return any(status and status.state == "R" for status in statuses)
 
     def reap(self) -> None:
         for pid in list(self.members):

@@ -16,6 +16,7 @@ from .cli import ToolError
 from .family import Family, Supervisor
 from .job import Command, Job
 from .results import Sample
+from .steering import Steering
 
 # A child inherits its parent's peak RSS, so the command is started by GNU time, which is tiny. The
 # shell in between sets the allocator for the command alone, and notes its process id.
@@ -53,6 +54,7 @@ class Run:
         self.role = "load" if job.server else "subject"  # of the timed command
         self.server: Optional[Family] = None
         self.timed: Optional[Family] = None
+        self.steering = Steering()
         self.wall = 0.0
         self.since = 0.0  # when the clock was last read
 
@@ -169,12 +171,16 @@ class Run:
             family.send(signal.SIGSTOP)
         return moment
 
-    def advance(self, seconds: float, stops: bool) -> bool:
-        """Lets it run for that long, and then stops it or not. Returns whether it has ended."""
-        if stops or not self.timed:
+    def resume(self, cpu: int) -> None:
+        with self.steering.towards(cpu, self.families()):
+            self.since = time.perf_counter()  # first, since what wakes up may displace us
             for family in self.families():
                 family.send(signal.SIGCONT)
-            self.timed = self.timed or self.launch(self.role, self.job.command)
+
+    def advance(self, seconds: float, stops: bool) -> bool:
+        """Lets it run for that long, and then stops it or not. Returns whether it has ended."""
+        if not self.timed:
+            self.timed = self.launch(self.role, self.job.command)
             self.since = time.perf_counter()
         has_ended = self.timed.wait(seconds)
         now = self.stop() if stops and not has_ended else time.perf_counter()

@@ -1,5 +1,6 @@
 """Benchmark results, their statistics, and their file format (see docs/formats.md)."""
 
+import itertools
 import json
 import math
 import os
@@ -67,6 +68,13 @@ class Workload:
 
     def ratio(self, allocator: str, baseline: str, metric: str) -> Ratio:
         return ratio_of(self.paired(allocator, baseline, metric))
+
+    def widest_margin(self) -> float:
+        """Half the widest interval in time, of two allocators that are not plainly far apart."""
+        pairs = itertools.combinations(self.samples, 2)
+        ratios = (self.ratio(one, other, "wall") for one, other in pairs)
+        close = (ratio for ratio in ratios if ratio.low < 1.05 and ratio.high > 1 / 1.05)
+        return max((ratio.high / ratio.value - 1 for ratio in close), default=0)
 
     def fastest(self, among: list[str]) -> str:
         return min(among, key=lambda allocator: self.typical(allocator, "wall"))

@@ -1,11 +1,13 @@
 """Measures a job on several allocators, in rounds: one after another, or in turns."""
 
 import contextlib
+import itertools
+import os
 import random
 import sys
 import tempfile
 from pathlib import Path
-from typing import Iterator
+from typing import Iterator, Optional
 
 from . import settings, verify
 from .allocators import GLIBC, Allocator
@@ -21,6 +23,10 @@ SLICE_SECONDS = 0.02
 WATCH_SECONDS = 0.1
 PROBE_SECONDS = 0.005
 FEWEST_PROBES = 8
+
+DEFAULT_ROUNDS = 7
+MOST_DEFAULT_ROUNDS = 30
+WANTED_MARGIN = 0.015
 
 
 def show_progress(text: str, is_milestone: bool) -> None:
@@ -105,14 +111,29 @@ class Comparison:
             for contender in self.shuffler.sample(contenders, len(contenders)):
                 runs.append(stack.enter_context(self.new_run(contender)))
                 runs[-1].stop()
+            cpus = itertools.cycle(os.sched_getaffinity(0))
             while runs:
+                cpu = next(cpus)
                 for run in self.shuffler.sample(runs, len(runs)):
+                    run.resume(cpu)
                     if run.advance(SLICE_SECONDS, stops=True):
                         runs.remove(run)
                         yield run, self.finish(run)
 
 
-def compare(job: Job, allocators: list[Allocator], rounds: int, same_output: bool) -> Workload:
+def round_numbers(workload: Workload, rounds: Optional[int]) -> Iterator[int]:
+    """Turns can tell 2% from nothing, so by default they go on until they do."""
+    yield from range(1, (rounds or DEFAULT_ROUNDS) + 1)
+    if rounds is None and workload.in_turns:
+        for number in range(DEFAULT_ROUNDS + 1, MOST_DEFAULT_ROUNDS + 1):
+            if workload.widest_margin() <= WANTED_MARGIN:
+                return
+            yield number
+
+
+def compare(
+    job: Job, allocators: list[Allocator], rounds: Optional[int], same_output: bool
+) -> Workload:
     for command in filter(None, (job.command, job.server)):
         if not job.has_numbers or command.words[0] == command.numbered(0).words[0]:
             check_exists(command)
@@ -128,8 +149,10 @@ def compare(job: Job, allocators: list[Allocator], rounds: int, same_output: boo
                 show_progress(f"{job.name[:40]}: checking {allocator.name}", number == 1)
                 contenders.append(comparison.enrol(allocator, number))
             one_round = comparison.in_turns if job.in_turns else comparison.one_after_another
-            for number in range(1, rounds + 1):
-                show_progress(f"{job.name[:40]}: round {number} of {rounds}", True)
+            for number in round_numbers(workload, rounds):
+                planned = rounds or (MOST_DEFAULT_ROUNDS if job.in_turns else DEFAULT_ROUNDS)
+                limit = "at most " if job.in_turns and not rounds else ""
+                show_progress(f"{job.name[:40]}: round {number} of {limit}{planned}", True)
                 for run, outcome in one_round(contenders):
                     workload.samples[run.contender.allocator.name].append(outcome.sample)
     finally:

@@ -1,7 +1,5 @@
 """Benchmark results as text."""
 
-import itertools
-
 from .cli import format_size, printable
 from .results import METRICS, Ratio, Workload
 
@@ -15,13 +13,6 @@ def format_ratio(ratio: Ratio, digits: int = 2) -> str:
 
 def digits_for(workload: Workload, metric: str) -> int:
     return 3 if workload.in_turns and metric in ("wall", "cpu") else 2
-
-
-def is_undecided(workload: Workload) -> bool:
-    """Whether a difference in time of 2% between two allocators could hide in the noise."""
-    pairs = itertools.combinations(workload.samples, 2)
-    ratios = (workload.ratio(one, other, "wall") for one, other in pairs)
-    return any(ratio.is_noise and ratio.high / ratio.value > 1.02 for ratio in ratios)
 
 
 def format_rows(rows: list[list[str]]) -> str:
