@@ -10,6 +10,9 @@ from pathlib import Path
 from . import allocators, chart, job, results, rounds, run_input, table
 from .cli import ToolError, check_writable, new_parser, require_module
 
+USAGE = """%(prog)s [options] -- COMMAND [ARGUMENT ...]
+       %(prog)s [options] 'SHELL COMMAND'"""
+
 EXAMPLES = """examples:
   mm-bench -- ./my-program input.txt
   mm-bench --only glibc,libmm -a MM_FIT=best -a ./libother.so --same-output -- ./my-program
@@ -23,8 +26,7 @@ allocator, 2 for the second, and so on.
 
 
 def make_parser() -> argparse.ArgumentParser:
-    usage = "%(prog)s [options] -- COMMAND [ARGUMENT ...]\n       %(prog)s [options] 'SHELL COMMAND'"
-    parser = new_parser("mm-bench", usage=usage, description=__doc__, epilog=EXAMPLES)
+    parser = new_parser("mm-bench", usage=USAGE, description=__doc__, epilog=EXAMPLES)
     add = parser.add_argument
     add(
         "-n",

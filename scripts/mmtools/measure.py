@@ -9,7 +9,7 @@ import signal
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Optional
+from typing import Any, Optional
 
 from .allocators import Allocator, preload_list
 from .cli import ToolError
@@ -215,6 +215,6 @@ class Run:
         sample = Sample(self.wall, subject.cpu, max(rss, self.largest_rss(subject)), subject.faults)
         with open(self.folder / f"{self.role}.output", "rb") as output:
             if self.job.reports:
-                figure = float(output.read())
-                sample = Sample(**(vars(sample) | {self.job.reports: figure}))
+                reported: dict[str, Any] = {self.job.reports: float(output.read())}
+                sample = replace(sample, **reported)
             return Outcome(sample, hashlib.file_digest(output, "sha256").hexdigest(), status)

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import os
 import random
+import statistics
 import sys
 import tempfile
 from pathlib import Path
@@ -76,7 +77,7 @@ class Comparison:
         if len(waits) >= FEWEST_PROBES and sum(waits) > len(waits) / 2:
             self.finish(run)  # a failure says more
             raise ToolError(
-                f"{self.job.command.label} mostly waits ({sum(waits) / len(waits):.0%} of its time)."
+                f"{self.job.command.label} mostly waits ({statistics.mean(waits):.0%} of its time)."
                 " Timers and devices run on while a process is stopped, so --turns would not count"
                 " that time; measure it without --turns"
             )

@@ -42,7 +42,8 @@ def format_workload(workload: Workload, baseline: str) -> str:
         row = [printable(name), f"{workload.typical(name, 'wall'):.3f} s"]
         row.append(format_size(workload.typical(name, "rss")))
         for metric in METRICS:
-            cell = format_ratio(workload.ratio(name, baseline, metric), digits_for(workload, metric))
+            ratio = workload.ratio(name, baseline, metric)
+            cell = format_ratio(ratio, digits_for(workload, metric))
             row.append("1" if name == baseline else cell)
         rows.append(row)
     rounds = len(workload.samples[baseline])

@@ -12,6 +12,7 @@ from .allocators import Allocator
 from .job import Command
 
 PT_INTERP = 3
+PROGRAM_IN_SCRIPT = re.compile(r"(?:^|[|&;(\n])\s*(?:\w+=\S*\s+)*([^\s|&;<>()]+)")
 
 
 def malloc_library(trace: Path) -> Optional[str]:
@@ -64,7 +65,7 @@ def unserved_parts(command: Command, folder: Path) -> list[str]:
     """The programs within a command, such as a pipeline's, that no preloaded allocator reaches."""
     libraries = {malloc_library(trace) for trace in folder.glob("trace.*")}
     parts = [f"{name} has a malloc of its own" for name in libraries if name and ".so" not in name]
-    for word in re.findall(r"(?:^|[|&;(\n])\s*(?:\w+=\S*\s+)*([^\s|&;<>()]+)", command.script or ""):
+    for word in PROGRAM_IN_SCRIPT.findall(command.script or ""):
         program = shutil.which(word)
         if program and (is_static(program) or is_set_id(program)):
             parts.append(f"{word} is statically linked or set-uid")

@@ -37,7 +37,9 @@ class Suite:
         self.measured: dict[str, Workload] = {}
         self.panels: dict[str, list[Workload]] = {}
 
-    def measure(self, job: Job, chosen: Optional[list[Allocator]] = None, times: int = 0) -> Workload:
+    def measure(
+        self, job: Job, chosen: Optional[list[Allocator]] = None, times: int = 0
+    ) -> Workload:
         if job.name not in self.measured:
             job = dataclasses.replace(job, in_turns=self.in_turns and job.reports != "rss")
             chosen = chosen or [self.libmm, *self.others]

@@ -62,7 +62,9 @@ def against_the_best(title: str, matches: list[Match]) -> str:
     return format_rows(rows)
 
 
-def figures(title: str, workloads: list[Workload], show: Callable[[Workload, str], str]) -> list[list[str]]:
+def figures(
+    title: str, workloads: list[Workload], show: Callable[[Workload, str], str]
+) -> list[list[str]]:
     names = list(workloads[0].samples)
     return [[title, *names], *([w.name, *(show(w, name) for name in names)] for w in workloads)]
 
