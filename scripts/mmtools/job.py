@@ -28,6 +28,10 @@ class Command:
     def program(self) -> Optional[str]:
         return shutil.which(self.words[0], path=self.settings.get("PATH"))
 
+    @property
+    def has_number(self) -> bool:
+        return self != self.numbered(0)
+
     def numbered(self, number: int) -> "Command":
         words = [with_number(word, number) for word in self.words]
         settings = {name: with_number(value, number) for name, value in self.settings.items()}

@@ -28,6 +28,8 @@ SHUTDOWN_SECONDS = 5
 # cannot be stopped must not hold up the turns.
 SETTLE_SECONDS = 1
 
+OWN_RESOURCES = "with --turns, each copy needs its own port and files: use {n}"
+
 
 @dataclass(frozen=True)
 class Contender:
@@ -109,8 +111,8 @@ class Run:
         """A daemon lives on after its command has ended, and a load may shut its server down."""
         if self.server and (not (self.server.is_alive() or may_end) or self.server.status):
             problem = f"the server {self.how_it_ended('subject', self.server)} {when}"
-            if self.job.in_turns and self.job.subject == self.job.subject.numbered(0):
-                problem += "; with --turns, each copy needs its own port and files: use {n}"
+            if self.job.in_turns and not self.job.subject.has_number:
+                problem += f"; {OWN_RESOURCES}"
             raise self.fail(problem, "subject")
 
     def prepare(self, command: Command) -> None:

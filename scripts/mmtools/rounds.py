@@ -15,7 +15,7 @@ from .allocators import GLIBC, Allocator
 from .cli import ToolError, printable
 from .family import Supervisor
 from .job import Job, check_exists
-from .measure import Contender, Outcome, Run
+from .measure import OWN_RESOURCES, Contender, Outcome, Run
 from .results import Workload
 
 # Short enough that the machine changes little in one cycle, and long enough to refill the caches.
@@ -23,7 +23,10 @@ SLICE_SECONDS = 0.02
 # How often a run that is left alone is looked at.
 WATCH_SECONDS = 0.1
 PROBE_SECONDS = 0.005
-FEWEST_PROBES = 8
+# About one slice: a shorter wait ends within its own turn.
+FEWEST_WAITS = 4
+# Of a run in turns that is overdue: this many probes in a row that find it waiting.
+STUCK_PROBES = 100
 
 DEFAULT_ROUNDS = 7
 MOST_DEFAULT_ROUNDS = 30
@@ -47,6 +50,7 @@ class Comparison:
         self.supervisor, self.job, self.same_output = supervisor, job, same_output
         self.digests: dict[str, str] = {}
         self.statuses: dict[int, str] = {}
+        self.longest_alone = 0.0  # seconds
         # A run inherits the caches and the kernel's free memory from the one before it, so the
         # order changes all the time.
         self.shuffler = random.Random(1)
@@ -74,13 +78,22 @@ class Comparison:
         waits = []
         while not run.advance(PROBE_SECONDS, stops=False):
             waits.append(not run.is_working())
-        if len(waits) >= FEWEST_PROBES and sum(waits) > len(waits) / 2:
+        if sum(waits) >= FEWEST_WAITS and sum(waits) > len(waits) / 2:
             self.finish(run)  # a failure says more
             raise ToolError(
                 f"{self.job.command.label} mostly waits ({statistics.mean(waits):.0%} of its time)."
                 " Timers and devices run on while a process is stopped, so --turns would not count"
                 " that time; measure it without --turns"
             )
+
+    def refuse_if_stuck(self, run: Run) -> None:
+        """Only an overdue run is probed, since a probe takes time from its slice."""
+        if run.wall < 2 * self.longest_alone + 1:
+            return
+        for _ in range(STUCK_PROBES):
+            if run.advance(PROBE_SECONDS, stops=False) or run.is_working():
+                return
+        raise run.fail(f"{self.job.command.label} waits for a stopped copy; {OWN_RESOURCES}")
 
     def enrol(self, allocator: Allocator, number: int) -> Contender:
         """A first run, with the loader's trace on, which also warms the caches."""
@@ -92,6 +105,7 @@ class Comparison:
                 while not run.advance(WATCH_SECONDS, stops=False):
                     pass
                 self.finish(run)
+                self.longest_alone = max(self.longest_alone, run.wall)
                 cause = verify.why_not_served(self.job.subject, allocator, run.folder)
                 if not cause:
                     for part in verify.unserved_parts(self.job.subject, run.folder) * (number == 1):
@@ -117,6 +131,7 @@ class Comparison:
                 cpu = next(cpus)
                 for run in self.shuffler.sample(runs, len(runs)):
                     run.resume(cpu)
+                    self.refuse_if_stuck(run)
                     if run.advance(SLICE_SECONDS, stops=True):
                         runs.remove(run)
                         yield run, self.finish(run)
@@ -138,6 +153,8 @@ def compare(
     for command in filter(None, (job.command, job.server)):
         if not job.has_numbers or command.words[0] == command.numbered(0).words[0]:
             check_exists(command)
+    if job.in_turns and job.server and not job.command.has_number:
+        raise ToolError(f"every copy's load would reach the same server; {OWN_RESOURCES}")
     for allocator in allocators:
         settings.check(allocator, job.subject.settings)
     workload = Workload(job.name, job.command.words, {each.name: [] for each in allocators})

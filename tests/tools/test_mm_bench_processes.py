@@ -84,7 +84,8 @@ def test_a_server_is_measured_with_its_children(program, method, start):
         (("--server", "sleep 60", "--ready", "false", "--timeout", "0.3"), "not ready after 0.3"),
         (("--server", "sleep 60", "--ready", "no-such-command"), "--ready cannot be run"),
         (("--server", "no-such-server", "--ready", "true"), "no such command"),
-        (("--turns", "--server", "false", "--ready", "false"), "use {n}"),
+        (("--turns", "--server", "false", "--ready", "false", "X={n}"), "ready; with --turns"),
+        (("--turns", "--server", "sleep 6{n}", "--ready", "true"), "reach the same server"),
     ],
 )
 def test_a_server_that_fails_is_named(arguments, cause):
@@ -93,3 +94,10 @@ def test_a_server_that_fails_is_named(arguments, cause):
 
 def test_a_server_needs_a_ready_command():
     assert "go together" in bench("--server", "true", "true", status=2).stderr
+
+
+def test_a_copy_that_waits_for_another_is_refused(program):
+    # The runs that check the allocators end at once. Later, one holds the lock for ever.
+    command = f"test -e seen-{{n}} && exec flock lock {program} spin; touch seen-{{n}}"
+    assert "waits for a stopped copy" in bench("--turns", command, status=1, timeout=120).stderr
+    assert all(state_of(pid) == "Z" for pid in noted_pids())
