@@ -89,6 +89,7 @@ class Supervisor:
     ) -> "Family":
         """Of families that run at the same time, only one may adopt: see Family.belongs."""
         family = Family(self, adopts)
+        family.started = time.perf_counter()  # first, since the command may displace us
         family.leader = subprocess.Popen(
             command, stdin=streams[0], stdout=streams[1], stderr=streams[2], start_new_session=True
         )
@@ -110,6 +111,7 @@ class Family:
     def __init__(self, supervisor: Supervisor, adopts: bool) -> None:
         self.supervisor = supervisor
         self.leader: Optional[subprocess.Popen[bytes]] = None
+        self.started = 0.0
         self.adopts = adopts
         self.members: dict[int, int] = {}  # the process group of each process
         self.strangers = numbers_in("/proc")

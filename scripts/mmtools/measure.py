@@ -183,7 +183,7 @@ class Run:
         """Lets it run for that long, and then stops it or not. Returns whether it has ended."""
         if not self.timed:
             self.timed = self.launch(self.role, self.job.command)
-            self.since = time.perf_counter()
+            self.since = self.timed.started
         has_ended = self.timed.wait(seconds)
         now = self.stop() if stops and not has_ended else time.perf_counter()
         self.wall += now - self.since
