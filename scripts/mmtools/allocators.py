@@ -1,6 +1,7 @@
 """The allocators that a benchmark compares."""
 
 import ctypes.util
+import os
 import re
 import shlex
 from dataclasses import dataclass, field
@@ -57,7 +58,7 @@ def named(name: str, known: dict[str, Allocator]) -> Allocator:
 def from_description(text: str, known: dict[str, Allocator]) -> Allocator:
     """Reads "[NAME or FILE.so] [VARIABLE=value ...]". With settings alone, libmm is meant."""
     try:
-        words = [text] if Path(text).is_file() else shlex.split(text)
+        words = [text] if os.path.isfile(text) else shlex.split(text)
     except ValueError as error:
         raise ToolError(f"cannot read the allocator {text!r}: {error}") from None
     settings = dict(word.split("=", 1) for word in words if re.match(r"[A-Za-z_]\w*=", word))

@@ -73,6 +73,27 @@ def as_typed(words: list[str]) -> Command:
     return Command(inner.words, command.settings | inner.settings, inner.script)
 
 
+def inner_settings(command: Command) -> list[tuple[str, str]]:
+    """What a shell or `env` would set within the command, as far as its text tells."""
+    words = command.words
+    if command.script:
+        lexer = shlex.shlex(command.script, posix=True, punctuation_chars=True)
+        lexer.whitespace_split = True
+        try:
+            words = list(lexer)
+        except ValueError:
+            return []
+    found, is_at_start = [], True
+    for word in words:
+        if is_at_start and ASSIGNMENT.match(word):
+            name, _, value = word.partition("=")
+            found.append((name, value))
+        else:
+            is_separator = bool(command.script) and word in ("|", "||", "&", "&&", ";", "(")
+            is_at_start = is_separator or (is_at_start and word in ("env", "export"))
+    return found
+
+
 def check_exists(command: Command) -> None:
     if not command.program():
         first = command.words[0]

@@ -156,7 +156,9 @@ def compare(
     if job.in_turns and job.server and not job.command.has_number:
         raise ToolError(f"every copy's load would reach the same server; {OWN_RESOURCES}")
     for allocator in allocators:
-        settings.check(allocator, job.subject.settings)
+        settings.check(allocator, job.subject)
+    for near_miss in settings.inherited_near_misses():
+        warn(near_miss)
     workload = Workload(job.name, job.command.words, {each.name: [] for each in allocators})
     workload.in_turns = job.in_turns
     try:

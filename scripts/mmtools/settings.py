@@ -9,6 +9,7 @@ from pathlib import Path
 
 from .allocators import Allocator, preload_list
 from .cli import ToolError
+from .job import SHELL_SYNTAX, Command, inner_settings
 
 NAMES = (
     "MM_MODE MM_FIT MM_FILL MM_RETAIN MM_HUGE_PAGES MM_ON_ERROR MM_LOG MM_STATS MM_LEAKS"
@@ -56,7 +57,23 @@ def is_libmm(allocator: Allocator) -> bool:
     return b"libmm: " in Path(allocator.library).read_bytes()
 
 
-def check(allocator: Allocator, of_command: dict[str, str]) -> None:
+def inherited_near_misses() -> list[str]:
+    """The environment also holds other programs' variables, so these are only worth a warning."""
+    unknown = [name for name in os.environ if name.startswith("MM_") and name not in NAMES]
+    return [
+        f"libmm has no setting {name}; did you mean {meant}?"
+        for name in unknown
+        for meant in meant_by(name)
+    ]
+
+
+def check(allocator: Allocator, command: Command) -> None:
+    of_command = dict(command.settings)
+    for name, value in inner_settings(command):
+        if name in allocator.settings and name not in value:
+            raise ToolError(f"the command sets {name} itself, which overrides {allocator.name!r}")
+        if not SHELL_SYNTAX.search(value):
+            of_command[name] = value
     if not is_libmm(allocator):
         for name in set(allocator.settings) & set(NAMES):
             raise ToolError(f"{name} is a setting of libmm, with no effect in {allocator.name!r}")

@@ -68,6 +68,11 @@ def test_results_of_version_1_open_with_the_right_statistics():
         (("-a", "MM_FIT=worst", "true"), 'MM_FIT="worst": it accepts first or best'),
         (("MM_RETAIN=lots", "true"), "it accepts auto or a size"),
         (("-a", "MM_HUGEPAGES=off", "true"), "did you mean MM_HUGE_PAGES?"),
+        (("true | MM_FIT=worst cat",), "it accepts first or best"),
+        (("export MM_HUGEPAGES=off; true",), "did you mean MM_HUGE_PAGES?"),
+        (("env", "MM_FIT=worst", "true"), "it accepts first or best"),
+        (("-a", "MM_FIT=best", "MM_FIT=first true | cat"), "sets MM_FIT itself"),
+        (("-a", "MM_FIT=" + "x" * 300, "true"), "it accepts first or best"),
         (("-a", "mm_fit=best", "true"), "did you mean MM_FIT?"),
         (("-a", "MM_COLOUR=red", "true"), "there are: MM_MODE"),
         (("-a", "glibc MM_FIT=best", "true"), "is a setting of libmm"),
@@ -165,3 +170,8 @@ def test_the_tool_knows_every_setting_of_the_library():
     in_library = re.findall(rf'{{"({pattern})"', (ROOT / "src/base/options.c").read_text())
     names = (ROOT / "scripts/mmtools/settings.py").read_text().partition(".split()")[0]
     assert sorted(re.findall(pattern, names)) == sorted(in_library)
+
+
+def test_only_what_is_surely_a_wrong_setting_stops_it():
+    bench("echo MM_FIT=worst 'a; MM_FIT=worst' | MM_FIT=$FIT cat", FIT="best")
+    assert "did you mean MM_HUGE_PAGES?" in bench("true", MM_HUGEPAGES="off").stderr
