@@ -3,7 +3,6 @@
 import argparse
 import os
 import shlex
-import shutil
 import sys
 from pathlib import Path
 
@@ -82,7 +81,7 @@ def parse_words(parser: argparse.ArgumentParser) -> argparse.Namespace:
     words = arguments.command
     if words[:1] == ["--"]:
         del words[0]
-    elif words[1:] and words[1].startswith("-") and " " in words[0] and not shutil.which(words[0]):
+    elif words[1:] and words[1].startswith("-") and job.is_quoted(words[0]):
         # Options may follow a quoted command, which takes no arguments.
         parser.parse_args(words[1:], arguments)
         arguments.command = [words[0], *arguments.command]

@@ -42,6 +42,11 @@ def with_number(text: str, number: int) -> str:
     return COPY_NUMBER.sub(str(number), text)
 
 
+def is_quoted(word: str) -> bool:
+    """Whether this is a whole command, and not a program's name."""
+    return bool(" " in word or SHELL_SYNTAX.search(word)) and not shutil.which(word)
+
+
 def from_words(words: list[str]) -> Command:
     settings = {}
     while len(words) > 1 and ASSIGNMENT.match(words[0]) and not shutil.which(words[0]):
@@ -97,8 +102,8 @@ def inner_settings(command: Command) -> list[tuple[str, str]]:
 def check_exists(command: Command) -> None:
     if not command.program():
         first = command.words[0]
-        is_quoted = " " in first and not os.path.exists(first)
-        hint = "; to run in a shell, the whole command must be one string" if is_quoted else ""
+        is_whole = is_quoted(first) and not os.path.exists(first)
+        hint = "; to run in a shell, the whole command must be one string" if is_whole else ""
         raise ToolError(f"{first}: no such command, or it is not executable{hint}")
 
 

@@ -20,7 +20,8 @@ from .steering import Steering
 
 # A child inherits its parent's peak RSS, so the command is started by GNU time, which is tiny. The
 # shell in between sets the allocator for the command alone, and notes its process id.
-LAUNCHER = 'echo $$ >"$0"; while [ "$1" != -- ]; do export "$1"; shift; done; shift; exec "$@"'
+LAUNCHER = 'echo $$ >"$1"; while shift; [ "$1" != -- ]; do export "$1"; done; shift; exec "$@"'
+CANNOT_RUN = (126, 127)  # a shell's statuses for a command that it could not start
 
 READY_SECONDS = 60  # without --timeout
 SHUTDOWN_SECONDS = 5
@@ -87,7 +88,7 @@ class Run:
             command = command.numbered(self.contender.number)
         stem = self.folder / role
         words = [] if self.job.cpu is None else ["taskset", "-c", str(self.job.cpu)]
-        words += [gnu_time, "-f", "%M", "-o", f"{stem}.time", "/bin/sh", "-c", LAUNCHER]
+        words += [gnu_time, "-f", "%M", "-o", f"{stem}.time", "/bin/sh", "-c", LAUNCHER, "sh"]
         words += [f"{stem}.pid", *(f"{key}={value}" for key, value in command.settings.items())]
         with (
             open(self.job.input if role == self.role and self.job.input else os.devnull, "rb") as i,
@@ -140,7 +141,7 @@ class Run:
             self.check_server("before it was ready")
             if probe.status == 0:
                 return
-            if probe.status in (126, 127):
+            if probe.status in CANNOT_RUN:
                 raise self.fail("the command of --ready cannot be run", "ready")
             if time.monotonic() >= deadline:
                 raise self.fail(f"the server was not ready after {seconds:g} s", "ready")
@@ -208,7 +209,8 @@ class Run:
         self.timed.end()
         status = self.timed.status or 0
         self.check_server("under the load", may_end=True)
-        if status and (not self.job.ignores_failure or status < 0 or self.ending_signal(self.role)):
+        is_ignored = self.job.ignores_failure and status > 0 and status not in CANNOT_RUN
+        if status and (not is_ignored or self.ending_signal(self.role)):
             ending = self.how_it_ended(self.role, self.timed)
             raise self.fail(f"{self.job.command.label} {ending}", self.role)
         subject = self.server or self.timed

@@ -95,6 +95,12 @@ class Comparison:
                 return
         raise run.fail(f"{self.job.command.label} waits for a stopped copy; {OWN_RESOURCES}")
 
+    def warn_about_parts(self, run: Run) -> None:
+        for part in verify.unserved_parts(self.job.subject, run.folder):
+            warn(f"{part}, so the allocators make no difference to it")
+        for program in verify.missing_programs(run.folder):
+            warn(f"{program}: no such command, so only the rest is measured")
+
     def enrol(self, allocator: Allocator, number: int) -> Contender:
         """A first run, with the loader's trace on, which also warms the caches."""
         # glibc has to be preloaded only into a program that links another allocator.
@@ -108,8 +114,8 @@ class Comparison:
                 self.longest_alone = max(self.longest_alone, run.wall)
                 cause = verify.why_not_served(self.job.subject, allocator, run.folder)
                 if not cause:
-                    for part in verify.unserved_parts(self.job.subject, run.folder) * (number == 1):
-                        warn(f"{part}, so the allocators make no difference to it")
+                    if number == 1:
+                        self.warn_about_parts(run)
                     return run.contender
         raise ToolError(f"{allocator.name} did not take effect: {cause}")
 

@@ -61,6 +61,13 @@ def is_static(program: str) -> bool:
     return head.startswith(b"\x7fELF\x02") and PT_INTERP not in kinds
 
 
+def missing_programs(folder: Path) -> list[str]:
+    """Those that the shell did not find. A pipeline succeeds without all but its last."""
+    with open(folder / "subject.errors", errors="replace") as errors:
+        pattern = r"^/bin/sh: (?:line )?\d+: (.*): (?:command )?not found$"
+        return sorted(set(re.findall(pattern, errors.read(1 << 16), re.MULTILINE)))
+
+
 def unserved_parts(command: Command, folder: Path) -> list[str]:
     """The programs within a command, such as a pipeline's, that no preloaded allocator reaches."""
     libraries = {malloc_library(trace) for trace in folder.glob("trace.*")}

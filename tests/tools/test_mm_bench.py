@@ -78,6 +78,8 @@ def test_results_of_version_1_open_with_the_right_statistics():
         (("-a", "glibc MM_FIT=best", "true"), "is a setting of libmm"),
         (("--prepare", "exit 4", "true"), "--prepare exited with status 4"),
         (("--ignore-failure", "--", "sh", "-c", "kill -SEGV $$"), "signal 11"),
+        (("--ignore-failure", "no-such-command x"), "status 127"),
+        (("--prepare", "no-such-command", "true"), "status 127\n  sh: "),
         (("--turns", "--", "sleep", "0.5"), "mostly waits"),
         (("--chart", "out.doc", "--", "true"), "must end in .png"),
     ],
@@ -128,6 +130,7 @@ def test_wide_intervals_get_a_hint():
     [
         ["echo $((1 + 1)) | tr 2 x >>log"],
         ["echo x >>log", "-n", "2"],
+        ["cat<x>>log", "-n", "2"],
         ["X=x", "sh", "-c", "echo $X >>log"],
         ["X=x sh -c 'echo $X >>log'"],
         ["X=x", "./a script"],
@@ -175,3 +178,7 @@ def test_the_tool_knows_every_setting_of_the_library():
 def test_only_what_is_surely_a_wrong_setting_stops_it():
     bench("echo MM_FIT=worst 'a; MM_FIT=worst' | MM_FIT=$FIT cat", FIT="best")
     assert "did you mean MM_HUGE_PAGES?" in bench("true", MM_HUGEPAGES="off").stderr
+
+
+def test_a_missing_program_in_a_pipeline_is_pointed_out():
+    assert "warning: no-such-command: no such" in bench("no-such-command | cat").stderr
