@@ -127,6 +127,12 @@ class Job:
         return self.server or self.command
 
     @property
+    def shares_server(self) -> bool:
+        """Whether nothing tells the copies' servers apart. --prepare may write a server's port."""
+        differs = any(each and each.has_number for each in (self.server, self.prepare))
+        return self.server is not None and not (differs and self.command.has_number)
+
+    @property
     def has_numbers(self) -> bool:
         """In a plain run {n} is just text, as in an f-string or a regular expression."""
         return bool(self.in_turns or self.server or self.prepare)

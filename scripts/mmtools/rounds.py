@@ -159,7 +159,7 @@ def compare(
     for command in filter(None, (job.command, job.server)):
         if not job.has_numbers or command.words[0] == command.numbered(0).words[0]:
             check_exists(command)
-    if job.in_turns and job.server and not job.command.has_number:
+    if job.in_turns and job.shares_server:
         raise ToolError(f"every copy's load would reach the same server; {OWN_RESOURCES}")
     for allocator in allocators:
         settings.check(allocator, job.subject)

@@ -84,7 +84,11 @@ def test_a_server_is_measured_with_its_children(program, method, start):
         (("--server", "sleep 60", "--ready", "false", "--timeout", "0.3"), "not ready after 0.3"),
         (("--server", "sleep 60", "--ready", "no-such-command"), "--ready cannot be run"),
         (("--server", "no-such-server", "--ready", "true"), "no such command"),
-        (("--turns", "--server", "false", "--ready", "false", "X={n}"), "ready; with --turns"),
+        (("--turns", "--server", "sleep 60", "--ready", "true", "X={n}"), "reach the same server"),
+        (
+            ("--turns", "--prepare", ": {n}", "--server", "false", "--ready", "false", "X={n}"),
+            "ready; with --turns",
+        ),
         (("--turns", "--server", "sleep 6{n}", "--ready", "true"), "reach the same server"),
     ],
 )
