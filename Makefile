@@ -29,13 +29,8 @@ LIBRARIES := $(OUT)/libmm.so $(OUT)/$(SONAME) $(OUT)/libmm.a
 
 all: $(LIBRARIES) ## build libmm.so and libmm.a
 
-# Every process has the library's code resident, so what is off the hot paths is compiled for size.
-COLD_SOURCES := $(filter-out %/bitmap.c %/lock.c,$(wildcard src/base/*.c)) \
-	$(filter-out %/observe.c %/sampler.c %/tally.c,$(wildcard src/observers/*.c)) \
-	$(addprefix src/,memory/kernel.c core/growth.c core/registry.c) \
-	$(addprefix src/threads/,diagnose.c huge.c survey.c thread.c) \
-	$(addprefix src/entry/,caller.c introspection.c lifecycle.c mm_heap.c mm_inspect.c)
-$(COLD_SOURCES:%.c=$(BUILD)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
+# Every process has the library's code resident, so the folders off the hot paths are compiled for size.
+$(BUILD)/src/observers/%.o: SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
 
 # -fno-lto: libmm.a needs real code, and a call of our own exports must stay open to interposition.
 $(BUILD)/%.o: %.c Makefile

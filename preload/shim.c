@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "core/growth.h"
 #include "entry/calls.h"
 #include "entry/introspection.h"
 #include "entry/lifecycle.h"
@@ -23,27 +24,27 @@ EXPORT void free(void *p) {
 }
 
 EXPORT void *calloc(size_t count, size_t size) {
-    return call_calloc(count, size, STANDARD_CALLER);
+    size = saturating_product(count, size);
+    return CALL_CALLOC(size, STANDARD_CALLER);
 }
 
 EXPORT void *realloc(void *p, size_t size) {
     return call_realloc(p, size, STANDARD_CALLER);
 }
 
+/* As in glibc, by way of whichever realloc the process has. */
 EXPORT void *reallocarray(void *p, size_t count, size_t size) {
-    return call_realloc(p, saturating_product(count, size), STANDARD_CALLER);
+    return realloc(p, saturating_product(count, size));
 }
 
 EXPORT void *aligned_alloc(size_t alignment, size_t size) {
-    return call_aligned_alloc(alignment, size, STANDARD_CALLER);
+    return CALL_ALIGNED(alignment, size, STANDARD_CALLER);
 }
 
 EXPORT int posix_memalign(void **result, size_t alignment, size_t size) {
     if (!is_power_of_two(alignment) || alignment < sizeof(void *))
         return EINVAL;
-    int saved_errno = errno;
-    void *p = call_aligned_alloc(alignment, size, STANDARD_CALLER);
-    errno = saved_errno;
+    void *p = CALL_ALIGNED(alignment, size, STANDARD_CALLER);
     if (!p)
         return ENOMEM;
     *result = p;
@@ -53,18 +54,18 @@ EXPORT int posix_memalign(void **result, size_t alignment, size_t size) {
 /* Rounds the alignment up to a power of two; past the largest one, that gives 0 and EINVAL. */
 EXPORT void *memalign(size_t alignment, size_t size) {
     alignment = (size_t)2 << floor_log2(max_size(alignment, GRANULE) - 1);
-    return call_aligned_alloc(alignment, size, STANDARD_CALLER);
+    return CALL_ALIGNED(alignment, size, STANDARD_CALLER);
 }
 
 EXPORT void *valloc(size_t size) {
     started_route();
-    return call_aligned_alloc(page_size, size, STANDARD_CALLER);
+    return CALL_ALIGNED(page_size, size, STANDARD_CALLER);
 }
 
 EXPORT void *pvalloc(size_t size) {
     started_route();
     size = size > PTRDIFF_MAX ? size : round_up(max_size(size, 1), page_size);
-    return call_aligned_alloc(page_size, size, STANDARD_CALLER);
+    return CALL_ALIGNED(page_size, size, STANDARD_CALLER);
 }
 
 EXPORT void cfree(void *p) {
@@ -83,14 +84,12 @@ EXPORT void free_aligned_sized(void *p, size_t alignment, size_t size) {
 }
 
 EXPORT size_t malloc_usable_size(void *p) {
-    if (!p)
-        STORE(standard_names_are_ours, true);
-    return call_usable_size(p, STANDARD_CALLER);
+    return CALL_USABLE_SIZE(p, STANDARD_CALLER);
 }
 
 EXPORT int malloc_trim(size_t pad) {
     (void)pad;
-    return call_trim() > 0;
+    return call_trim(STANDARD_CALLER) > 0;
 }
 
 EXPORT struct mallinfo2 mallinfo2(void) {
@@ -111,4 +110,33 @@ EXPORT int malloc_info(int flags, FILE *stream) {
 
 EXPORT int mallopt(int setting, int value) {
     return introspect_set_option(setting, value);
+}
+
+/* Programs that wrap malloc call these. */
+#define SECOND_NAME(name) EXPORT __typeof__(name) __libc_##name __attribute__((alias(#name))) SAME_ATTRIBUTES(name)
+#if __has_attribute(copy)
+#define SAME_ATTRIBUTES(name) __attribute__((copy(name)))
+#else
+#define SAME_ATTRIBUTES(name)
+#endif
+#pragma GCC diagnostic ignored "-Wdeprecated-declarations"
+SECOND_NAME(malloc);
+SECOND_NAME(free);
+SECOND_NAME(calloc);
+SECOND_NAME(realloc);
+SECOND_NAME(reallocarray);
+SECOND_NAME(memalign);
+SECOND_NAME(valloc);
+SECOND_NAME(pvalloc);
+SECOND_NAME(mallinfo);
+SECOND_NAME(mallopt);
+
+/* If the standard names lead elsewhere, that malloc has the break. This asks about a name whose
+ * address no program takes: for one that does, it may be a stub's. */
+static __typeof__(pvalloc) own_pvalloc __attribute__((alias("pvalloc"))) SAME_ATTRIBUTES(pvalloc);
+
+__attribute__((constructor(101))) static void claim_break(void) {
+    __typeof__(pvalloc) *volatile in_process = pvalloc;
+    if (in_process == own_pvalloc)
+        STORE(break_is_ours, true);
 }

@@ -29,6 +29,15 @@ static ALWAYS_INLINE bool clear_bit(uint64_t *word, size_t index) {
     return was_set;
 }
 
+static ALWAYS_INLINE uint64_t with_bit(uint64_t word, size_t index) {
+#if defined(__x86_64__)
+    __asm__("bts %1, %0" : "+r"(word) : "r"(index) : "cc");
+    return word;
+#else
+    return word | bit_of(index);
+#endif
+}
+
 /* Baseline x86-64 has no instruction for this, and the builtin would call into libgcc. */
 static inline unsigned count_bits(uint64_t word) {
     word -= (word >> 1) & 0x5555555555555555ULL;

@@ -14,10 +14,12 @@
 
 #define LIKELY(condition) __builtin_expect(!!(condition), 1)
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
+#define ASSUME(condition) ((condition) ? (void)0 : __builtin_unreachable())
 #define ALWAYS_INLINE inline __attribute__((always_inline))
 #define NOINLINE __attribute__((noinline))
 #define COLD __attribute__((cold, noinline))
 #define EXPORT __attribute__((visibility("default")))
+#define HIDDEN __attribute__((visibility("hidden"))) /* spares a variable the GOT */
 #define PRINTF_LIKE(position) __attribute__((format(printf, position, (position) + 1)))
 
 /* The other TLS models may call malloc on first access. */
@@ -33,6 +35,7 @@
 #define STORE_RELEASE(field, value) __atomic_store_n(&(field), value, __ATOMIC_RELEASE)
 #define ATOMIC_ADD(field, amount) __atomic_add_fetch(&(field), amount, __ATOMIC_RELAXED)
 #define ATOMIC_SUBTRACT(field, amount) __atomic_sub_fetch(&(field), amount, __ATOMIC_RELAXED)
+#define COMPILER_FENCE() __atomic_signal_fence(__ATOMIC_SEQ_CST)
 
 /* The bytes from start up to, but not including, end. */
 typedef struct Span {

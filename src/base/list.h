@@ -24,6 +24,14 @@ static inline void list_append(List *list, Link *link) {
     list->count++;
 }
 
+static inline void list_prepend(List *list, Link *link) {
+    link->previous = NULL;
+    link->next = list->first;
+    *(list->first ? &list->first->previous : &list->last) = link;
+    list->first = link;
+    list->count++;
+}
+
 static inline void list_remove(List *list, Link *link) {
     *(link->previous ? &link->previous->next : &list->first) = link->next;
     *(link->next ? &link->next->previous : &list->last) = link->previous;

@@ -2,18 +2,56 @@
 
 #include <errno.h>
 #include <linux/futex.h>
+#include <sys/mman.h>
 #include <sys/syscall.h>
+#include <time.h>
 #include <unistd.h>
 
 /* Most critical sections are shorter than a trip through the kernel. */
 #define SPINS 100
 
-/* The locks that this thread holds for a fork, newest first. The oldest points at itself. */
-static THREAD_LOCAL Lock *held_for_fork;
+#define NAP_NANOSECONDS 100000
 
-static void futex(Lock *lock, int operation, int value) {
+static uint32_t no_era;
+static uint32_t latest_era;
+
+uint32_t *lock_era = &no_era;
+THREAD_LOCAL unsigned locks_held;
+
+/* The kernel wipes this page in a child, even after _Fork or a raw clone, which run no handlers. */
+static COLD uint32_t *place_era(void) {
+    static uint32_t unwiped;
     int saved_errno = errno;
-    syscall(SYS_futex, &lock->state, operation, value, NULL);
+    uint32_t *page = mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (page == MAP_FAILED)
+        page = &unwiped;
+    else
+        madvise(page, 1, MADV_WIPEONFORK);
+    errno = saved_errno;
+    uint32_t *first = &no_era;
+    __atomic_compare_exchange_n(&lock_era, &first, page, false, __ATOMIC_ACQ_REL, __ATOMIC_ACQUIRE);
+    return first == &no_era ? page : first;
+}
+
+static uint32_t current_era(void) {
+    uint32_t *era = LOAD_ACQUIRE(lock_era);
+    if (era == &no_era)
+        era = place_era();
+    uint32_t none = 0;
+    if (LOAD(*era) == 0)
+        __atomic_compare_exchange_n(era, &none, ATOMIC_ADD(latest_era, 2), false, __ATOMIC_RELAXED,
+                                    __ATOMIC_RELAXED);
+    return LOAD(*era);
+}
+
+void lock_end_era(void) {
+    if (lock_era != &no_era)
+        *lock_era = 0;
+}
+
+static void futex(uint32_t *word, int operation, uint32_t value, const struct timespec *limit) {
+    int saved_errno = errno;
+    syscall(SYS_futex, word, operation, value, limit);
     errno = saved_errno;
 }
 
@@ -26,34 +64,36 @@ static void pause_briefly(void) {
 }
 
 bool lock_wait(Lock *lock) {
-    if (held_for_fork && LOAD(lock->next_for_fork))
-        return false;
-    for (int spin = 0; spin < SPINS; spin++) {
-        if (LOAD(lock->state) == LOCK_FREE && lock_try(lock))
-            return true;
-        pause_briefly();
+    uint32_t era = current_era();
+    uint32_t contended = era | LOCK_CONTENDED;
+    for (int spin = 0;; spin += spin < SPINS) {
+        uint32_t seen = LOAD(lock->state);
+        if ((seen | LOCK_CONTENDED) != contended) {
+            if (lock_swap(lock, seen, spin < SPINS ? era : contended))
+                return seen != LOCK_FREE;
+        } else if (spin < SPINS) {
+            pause_briefly();
+        } else if (lock_swap(lock, seen, contended)) {
+            futex(&lock->state, FUTEX_WAIT_PRIVATE, contended, NULL);
+        }
     }
-    while (__atomic_exchange_n(&lock->state, LOCK_CONTENDED, __ATOMIC_ACQUIRE) != LOCK_FREE)
-        futex(lock, FUTEX_WAIT_PRIVATE, LOCK_CONTENDED);
-    return true;
+}
+
+bool lock_try(Lock *lock) {
+    uint32_t seen = __atomic_load_n(&lock->state, __ATOMIC_SEQ_CST);
+    bool is_alone = __libc_single_threaded && seen == LOCK_FREE;
+    uint32_t era = is_alone ? LOCK_FREE : current_era();
+    locks_held++;
+    COMPILER_FENCE();
+    bool took = is_alone || ((seen & ~(uint32_t)LOCK_CONTENDED) != era && lock_swap(lock, seen, era));
+    locks_held -= !took;
+    return took;
 }
 
 void lock_wake(Lock *lock) {
-    futex(lock, FUTEX_WAKE_PRIVATE, 1);
+    futex(&lock->state, FUTEX_WAKE_PRIVATE, 1, NULL);
 }
 
-void lock_hold_for_fork(Lock *lock) {
-    if (!lock_acquire(lock))
-        return;
-    STORE(lock->next_for_fork, held_for_fork ? held_for_fork : lock);
-    held_for_fork = lock;
-}
-
-void lock_release_after_fork(void) {
-    while (held_for_fork) {
-        Lock *lock = held_for_fork;
-        held_for_fork = lock->next_for_fork == lock ? NULL : lock->next_for_fork;
-        STORE(lock->next_for_fork, NULL);
-        lock_release(lock, true);
-    }
+void lock_nap(void) {
+    futex(&no_era, FUTEX_WAIT_PRIVATE, 0, &(struct timespec){.tv_nsec = NAP_NANOSECONDS});
 }

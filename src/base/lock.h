@@ -1,43 +1,61 @@
-/* A futex lock that costs nothing in a single-threaded process, and that fork can hold.
+/* A futex lock that costs nothing in a single-threaded process, and that fork need not hold.
  *
- * Locks are taken in this order: the dump lock, the thread list, a thread's slabs, the orphaned
- * slabs, the arena table, the heap registry, a heap, the address map. The huge-block table and the
- * tracker are leaves. */
+ * A taken lock names the *era* in which it was taken, and each child of a fork starts a new era. So
+ * a child knows a lock whose holder did not come along. It takes such a lock over, and is told to
+ * give up what the holder may have left half done.
+ *
+ * Locks are taken in this order: the dump lock, the enforcer, a thread's slabs, the orphaned slabs,
+ * a heap, the address map. The others are leaves, but for the arena table before the registry. */
 #pragma once
 
 #include <sys/single_threaded.h>
 
 #include "base/common.h"
 
-enum { LOCK_FREE, LOCK_TAKEN, LOCK_CONTENDED };
+/* An era is even and not 0. */
+enum { LOCK_FREE = 0, LOCK_CONTENDED = 1 };
 
 typedef struct Lock {
     uint32_t state;
-    struct Lock *next_for_fork; /* not NULL while a fork holds this lock */
 } Lock;
+
+/* It reads 0 until this process has chosen its era. */
+extern uint32_t *lock_era HIDDEN;
+
+/* Counts skipped locks too, so that a signal handler knows when it has interrupted libmm. */
+extern THREAD_LOCAL unsigned locks_held;
 
 bool lock_wait(Lock *lock);
 void lock_wake(Lock *lock);
 
-/* Gives up at once if another thread has the lock. */
-static inline bool lock_try(Lock *lock) {
-    uint32_t expected = LOCK_FREE;
-    return __atomic_compare_exchange_n(&lock->state, &expected, LOCK_TAKEN, false, __ATOMIC_ACQUIRE,
+static inline bool lock_swap(Lock *lock, uint32_t expected, uint32_t state) {
+    return __atomic_compare_exchange_n(&lock->state, &expected, state, false, __ATOMIC_ACQUIRE,
                                        __ATOMIC_RELAXED);
 }
 
-/* Returns whether the lock was really taken. Pass that to lock_release: the process may gain a
- * thread in between. */
+/* Returns true if a thread of the parent process held the lock at the fork. */
 static inline bool lock_acquire(Lock *lock) {
-    return !__libc_single_threaded && (lock_try(lock) || lock_wait(lock));
+    locks_held++;
+    COMPILER_FENCE();
+    if (__libc_single_threaded && LOAD(lock->state) == LOCK_FREE)
+        return false;
+    uint32_t era = LOAD(*LOAD_ACQUIRE(lock_era));
+    return UNLIKELY(era == 0 || !lock_swap(lock, LOCK_FREE, era)) && lock_wait(lock);
 }
 
-static inline void lock_release(Lock *lock, bool held) {
-    if (held && __atomic_exchange_n(&lock->state, LOCK_FREE, __ATOMIC_RELEASE) == LOCK_CONTENDED)
+/* Returns false at once if another thread of this process has the lock. */
+bool lock_try(Lock *lock);
+
+static inline void lock_release(Lock *lock) {
+    if (LOAD(lock->state) != LOCK_FREE &&
+        __atomic_exchange_n(&lock->state, LOCK_FREE, __ATOMIC_SEQ_CST) & LOCK_CONTENDED)
         lock_wake(lock);
+    COMPILER_FENCE();
+    locks_held--;
 }
 
-/* Holds the lock until lock_release_after_fork. Meanwhile the forking thread passes through it,
- * because other fork handlers may allocate. */
-void lock_hold_for_fork(Lock *lock);
-void lock_release_after_fork(void);
+/* For the child of a fork, where the kernel cannot be relied on to end the era. */
+void lock_end_era(void);
+
+/* Sleeps for a moment, with no system call but futex. */
+void lock_nap(void);

@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/eventfd.h>
 #include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -16,19 +17,37 @@ OutputPath log_path;
 
 static bool log_path_failed;
 static int saved_stderr = -1;
+static int sentinel = -1;
 static struct stat saved_status;
+static pid_t saved_pid;
 static THREAD_LOCAL bool exiting;
 
-void log_save_stderr(void) {
-    if (fstat(STDERR_FILENO, &saved_status) != 0)
+static int copy_out_of_the_way(int fd) {
+    int copy = fcntl(fd, F_DUPFD_CLOEXEC, SAVED_STDERR_LOWEST);
+    return copy >= 0 ? copy : fcntl(fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+}
+
+void log_prepare_for_exit(void) {
+    saved_pid = getpid();
+    if (saved_stderr >= 0 || fstat(STDERR_FILENO, &saved_status) != 0)
         return;
-    saved_stderr = fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, SAVED_STDERR_LOWEST);
-    if (saved_stderr < 0)
-        saved_stderr = fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+    saved_stderr = copy_out_of_the_way(STDERR_FILENO);
+    int event = eventfd(0, EFD_CLOEXEC);
+    if (event >= 0) {
+        sentinel = copy_out_of_the_way(event);
+        close(event);
+    }
 }
 
 void log_enter_exit(void) {
     exiting = true;
+}
+
+/* A sandbox may allow nothing but write. An eventfd, unlike a file, refuses an empty write; if ours
+ * is still beside the copy of stderr, the program has not swept away descriptors that it did not
+ * open. */
+static bool sentinel_stands(void) {
+    return syscall(SYS_write, sentinel, "", 0) < 0 && errno == EINVAL;
 }
 
 static bool is_original_stderr(int fd) {
@@ -40,7 +59,7 @@ static bool is_original_stderr(int fd) {
 static int stderr_descriptor(void) {
     if (!exiting)
         return STDERR_FILENO;
-    if (is_original_stderr(saved_stderr))
+    if (sentinel_stands() || is_original_stderr(saved_stderr))
         return saved_stderr;
     return is_original_stderr(STDERR_FILENO) ? STDERR_FILENO : -1;
 }
@@ -59,7 +78,7 @@ void log_prefix(Writer *writer) {
     if (!*name)
         prctl(PR_GET_NAME, name);
     flatten(name, strlen(name));
-    writer_print(writer, "libmm: %s[%d]: ", name, getpid());
+    writer_print(writer, "libmm: %s[%d]: ", name, exiting && saved_pid ? saved_pid : getpid());
 }
 
 static void write_line(int fd, const char *text) {

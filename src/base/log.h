@@ -12,8 +12,9 @@ void log_message(const char *format, ...) PRINTF_LIKE(1);
 /* Starts such a line in a report. */
 void log_prefix(Writer *writer);
 
-/* Keeps a copy of stderr, because programs close it or reuse its number before they exit. */
-void log_save_stderr(void);
+/* Keeps a copy of stderr, because programs close it or reuse its number before they exit, and
+ * notes the process id, so that a report needs only write. Call it again in a child. */
+void log_prepare_for_exit(void);
 
 /* From now on, this thread's output goes to that copy. */
 void log_enter_exit(void);

@@ -47,6 +47,13 @@ static bool read_retain(Text value) {
            text_is(value, "automatic");
 }
 
+static bool read_huge_pages(Text value) {
+    bool on = true;
+    bool is_switch = parse_switch(value, &on);
+    options.huge_pages = text_is(value, "all") ? HUGE_PAGES_ALL : on ? HUGE_PAGES_ON : HUGE_PAGES_OFF;
+    return is_switch || options.huge_pages == HUGE_PAGES_ALL;
+}
+
 static bool read_on_error(Text value) {
     if (text_is(value, "abort"))
         options.on_error = ON_ERROR_ABORT;
@@ -82,7 +89,8 @@ static const Variable variables[] = {
     {"MM_FIT", "first or best", .read = read_fit},
     {"MM_FILL", "none, zero or junk", .read = read_fill},
     {"MM_RETAIN", "auto or a size, such as 0, 64k or 1.5G", .read = read_retain},
-    {"MM_HUGE_PAGES", A_SWITCH, .on = &options.huge_pages},
+    {"MM_HUGE_PAGES", "all, " A_SWITCH, .read = read_huge_pages},
+    {"MM_MEMBARRIER", A_SWITCH, .on = &options.membarrier},
     {"MM_ON_ERROR", "abort or report", .read = read_on_error},
     {"MM_STATS", A_SWITCH, .on = &options.stats},
     {"MM_LEAKS", A_SWITCH, .on = &options.leaks},
@@ -123,7 +131,7 @@ static bool has_our_prefix(const char *entry) {
 }
 
 void options_read(char **environment) {
-    options = (Options){.huge_pages = true, .retain = RETAIN_AUTOMATIC, .limit = NO_LIMIT};
+    options = (Options){.huge_pages = HUGE_PAGES_ON, .membarrier = true, .retain = RETAIN_AUTOMATIC, .limit = NO_LIMIT};
     while (*environment && !has_our_prefix(*environment))
         environment++;
     if (!*environment)

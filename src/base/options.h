@@ -7,18 +7,20 @@
 #define NO_LIMIT SIZE_MAX
 
 typedef enum Fill { FILL_NONE, FILL_ZERO, FILL_JUNK } Fill;
+typedef enum HugePages { HUGE_PAGES_OFF, HUGE_PAGES_ON, HUGE_PAGES_ALL } HugePages;
 typedef enum OnError { ON_ERROR_BY_FAMILY, ON_ERROR_ABORT, ON_ERROR_REPORT } OnError;
 
 typedef struct Options {
     bool core_mode;
     bool best_fit;
-    bool huge_pages;
+    bool membarrier;
     bool stats;
     bool leaks;
     bool at_peak;
     bool fail_later_too;
     bool under_valgrind;
     bool realloc_has_slack;
+    HugePages huge_pages;
     Fill fill;
     OnError on_error;
     int signal;
@@ -27,7 +29,7 @@ typedef struct Options {
     size_t fail_at; /* 0 for never */
 } Options;
 
-extern Options options;
+extern Options options HIDDEN;
 extern OutputPath profile_path;
 extern OutputPath snapshot_path;
 

@@ -8,7 +8,9 @@
 
 void writer_flush(Writer *writer) {
     int saved_errno = errno;
-    size_t done = 0;
+    size_t done = writer->stream ? writer->length : 0;
+    if (writer->stream && fwrite(writer->buffer, 1, done, writer->stream) != done)
+        writer->error = errno;
     while (done < writer->length && !writer->error) {
         long written = syscall(SYS_write, writer->fd, writer->buffer + done, writer->length - done);
         if (written > 0)

@@ -7,19 +7,22 @@
  * program that writes to freed memory cannot mislead the allocator. */
 #pragma once
 
-#include <sys/single_threaded.h>
-
 #include "base/common.h"
 
 /* What a used block is used as. The values are unlikely ones, so that damage shows. */
-typedef enum Role { ROLE_LIVE = 0xa11c, ROLE_CACHED = 0xcac4, ROLE_SLAB = 0x51ab } Role;
+typedef enum Role {
+    ROLE_LIVE = 0xa11c,  /* the program's */
+    ROLE_SLAB = 0x51ab,  /* one large slot */
+    ROLE_CHUNK = 0xc4a2, /* holds many slabs */
+    ROLE_FREED = 0xdead, /* in a frozen region, or a header that is no longer in the list */
+} Role;
 
 typedef struct Block {
     uint32_t extent;   /* twice the size in granules, header included, plus 1 if free */
     uint32_t previous; /* the predecessor's size in granules; 0 in the first block */
     union {
         struct {           /* while used */
-            uint16_t role; /* the one field that changes without the heap's lock */
+            uint16_t role;
             uint16_t heap_id;
             uint32_t seal;
         };
@@ -88,21 +91,11 @@ static inline bool block_follows(const Block *block, const Block *previous) {
 }
 
 static inline Role block_role(const Block *block) {
-    return LOAD(block->role);
+    return block->role;
 }
 
 static inline void block_set_role(Block *block, Role role) {
-    STORE(block->role, (uint16_t)role);
-}
-
-/* Turns a live block into a cached one. Of two threads that try at once, exactly one succeeds. */
-static inline bool block_mark_freed(Block *block) {
-    uint16_t expected = ROLE_LIVE;
-    if (!__libc_single_threaded)
-        return __atomic_compare_exchange_n(&block->role, &expected, ROLE_CACHED, false,
-                                           __ATOMIC_RELAXED, __ATOMIC_RELAXED);
-    block_set_role(block, ROLE_CACHED);
-    return true;
+    block->role = (uint16_t)role;
 }
 
 static inline unsigned block_heap_id(const Block *block) {

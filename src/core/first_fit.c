@@ -4,47 +4,94 @@ static bool is_indexed(const Region *region, const Block *block) {
     return block_is_free(block) && block != region->last;
 }
 
-static uint32_t largest_in(const Region *region, size_t segment) {
+static uint32_t measure(const FitIndex *index, const Block *block) {
+    return (uint32_t)(aligned_room(block, index->alignment) / GRANULE);
+}
+
+static uint32_t largest_in(const Region *region, const FitIndex *index, size_t segment) {
     const char *end = region_segment_end(region, segment);
     uint32_t largest = 0;
     for (Block *block = region_first_in(region, segment); block;
          block = block_next_below(block, end))
-        if (is_indexed(region, block) && block_granules(block) > largest)
-            largest = block_granules(block);
+        if (is_indexed(region, block) && measure(index, block) > largest)
+            largest = measure(index, block);
     return largest;
 }
 
-void first_fit_insert(Region *region, const Block *block) {
+static void insert(const Region *region, FitIndex *index, const Block *block) {
     size_t segment = region_segment(region, block);
-    if (block_granules(block) > max_tree_get(&region->largest_free, segment))
-        max_tree_set(&region->largest_free, segment, block_granules(block));
+    if (measure(index, block) > max_tree_get(&index->largest, segment))
+        max_tree_set(&index->largest, segment, measure(index, block));
+}
+
+void first_fit_insert(Region *region, const Block *block) {
+    for (FitIndex *index = region->indexes; index; index = index->next)
+        insert(region, index, block);
 }
 
 void first_fit_remove(Region *region, const Block *block) {
     size_t segment = region_segment(region, block);
-    if (block_granules(block) == max_tree_get(&region->largest_free, segment))
-        max_tree_set(&region->largest_free, segment, largest_in(region, segment));
+    for (FitIndex *index = region->indexes; index; index = index->next)
+        if (measure(index, block) == max_tree_get(&index->largest, segment))
+            max_tree_set(&index->largest, segment, largest_in(region, index, segment));
 }
 
-Block *first_fit_find(const Region *region, size_t size, const void *after) {
+const FitIndex *first_fit_index(const Region *region, size_t alignment) {
+    const FitIndex *index = region->indexes;
+    while (index && index->alignment != alignment)
+        index = index->next;
+    return index;
+}
+
+#define RECORD_SIZE round_up(sizeof(FitIndex), 64)
+
+static size_t mapping_size(size_t segments) {
+    return RECORD_SIZE + max_tree_storage_size(segments);
+}
+
+const FitIndex *first_fit_add_index(Region *region, size_t alignment) {
+    size_t segments = region->plain_index.largest.count;
+    FitIndex *index = kernel_map(mapping_size(segments));
+    if (!index)
+        return NULL;
+    *index = (FitIndex){.alignment = alignment, .next = region->indexes};
+    max_tree_move(&index->largest, (char *)index + RECORD_SIZE, segments);
+    for (Block *block = (Block *)region->blocks.start; block; block = region_next(region, block))
+        if (is_indexed(region, block))
+            insert(region, index, block);
+    return region->indexes = index;
+}
+
+void first_fit_drop_added_indexes(Region *region) {
+    for (FitIndex *index; (index = region->indexes) && index != &region->plain_index;) {
+        region->indexes = index->next;
+        kernel_unmap(index, mapping_size(index->largest.count));
+    }
+}
+
+Block *first_fit_find(const Region *region, const FitIndex *index, size_t size, const void *after) {
     size_t segment = after ? region_segment(region, after) : 0;
     /* Only the segment that holds `after` can fail to deliver. */
     for (;; segment++) {
-        segment = max_tree_find(&region->largest_free, segment, (uint32_t)(size / GRANULE));
+        segment = max_tree_find(&index->largest, segment, (uint32_t)(size / GRANULE));
         if (segment == MAX_TREE_NONE)
             return NULL;
         const char *end = region_segment_end(region, segment);
         for (Block *block = region_first_in(region, segment); block;
              block = block_next_below(block, end))
-            if (is_indexed(region, block) && block_size(block) >= size &&
+            if (is_indexed(region, block) && measure(index, block) >= size / GRANULE &&
                 (uintptr_t)block > (uintptr_t)after)
                 return block;
     }
 }
 
 bool first_fit_is_consistent(const Region *region) {
-    for (size_t segment = 0; segment < region->largest_free.count; segment++)
-        if (max_tree_get(&region->largest_free, segment) != largest_in(region, segment))
+    for (const FitIndex *index = region->indexes; index; index = index->next) {
+        for (size_t segment = 0; segment < index->largest.count; segment++)
+            if (max_tree_get(&index->largest, segment) != largest_in(region, index, segment))
+                return false;
+        if (!max_tree_is_consistent(&index->largest))
             return false;
-    return max_tree_is_consistent(&region->largest_free);
+    }
+    return true;
 }

@@ -3,19 +3,69 @@
 #include <string.h>
 
 #include "core/growth.h"
-#include "core/placement.h"
+#include "core/shrinking.h"
+#include "memory/huge_pages.h"
+
+/* Blocks up to this size are dense whatever the program does: a header is on each page. */
+#define LARGEST_DENSE_BLOCK (4 * KIB)
+
+/* Below this, writing zeros is cheaper than asking the kernel for them. */
+#define SMALLEST_ZEROING_BY_KERNEL (64 * KIB)
 
 static bool has_pages(const Heap *heap) {
     return !(heap->flags & HEAP_FIXED);
 }
 
-/* Marks in the page map that a block is about to be used from `from` on, as is the header after it.
- */
-static void claim(Heap *heap, Region *region, Span block, char *from) {
-    if (!has_pages(heap))
-        return;
-    char *end = block.end < region->blocks.end ? block.end + HEADER_SIZE : block.end;
-    page_map_claim(&region->pages, (Span){from, end}, block);
+COLD void heap_freeze(Heap *heap) {
+    Region **end = &heap->frozen;
+    while (*end && *end != heap->regions)
+        end = &(*end)->next;
+    *end = heap->regions;
+    STORE_RELEASE(heap->regions, NULL);
+    heap->freezes++;
+    heap->counts.used = heap->counts.holes = heap->counts.pages.idle = 0;
+}
+
+void heap_unlock(Heap *heap) {
+    if (has_pages(heap)) {
+        const HeapCounts *counts = &heap->counts;
+        ledger_post(&heap->account, heap->id == PRIVATE_HEAP_ID ? IN_PRIVATE_USE : IN_USE,
+                    counts->live_bytes);
+        ledger_post(&heap->account, IDLE, counts->pages.idle);
+        ledger_post(&heap->account, DIRTY, counts->pages.dirty);
+        ledger_post(&heap->account, REFAULTED, counts->pages.refaulted);
+    }
+    lock_release(&heap->lock);
+    annotate_unmute();
+}
+
+Span heap_dense_part(const Heap *heap, Span payload, bool is_known_dense) {
+    size_t size = span_size(payload);
+    bool is_large_heap = heap->counts.pages.dirty + size >= SMALLEST_HEAP_FOR_HUGE_PAGES;
+    bool by_headers = size <= LARGEST_DENSE_BLOCK && !(heap->flags & HEAP_FOR_CHUNKS);
+    bool is_dense =
+        is_known_dense || (is_large_heap && (by_headers || options.huge_pages == HUGE_PAGES_ALL));
+    return is_dense && huge_pages_enabled() ? payload : (Span){NULL, NULL};
+}
+
+/* Marks in the page map that this span is about to be used, as is the header after it. */
+static void claim(Heap *heap, Region *region, Span span, Span dense) {
+    char *end = span.end < region->blocks.end ? span.end + HEADER_SIZE : span.end;
+    if (has_pages(heap))
+        page_map_claim(&region->pages, (Span){span.start, end}, dense);
+}
+
+static void count_live(Heap *heap, const Block *block, int sign) {
+    if (block_role(block) == ROLE_LIVE) {
+        heap->counts.live_bytes += (size_t)sign * block_size(block);
+        heap->counts.live_blocks += (size_t)sign;
+    }
+}
+
+void heap_change_role(Heap *heap, Block *block, Role role) {
+    count_live(heap, block, -1);
+    block_set_role(block, role);
+    count_live(heap, block, +1);
 }
 
 /* Turns a block that is in no index into free memory:
@@ -38,6 +88,8 @@ static void give_back(Heap *heap, Region *region, Block *block) {
     placement_offer(heap, region, block);
     if (has_pages(heap))
         page_map_vacate(&region->pages, freed, (Span){block_payload(block), block_end(block)});
+    if (has_pages(heap) && options.retain == 0 && block == region->last)
+        shrink_ends(heap);
 }
 
 /* A tail that is too small to be a block stays with the block. */
@@ -63,7 +115,8 @@ static Block *carve(Heap *heap, Region *region, Block *hole, size_t gap, size_t 
 }
 
 Placed heap_allocate(Heap *heap, const Request *request, Role role) {
-    Placed placed = {NULL, {NULL, NULL}};
+    Placed placed;
+    placed.block = NULL;
     if (request->size > LARGEST_BLOCK || request->alignment > LARGEST_BLOCK)
         return placed;
     Hole hole = placement_find(heap, request);
@@ -76,24 +129,35 @@ Placed heap_allocate(Heap *heap, const Request *request, Role role) {
         return placed;
     }
 
-    size_t gap = placement_gap(hole.block, request);
+    size_t gap = alignment_gap(hole.block, request->alignment);
     size_t size = size_after_split(block_size(hole.block) - gap, block_size_for(request->size));
     Span span = {(char *)hole.block + gap, (char *)hole.block + gap + size};
-    placed.clean = (Span){span.end, span.end};
+    Span payload = {span.start + HEADER_SIZE, span.end};
+    placed.clean = (CleanPages){{span.end, span.end}, {span.end, span.end}};
     if (request->zeroed && has_pages(heap))
-        placed.clean =
-            page_map_longest_clean(&hole.region->pages, (Span){span.start + HEADER_SIZE, span.end});
-    claim(heap, hole.region, span, span.start);
+        placed.clean = page_map_longest_clean(&hole.region->pages, payload);
+    Span dense = heap_dense_part(heap, payload, request->is_dense);
+    if (role == ROLE_CHUNK) {
+        claim(heap, hole.region, (Span){span.start, span.start}, dense); /* its header */
+        span.start = span.end - 1;
+    }
+    claim(heap, hole.region, span, dense);
+    placed.region = hole.region;
     placed.block = carve(heap, hole.region, hole.block, gap, size);
     block_seal(placed.block, role, heap->id);
+    count_live(heap, placed.block, +1);
     return placed;
 }
 
 void heap_zero(const Placed *placed) {
     char *payload = block_payload(placed->block);
+    Span released = placed->clean.released;
+    char *fresh_end = placed->clean.fresh.end;
     annotate_mute();
-    memset(payload, 0, (size_t)(placed->clean.start - payload));
-    memset(placed->clean.end, 0, (size_t)(block_end(placed->block) - placed->clean.end));
+    bool is_zero = span_size(released) >= SMALLEST_ZEROING_BY_KERNEL && !options.under_valgrind &&
+                   kernel_zero(released);
+    memset(payload, 0, (size_t)((is_zero ? released.start : released.end) - payload));
+    memset(fresh_end, 0, (size_t)(block_end(placed->block) - fresh_end));
     annotate_unmute();
 }
 
@@ -107,10 +171,13 @@ static bool can_merge(const Region *region, const Block *block) {
 
 Fault heap_free(Heap *heap, Block *block) {
     Region *region = heap_region_of(heap, block);
-    if (UNLIKELY(!region || !can_merge(region, block)))
+    if (UNLIKELY(region ? !can_merge(region, block) : !region_holding(heap->frozen, block)))
         return FAULT_DAMAGED;
-    heap->counts.used -= block_size(block);
-    give_back(heap, region, block);
+    heap_change_role(heap, block, ROLE_FREED);
+    if (LIKELY(region)) {
+        heap->counts.used -= block_size(block);
+        give_back(heap, region, block);
+    }
     return FAULT_NONE;
 }
 
@@ -134,15 +201,16 @@ static bool grow(Heap *heap, Region *region, Block *block, size_t size) {
     if (next && !block_is_free(next))
         return false;
     size_t room = next ? block_size(next) : 0;
+    Span payload = {block_payload(block), (char *)block + size};
+    Span dense = heap_dense_part(heap, payload, false);
     if (!next || room < needed) {
-        Span whole = {(char *)block, (char *)block + size};
-        if ((next && next != region->last) || !growth_extend(heap, region, needed - room, whole))
+        if ((next && next != region->last) || !growth_extend(heap, region, payload.end, dense))
             return false;
         next = region->last;
     }
     size_t old_size = block_size(block);
     size = size_after_split(old_size + block_size(next), size);
-    claim(heap, region, (Span){(char *)block, (char *)block + size}, block_end(block));
+    claim(heap, region, (Span){block_end(block), (char *)block + size}, dense);
     placement_withdraw(heap, region, next);
     region_join(region, block, next);
     if (size < block_size(block))
@@ -156,10 +224,13 @@ bool heap_resize(Heap *heap, Block *block, size_t size) {
     if (size > LARGEST_BLOCK || !region || !can_merge(region, block))
         return false;
     size = block_size_for(size);
-    if (size <= block_size(block))
+    Role role = block_role(block);
+    bool grows = size > block_size(block);
+    count_live(heap, block, -1);
+    if (!grows)
         shrink(heap, region, block, size);
-    else if (!grow(heap, region, block, size))
-        return false;
-    block_seal(block, ROLE_LIVE, heap->id);
-    return true;
+    bool is_resized = !grows || grow(heap, region, block, size);
+    block_seal(block, role, heap->id);
+    count_live(heap, block, +1);
+    return is_resized;
 }

@@ -1,51 +1,65 @@
 /* A heap is a few regions and a placement rule. The process's arenas, private heaps and fixed heaps
- * are all this one type; they differ in where their memory comes from (see growth.h).
+ * are all made of this one type; they differ in where their memory comes from (see growth.h).
  *
  * Invariants: two free blocks are never neighbours, and every free block but a region's last is in
- * that region's index. Unless it says otherwise, a function needs the heap's lock. */
+ * that region's index. Unless it says otherwise, a function needs the heap's lock.
+ *
+ * A child of fork that finds a heap locked cannot trust its lists. It *freezes* the regions: their
+ * blocks stay valid and can be freed, but their memory is not used again. New regions work as ever. */
 #pragma once
 
 #include "base/annotate.h"
 #include "base/fault.h"
-#include "base/list.h"
 #include "base/lock.h"
 #include "core/region.h"
+#include "memory/ledger.h"
 
 enum {
     HEAP_BEST_FIT = 1,
     HEAP_ZERO_FILL = 2,
-    HEAP_FIXED = 4,      /* lives in a caller's buffer */
-    HEAP_USES_BREAK = 8, /* grows on the break while it can */
-    HEAP_RELAXED = 16,   /* serves the fast mode: an aligned request may pass over some holes */
+    HEAP_FIXED = 4,        /* lives in a caller's buffer */
+    HEAP_USES_BREAK = 8,   /* grows on the break while it can */
+    HEAP_FOR_CHUNKS = 16,  /* has huge pages only where it asks for them */
+    HEAP_FOR_LARGE = 32,   /* has few blocks for its size */
 };
 
 #define PRIVATE_HEAP_ID 0xffff
+#define MOST_REGIONS 128
 
 typedef struct HeapCounts {
     PageCounts pages;
-    size_t used; /* the sizes of the used blocks, with their headers */
+    size_t used;       /* the sizes of the used blocks, with their headers */
+    size_t live_bytes; /* the part of that which the program holds as it is, not as slots */
+    size_t live_blocks;
+    size_t holes;
 } HeapCounts;
 
 typedef struct mm_heap {
     uintptr_t self; /* tells a heap from a destroyed one, and from other memory */
     unsigned flags;
     unsigned id; /* stamped on its blocks */
+    Region *regions; /* in address order */
+    Region *frozen;
+    unsigned freezes;
     HeapCounts counts;
-    HeapCounts published; /* as last added to the process's totals */
-    size_t most_used;     /* the highest that has been published */
-    char *aligned_rover;
     Span given_back; /* the memory most recently unmapped, to recognise a double free there */
-    Link registered;
-    unsigned region_count;
+    /* The rest outlasts the heap, for the next one to use its record. */
+    Account account;
+    char *home; /* where its first mapping goes */
+    struct mm_heap *older;
+    struct mm_heap *next_spare;
     Lock lock;
-    Region regions[]; /* in address order */
+    Region records[]; /* of the regions */
 } Heap;
+
+#define EACH_REGION(region, heap)                                                                  \
+    for (Region * (region) = (heap)->regions; (region); (region) = (region)->next)
 
 typedef struct Request {
     size_t size;
     size_t alignment; /* a power of two, at least GRANULE */
-    size_t skew;      /* the payload starts this far past a multiple of the alignment */
     bool zeroed;
+    bool is_dense; /* all its pages will be touched, which is known only of a chunk */
 } Request;
 
 static inline Request plain_request(size_t size) {
@@ -55,33 +69,45 @@ static inline Request plain_request(size_t size) {
 /* A block that has just been placed. */
 typedef struct Placed {
     Block *block; /* NULL when there is no memory */
-    Span clean;   /* for a zeroed request: a part of the payload that is zero already */
+    Region *region;
+    CleanPages clean; /* of the payload, for a zeroed request */
 } Placed;
 
-static inline bool heap_lock(Heap *heap) {
+void heap_freeze(Heap *heap);
+
+static inline void heap_lock(Heap *heap) {
     annotate_mute();
-    return lock_acquire(&heap->lock);
+    if (UNLIKELY(lock_acquire(&heap->lock)))
+        heap_freeze(heap);
 }
 
-static inline void heap_unlock(Heap *heap, bool held) {
-    lock_release(&heap->lock, held);
-    annotate_unmute();
+/* Also tells the ledger what has changed. */
+void heap_unlock(Heap *heap);
+
+static inline Region *region_holding(Region *list, const void *address) {
+    while (list && !span_contains(list->blocks, address))
+        list = list->next;
+    return list;
 }
 
-static inline Region *heap_region_of(Heap *heap, const void *address) {
-    for (unsigned i = 0; i < heap->region_count; i++)
-        if (span_contains(heap->regions[i].blocks, address))
-            return &heap->regions[i];
-    return NULL;
+/* NULL also for an address in a frozen region. */
+static inline Region *heap_region_of(const Heap *heap, const void *address) {
+    return region_holding(heap->regions, address);
 }
 
+/* The pages of a block with ROLE_CHUNK stay as they were: its user claims and vacates them. */
 Placed heap_allocate(Heap *heap, const Request *request, Role role);
 
-/* Zeroes what is not clean of a placed block. Needs no lock. */
+/* Zeroes a placed block, touching as little of it as it can. Needs no lock. */
 void heap_zero(const Placed *placed);
 
 /* The block is a used one of this heap. Fails, and changes nothing, if the links are damaged. */
 Fault heap_free(Heap *heap, Block *block);
 
-/* Makes a live block serve `size` bytes where it is, if it can. */
+/* Makes a used block serve `size` bytes where it is, if it can. */
 bool heap_resize(Heap *heap, Block *block, size_t size);
+
+void heap_change_role(Heap *heap, Block *block, Role role);
+
+/* The span, if it deserves huge pages as a block of this heap, and otherwise an empty one. */
+Span heap_dense_part(const Heap *heap, Span payload, bool is_known_dense);

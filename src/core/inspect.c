@@ -7,9 +7,11 @@ static Fault judge_block(const Block *block, const void *p) {
         return FAULT_FREED;
     if (!block_is_sealed(block) || (const char *)p > block_end(block))
         return FAULT_DAMAGED;
+    if (block_role(block) == ROLE_CHUNK)
+        return FAULT_FREED;
     if (block_payload(block) != p)
         return FAULT_INTERIOR;
-    if (block_role(block) == ROLE_CACHED)
+    if (block_role(block) == ROLE_SLAB)
         return FAULT_FREED;
     return block_role(block) == ROLE_LIVE ? FAULT_NONE : FAULT_DAMAGED;
 }
@@ -18,6 +20,8 @@ Fault heap_judge(Heap *heap, const void *p) {
     if (!is_aligned(p, GRANULE))
         return FAULT_MISALIGNED;
     const Region *region = heap_region_of(heap, p);
+    if (!region && region_holding(heap->frozen, block_of(p)))
+        return block_is_live(block_of(p)) ? FAULT_NONE : FAULT_FREED;
     if (!region)
         return span_contains(heap->given_back, p) ? FAULT_FREED : FAULT_FOREIGN;
     if (p == region->blocks.start)
@@ -29,7 +33,9 @@ Fault heap_judge(Heap *heap, const void *p) {
 
 bool heap_has_live_block(Heap *heap, const void *p) {
     const Region *region = heap_region_of(heap, p);
-    return region && is_aligned(p, GRANULE) && region_has_block(region, block_of(p)) &&
+    if (UNLIKELY(!region))
+        return heap->frozen && heap_judge(heap, p) == FAULT_NONE;
+    return is_aligned(p, GRANULE) && region_has_block(region, block_of(p)) &&
            judge_block(block_of(p), p) == FAULT_NONE;
 }
 
@@ -50,9 +56,8 @@ static bool is_plausible(const Region *region, const Block *block) {
 
 void heap_read_batch(Heap *heap, const char *from, size_t most, ExtentBatch *batch) {
     batch->count = 0;
-    bool held = heap_lock(heap);
-    for (unsigned i = 0; i < heap->region_count && batch->count == 0; i++) {
-        const Region *region = &heap->regions[i];
+    heap_lock(heap);
+    for (const Region *region = heap->regions; region && batch->count == 0; region = region->next) {
         batch->region = region->blocks;
         batch->on_break = region->break_origin != NULL;
         for (Block *block = first_from(region, from);
@@ -61,7 +66,7 @@ void heap_read_batch(Heap *heap, const char *from, size_t most, ExtentBatch *bat
             batch->extents[batch->count++] = (Extent){block_payload(block), block_usable(block),
                                                       block_is_free(block), block_role(block)};
     }
-    heap_unlock(heap, held);
+    heap_unlock(heap);
 }
 
 static const char *check_block(const Heap *heap, const Region *region, const Block *block,
@@ -74,7 +79,7 @@ static const char *check_block(const Heap *heap, const Region *region, const Blo
         return previous && block_is_free(previous) ? "two free blocks are neighbours" : NULL;
     Role role = block_role(block);
     if (!block_is_sealed(block) || block_heap_id(block) != heap->id ||
-        (role != ROLE_LIVE && role != ROLE_CACHED && role != ROLE_SLAB))
+        (role != ROLE_LIVE && role != ROLE_CHUNK && role != ROLE_SLAB))
         return "damaged header: the seal of a used block is broken";
     return NULL;
 }
@@ -101,8 +106,8 @@ static Breach check_region(const Heap *heap, const Region *region, size_t *used)
     }
     if (previous != region->last)
         return (Breach){"damaged header: the list does not end in the last block", previous};
-    if (!(heap->flags & HEAP_BEST_FIT ? best_fit_is_consistent(region)
-                                      : first_fit_is_consistent(region)))
+    if (((heap->flags & HEAP_BEST_FIT) && !best_fit_is_consistent(region)) ||
+        !first_fit_is_consistent(region))
         return (Breach){"the index and the free blocks disagree", region->blocks.start};
     return (Breach){NULL, NULL};
 }
@@ -110,13 +115,13 @@ static Breach check_region(const Heap *heap, const Region *region, size_t *used)
 Breach heap_check(Heap *heap) {
     Breach breach = {NULL, NULL};
     size_t used = 0;
-    bool held = heap_lock(heap);
-    for (unsigned i = 0; i < heap->region_count && !breach.what; i++)
-        breach = check_region(heap, &heap->regions[i], &used);
+    heap_lock(heap);
+    for (const Region *region = heap->regions; region && !breach.what; region = region->next)
+        breach = check_region(heap, region, &used);
     if (!breach.what && used != heap->counts.used)
         breach = (Breach){"the used blocks do not add up to the heap's count", heap};
     if (!breach.what && heap->counts.pages.idle > heap->counts.pages.dirty)
         breach = (Breach){"more pages are counted idle than dirty", heap};
-    heap_unlock(heap, held);
+    heap_unlock(heap);
     return breach;
 }

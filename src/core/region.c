@@ -19,7 +19,7 @@ void region_move_tables(Region *region, void *storage, size_t capacity) {
                segments_for(span_size(region->blocks), region->segment_shift) * sizeof(uint16_t));
     region->first_in_segment = first_in_segment;
     region->capacity = capacity;
-    max_tree_move(&region->largest_free, storage, segments);
+    max_tree_move(&region->plain_index.largest, storage, segments);
 }
 
 static Block *walk_to(const Region *region, Block *block, const void *address) {

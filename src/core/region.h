@@ -9,13 +9,22 @@
 #include "core/max_tree.h"
 #include "memory/page_map.h"
 
+/* See first_fit.h. */
+typedef struct FitIndex {
+    MaxTree largest; /* the room of each segment's largest free block, in granules */
+    size_t alignment;
+    struct FitIndex *next;
+} FitIndex;
+
 typedef struct Region {
     Span blocks;
+    struct Region *next;
     Block *last; /* NULL while there is no block. It is in no index: it changes too often. */
     uint16_t *first_in_segment; /* 1 + its offset in granules, or 0 if no block starts there */
     unsigned segment_shift;
     uint32_t best_fit_root;
-    MaxTree largest_free; /* first fit: each segment's largest free block, in granules */
+    FitIndex *indexes;
+    FitIndex plain_index;
     PageMap pages;        /* not for a caller's buffer */
     size_t capacity;      /* how many bytes of blocks the tables cover */
     Span tables;

@@ -3,44 +3,54 @@
 #include <string.h>
 
 #include "core/growth.h"
-#include "memory/kernel.h"
+#include "core/shrinking.h"
 
+/* Each change is published by one store, so a fork leaves nothing half done. */
 static Lock lock;
-static List heaps;
+static Heap *newest;
 
 /* Records are reused and never unmapped, so a destroyed heap can be recognised as one. */
-static List spare_records;
+static Heap *spares;
 
-static Heap *heap_of(Link *link) {
-    return CONTAINER_OF(link, Heap, registered);
+Heap *registry_newest(void) {
+    return LOAD_ACQUIRE(newest);
 }
 
 static uintptr_t self_mark(const Heap *heap) {
     return ~(uintptr_t)heap;
 }
 
-/* Spares the lock, which a fork in progress may hold. */
 static void initialise(Heap *heap, unsigned flags, unsigned id) {
-    memset(heap, 0, offsetof(Heap, lock));
+    memset(&heap->regions, 0, offsetof(Heap, account) - offsetof(Heap, regions));
     heap->self = self_mark(heap);
     heap->flags = flags;
-    heap->id = id;
+    STORE_RELEASE(heap->id, id);
+}
+
+static Heap *take_record(void) {
+    Heap *heap = spares;
+    if (heap) {
+        spares = heap->next_spare;
+        return heap;
+    }
+    heap = kernel_map(round_up(sizeof(Heap) + MOST_REGIONS * sizeof(Region), page_size));
+    if (heap) {
+        heap->id = PRIVATE_HEAP_ID;
+        heap->older = newest;
+        STORE_RELEASE(newest, heap);
+    }
+    return heap;
 }
 
 Heap *heap_create(unsigned flags, unsigned id) {
-    bool held = lock_acquire(&lock);
-    Heap *heap;
-    if (spare_records.first) {
-        heap = heap_of(spare_records.first);
-        list_remove(&spare_records, &heap->registered);
-    } else {
-        heap = kernel_map(round_up(sizeof(Heap) + MOST_REGIONS * sizeof(Region), page_size));
-    }
+    lock_acquire(&lock);
+    Heap *heap = take_record();
+    lock_release(&lock);
     if (heap) {
+        heap_lock(heap);
         initialise(heap, flags, id);
-        list_append(&heaps, &heap->registered);
+        heap_unlock(heap);
     }
-    lock_release(&lock, held);
     return heap;
 }
 
@@ -61,25 +71,15 @@ void heap_destroy(Heap *heap) {
     heap->self = 0;
     if (heap->flags & HEAP_FIXED)
         return;
-    bool held = lock_acquire(&lock);
-    list_remove(&heaps, &heap->registered);
-    list_append(&spare_records, &heap->registered);
-    lock_release(&lock, held);
+    heap_lock(heap);
+    shrink_to_nothing(heap);
+    heap_unlock(heap);
+    lock_acquire(&lock);
+    heap->next_spare = spares;
+    STORE_RELEASE(spares, heap);
+    lock_release(&lock);
 }
 
 bool heap_is_valid(const Heap *heap) {
     return heap && is_aligned(heap, GRANULE) && heap->self == self_mark(heap);
-}
-
-void registry_each(void (*visit)(Heap *, void *), void *context) {
-    bool held = lock_acquire(&lock);
-    LIST_EACH (link, &heaps)
-        visit(heap_of(link), context);
-    lock_release(&lock, held);
-}
-
-void registry_hold_for_fork(void) {
-    lock_hold_for_fork(&lock);
-    LIST_EACH (link, &heaps)
-        lock_hold_for_fork(&heap_of(link)->lock);
 }

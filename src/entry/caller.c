@@ -6,7 +6,7 @@
 
 #include "base/log.h"
 #include "base/module.h"
-#include "base/options.h"
+#include "process/retention.h"
 
 static void print(Caller caller, const char *what) {
     const CallSite *site = caller.site;
@@ -33,10 +33,13 @@ COLD void report_fault(Caller caller, Fault fault, const void *address, bool whi
         abort();
 }
 
-COLD void report_late_fault(Caller caller) {
+NOINLINE void finish_call_slowly(Caller caller) {
+    retention_enforce();
+    dump_serve_signal();
     LateFault late = late_fault;
     late_fault.fault = FAULT_NONE;
-    report_fault(caller, late.fault, late.address, true);
+    if (late.fault != FAULT_NONE)
+        report_fault(caller, late.fault, late.address, true);
 }
 
 COLD void *report_failure(Caller caller, int error, size_t size) {

@@ -2,6 +2,8 @@
 #pragma once
 
 #include "base/fault.h"
+#include "memory/ledger.h"
+#include "observers/dump.h"
 
 typedef struct CallSite {
     const char *function;
@@ -28,11 +30,12 @@ typedef struct Caller {
 /* Prints the message, and aborts if the family or MM_ON_ERROR says so. No lock may be held. */
 void report_fault(Caller caller, Fault fault, const void *address, bool while_freeing);
 
-void report_late_fault(Caller caller);
+void finish_call_slowly(Caller caller);
 
-static inline void report_any_late_fault(Caller caller) {
-    if (UNLIKELY(late_fault.fault != FAULT_NONE))
-        report_late_fault(caller);
+/* What has to wait until a call holds no lock. */
+static inline void finish_call(Caller caller) {
+    if (UNLIKELY(LOAD(ledger.is_due) | LOAD(dump_is_due) | (late_fault.fault != FAULT_NONE)))
+        finish_call_slowly(caller);
 }
 
 /* Sets errno and returns NULL. A tracked caller is told as well. */

@@ -2,38 +2,64 @@
  * whole fast path; everything else is one call away. */
 #pragma once
 
+#include <string.h>
+
 #include "entry/caller.h"
 #include "threads/thread.h"
 
 void *call_malloc_slowly(size_t size, Caller caller);
+void *call_calloc_slowly(size_t size, Caller caller);
 void call_free_slowly(void *p, Caller caller);
 
-/* The bin that can serve this size at once, if there is one. Size 0 finds an empty bin. */
-static ALWAYS_INLINE bool find_ready_bin(size_t size, Bin **bin) {
-    if (UNLIKELY(size > LARGEST_SLOT))
-        return false;
-    *bin = &locals.malloc_bins[class_for(size)];
-    return LIKELY(bin_can_pop(*bin));
+/* Fails with EINVAL unless the alignment is a power of two. */
+void *call_aligned_slowly(size_t alignment, size_t size, Caller caller);
+
+/* A slot from the thread's bin, or NULL. Size 0 wraps round, and so fails. */
+static ALWAYS_INLINE void *pop_slot(size_t size) {
+    return LIKELY(size - 1 < locals.largest_fast) ? bin_pop(&locals.bins[class_if_known(size)]) : NULL;
+}
+
+static ALWAYS_INLINE void *pop_aligned_slot(size_t alignment, size_t size) {
+    bool is_simple = alignment - 1 < FRAME_SIZE && (alignment & (alignment - 1)) == 0;
+    return LIKELY(is_simple) ? pop_slot(((size - 1) | (alignment - 1)) + 1) : NULL;
+}
+
+/* A call of memset costs more than a few stores. */
+static ALWAYS_INLINE void *pop_zeroed_slot(size_t size) {
+    char *p = pop_slot(size);
+    if (UNLIKELY(!p) || size > 4 * GRANULE)
+        return p ? memset(p, 0, size) : NULL;
+    size_t last = round_down(size - 1, GRANULE);
+    memset(p, 0, GRANULE);
+    memset(p + round_down(last / 2, GRANULE), 0, GRANULE);
+    memset(p + round_up(last / 2, GRANULE), 0, GRANULE);
+    memset(p + last, 0, GRANULE);
+    return p;
+}
+
+static ALWAYS_INLINE bool push_slot(void *p) {
+    Place place;
+    return bins_locate(locals.free_bins, p, &place) && LIKELY(bin_push(place, p));
+}
+
+/* The size of a live slot of the thread's, and otherwise 0. */
+static ALWAYS_INLINE size_t measure_slot(const void *p, Place *place) {
+    bool is_live = bins_locate(locals.free_bins, p, place) && place_is_live(*place, p);
+    return is_live ? LOAD(place->bin->slot_size) : 0;
 }
 
 /* Macros, so that the caller is worked out only when the fast path fails. */
-#define CALL_MALLOC(size, caller)                                                                  \
-    __extension__({                                                                                \
-        Bin *bin;                                                                                  \
-        find_ready_bin(size, &bin) ? bin_pop(bin) : call_malloc_slowly(size, caller);              \
-    })
-#define CALL_FREE(p, caller)                                                                       \
-    (LIKELY(bins_push(locals.free_bins, p)) ? (void)0 : call_free_slowly(p, caller))
+#define CALL_MALLOC(size, caller) (pop_slot(size) ?: call_malloc_slowly(size, caller))
+#define CALL_CALLOC(size, caller) (pop_zeroed_slot(size) ?: call_calloc_slowly(size, caller))
+#define CALL_ALIGNED(alignment, size, caller)                                                      \
+    (pop_aligned_slot(alignment, size) ?: call_aligned_slowly(alignment, size, caller))
+#define CALL_FREE(p, caller) (push_slot(p) || !(p) ? (void)0 : call_free_slowly(p, caller))
+#define CALL_USABLE_SIZE(p, caller) (measure_slot(p, &(Place){0}) ?: call_measure_slowly(p, caller))
 
-void *call_calloc(size_t count, size_t size, Caller caller);
 void *call_realloc(void *p, size_t size, Caller caller);
-
-/* Fails with EINVAL unless the alignment is a power of two. */
-void *call_aligned_alloc(size_t alignment, size_t size, Caller caller);
-
-size_t call_usable_size(const void *p, Caller caller);
+size_t call_measure_slowly(const void *p, Caller caller);
 bool call_owns(const void *p);
-size_t call_trim(void);
+size_t call_trim(Caller caller);
 
 /* The product, or SIZE_MAX, which no allocation can satisfy, if that overflows. */
 static inline size_t saturating_product(size_t count, size_t size) {

@@ -4,25 +4,25 @@
 #include <limits.h>
 
 #include "base/log.h"
-#include "core/retention.h"
+#include "process/retention.h"
 #include "entry/lifecycle.h"
 #include "observers/stats.h"
-#include "threads/arena.h"
+#include "threads/thread.h"
 
 struct mallinfo2 introspect_mallinfo2(void) {
     started_route();
-    Usage usage = usage_of(NULL);
+    Usage usage = usage_now();
     size_t in_arenas = usage.mapped_bytes - usage.huge_bytes;
-    size_t live_in_arenas = usage.live_bytes - usage.huge_bytes;
+    size_t live_in_arenas = min_size(usage.live_bytes - usage.huge_bytes, in_arenas);
     return (struct mallinfo2){
         .arena = in_arenas,
-        .ordblks = usage.free_blocks,
+        .ordblks = usage.holes,
         .hblks = usage.huge_blocks,
         .hblkhd = usage.huge_bytes,
-        .fsmblks = usage.free_slot_bytes,
+        .fsmblks = usage.binned_bytes,
         .uordblks = live_in_arenas,
         .fordblks = in_arenas - live_in_arenas,
-        .keepcost = usage_idle_bytes(),
+        .keepcost = usage.idle_bytes,
     };
 }
 
@@ -44,10 +44,15 @@ struct mallinfo introspect_mallinfo(void) {
     };
 }
 
+/* Scripts read glibc's words, and programs capture them by replacing the stream. */
 void introspect_print_stats(void) {
-    started_route();
+    struct mallinfo2 info = introspect_mallinfo2();
     Destination destination = log_open();
-    Writer writer = {.fd = destination.fd};
+    Writer writer = {.fd = destination.fd, .stream = destination.is_file ? NULL : stderr};
+    writer_print(&writer,
+                 "Arena 0:\nsystem bytes     = %10zu\nin use bytes     = %10zu\n"
+                 "Total (incl. mmap):\nsystem bytes     = %10zu\nin use bytes     = %10zu\n",
+                 info.arena, info.uordblks, info.arena + info.hblkhd, info.uordblks + info.hblkhd);
     stats_print(&writer);
     writer_flush(&writer);
     log_close(destination);
@@ -71,9 +76,9 @@ int introspect_print_xml(int flags, FILE *stream) {
                           "<system type=\"retained\" size=\"%zu\"/>\n"
                           "<aspace type=\"total\" size=\"%zu\"/>\n"
                           "</malloc>\n",
-                          usage->live_blocks, usage->live_bytes, usage->free_blocks,
-                          usage->free_bytes, usage->huge_blocks, usage->huge_bytes,
-                          stats.resident_bytes, max_size(stats.peak_bytes, stats.resident_bytes),
+                          usage->live_blocks, usage->live_bytes, usage->holes,
+                          excess(usage->mapped_bytes, usage->live_bytes), usage->huge_blocks, usage->huge_bytes,
+                          usage->dirty_bytes, max_size(stats.peak_bytes, usage->dirty_bytes),
                           stats.retained_bytes, usage->mapped_bytes);
     return written < 0 ? -1 : 0;
 }
@@ -84,7 +89,13 @@ int introspect_set_option(int setting, int value) {
     started_route();
     if (setting == M_ARENA_MAX && value > 0)
         arena_set_limit((size_t)value);
-    if (setting == M_TRIM_THRESHOLD && options.retain == RETAIN_AUTOMATIC)
-        retention_set_bound(value < 0 ? PTRDIFF_MAX : (size_t)value);
+    if (setting == M_MMAP_MAX)
+        STORE(arenas_avoid_mappings, value == 0);
+    if (setting == M_TRIM_THRESHOLD && options.retain == RETAIN_AUTOMATIC) {
+        ledger_set_trim_threshold(value < 0 ? NEVER_TRIM : (size_t)value);
+        if (locals.self && value >= 0 && stock_close(&locals.self->stock, false))
+            stock_drain(&locals.self->stock, true);
+        retention_enforce();
+    }
     return 1;
 }

@@ -11,10 +11,7 @@ typedef enum Route {
     ROUTE_OBSERVED,
 } Route;
 
-extern Route route __attribute__((visibility("hidden")));
-
-/* Set by the shim's malloc_usable_size(NULL), to show that the standard names lead to libmm. */
-extern bool standard_names_are_ours;
+extern Route route HIDDEN;
 
 void lifecycle_start(void);
 

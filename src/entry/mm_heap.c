@@ -59,7 +59,7 @@ static void *allocate_zeroed(Heap *heap, size_t count, size_t size, Caller calle
         return fail_with(EINVAL);
     Request request = {
         .size = saturating_product(count, size), .alignment = GRANULE, .zeroed = true};
-    return is_process_heap(heap) ? call_calloc(count, size, caller)
+    return is_process_heap(heap) ? CALL_CALLOC(request.size, caller)
                                  : private_allocate(heap, request, caller);
 }
 
@@ -67,7 +67,7 @@ static void *allocate_aligned(Heap *heap, size_t alignment, size_t size, Caller 
     if (!accepts_handle(heap, caller))
         return fail_with(EINVAL);
     if (is_process_heap(heap))
-        return call_aligned_alloc(alignment, size, caller);
+        return CALL_ALIGNED(alignment, size, caller);
     if (!is_power_of_two(alignment))
         return report_failure(caller, EINVAL, size);
     Request request = {.size = size, .alignment = max_size(alignment, GRANULE)};
@@ -82,16 +82,20 @@ static void *reallocate(Heap *heap, void *p, size_t size, Caller caller) {
 }
 
 static void release(Heap *heap, void *p, Caller caller) {
-    if (is_process_heap(heap))
+    if (!accepts_handle(heap, caller))
+        return;
+    if (!p)
+        report_free_of_null(caller);
+    else if (is_process_heap(heap))
         CALL_FREE(p, caller);
-    else if (accepts_handle(heap, caller))
+    else
         private_free(heap, p, caller);
 }
 
 static size_t measure(Heap *heap, const void *p, Caller caller) {
     if (!accepts_handle(heap, caller))
         return 0;
-    return is_process_heap(heap) ? call_usable_size(p, caller)
+    return is_process_heap(heap) ? CALL_USABLE_SIZE(p, caller)
                                  : private_usable_size(heap, p, caller);
 }
 

@@ -2,14 +2,14 @@
 #include "base/log.h"
 #include "entry/handle.h"
 #include "mm.h"
-#include "threads/usage.h"
+#include "process/survey.h"
 
 static Heap *surveyed(Heap *heap) {
     return is_process_heap(heap) ? NULL : heap;
 }
 
 EXPORT size_t mm_heap_free_bytes(mm_heap *heap) {
-    return accepts_handle(heap, MM_CALLER) ? usage_of(surveyed(heap)).free_bytes : 0;
+    return accepts_handle(heap, MM_CALLER) ? survey_free_bytes(surveyed(heap)) : 0;
 }
 
 typedef struct Visitor {

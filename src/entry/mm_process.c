@@ -7,13 +7,15 @@
 #include "mm.h"
 #include "observers/dump.h"
 #include "observers/stats.h"
+#include "process/survey.h"
 
 EXPORT void *mm_malloc(size_t size) {
     return CALL_MALLOC(size, MM_CALLER);
 }
 
 EXPORT void *mm_calloc(size_t count, size_t size) {
-    return call_calloc(count, size, MM_CALLER);
+    size = saturating_product(count, size);
+    return CALL_CALLOC(size, MM_CALLER);
 }
 
 EXPORT void *mm_realloc(void *p, size_t size) {
@@ -21,7 +23,7 @@ EXPORT void *mm_realloc(void *p, size_t size) {
 }
 
 EXPORT void *mm_aligned_alloc(size_t alignment, size_t size) {
-    return call_aligned_alloc(alignment, size, MM_CALLER);
+    return CALL_ALIGNED(alignment, size, MM_CALLER);
 }
 
 EXPORT void mm_free(void *p) {
@@ -29,7 +31,7 @@ EXPORT void mm_free(void *p) {
 }
 
 EXPORT size_t mm_usable_size(const void *p) {
-    return call_usable_size(p, MM_CALLER);
+    return CALL_USABLE_SIZE(p, MM_CALLER);
 }
 
 EXPORT bool mm_owns(const void *p) {
@@ -37,7 +39,7 @@ EXPORT bool mm_owns(const void *p) {
 }
 
 EXPORT size_t mm_trim(void) {
-    return call_trim();
+    return call_trim(MM_CALLER);
 }
 
 EXPORT const char *mm_version(void) {
@@ -50,13 +52,14 @@ EXPORT size_t mm_get_stats(mm_stats *stats, size_t size) {
     mm_stats known = {
         .live_bytes = gathered.usage.live_bytes,
         .peak_bytes = gathered.peak_bytes,
-        .resident_bytes = gathered.resident_bytes,
+        .resident_bytes = survey_resident_bytes(),
         .retained_bytes = gathered.retained_bytes,
-        .free_bytes = gathered.usage.free_bytes,
+        .free_bytes = survey_free_bytes(NULL),
         .mapped_bytes = gathered.usage.mapped_bytes,
         .live_blocks = gathered.usage.live_blocks,
         .system_calls = gathered.system_calls,
     };
+    finish_call(MM_CALLER);
     if (!stats)
         return 0;
     size_t filled = min_size(size, sizeof known);

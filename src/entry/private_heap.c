@@ -4,19 +4,24 @@
 #include <string.h>
 
 #include "core/registry.h"
-#include "core/retention.h"
-#include "threads/process.h"
-#include "threads/survey.h"
+#include "process/retention.h"
+#include "process/survey.h"
 
 /* A fixed heap needs no destroy, so marks in its buffer would outlive it. */
 static bool is_annotated(const Heap *heap) {
     return options.under_valgrind && !(heap->flags & HEAP_FIXED);
 }
 
+/* A fixed heap makes no system call, not even on behalf of others. */
+static void finish(const Heap *heap, Caller caller) {
+    if (!(heap->flags & HEAP_FIXED) || late_fault.fault != FAULT_NONE)
+        finish_call(caller);
+}
+
 static Placed place(Heap *heap, const Request *request) {
-    bool held = heap_lock(heap);
+    heap_lock(heap);
     Placed placed = heap_allocate(heap, request, ROLE_LIVE);
-    retention_unlock(heap, held);
+    heap_unlock(heap);
     return placed;
 }
 
@@ -26,10 +31,10 @@ void *private_allocate(Heap *heap, Request request, Caller caller) {
     request.zeroed |= (heap->flags & HEAP_ZERO_FILL) != 0;
     Placed placed = place(heap, &request);
     if (!placed.block && !(heap->flags & HEAP_FIXED) && request.size <= LARGEST_BLOCK) {
-        process_trim();
+        retention_make_room();
         placed = place(heap, &request);
     }
-    report_any_late_fault(caller);
+    finish(heap, caller);
     if (!placed.block)
         return report_failure(caller, ENOMEM, request.size);
     if (request.zeroed)
@@ -45,23 +50,21 @@ static Fault judge(Heap *heap, const void *p) {
 }
 
 static bool try_free(Heap *heap, void *p, Caller caller) {
-    bool held = heap_lock(heap);
+    heap_lock(heap);
     Fault fault = judge(heap, p);
     if (fault == FAULT_NONE && is_annotated(heap))
         annotate_freed(p);
     if (fault == FAULT_NONE)
         fault = heap_free(heap, block_of(p));
-    retention_unlock(heap, held);
+    heap_unlock(heap);
     if (fault != FAULT_NONE)
         report_fault(caller, fault, p, true);
+    finish(heap, caller);
     return fault == FAULT_NONE;
 }
 
 void private_free(Heap *heap, void *p, Caller caller) {
-    if (p)
-        try_free(heap, p, caller);
-    else
-        report_free_of_null(caller);
+    try_free(heap, p, caller);
 }
 
 /* Needs the lock. `kept` is the part of the block that the program may have written. */
@@ -85,16 +88,17 @@ void *private_realloc(Heap *heap, void *p, size_t size, Caller caller) {
             errno = EINVAL;
         return NULL;
     }
-    bool held = heap_lock(heap);
+    heap_lock(heap);
     Fault fault = judge(heap, p);
     size_t kept = fault == FAULT_NONE ? annotated_size(p, block_usable(block_of(p))) : 0;
     bool stayed = fault == FAULT_NONE && resize(heap, p, kept, size);
-    retention_unlock(heap, held);
+    heap_unlock(heap);
     if (fault != FAULT_NONE) {
         report_fault(caller, fault, p, true);
         errno = EINVAL;
         return NULL;
     }
+    finish(heap, caller);
     void *result = stayed ? p : private_allocate(heap, plain_request(size), caller);
     if (result && !stayed) {
         memcpy(result, p, min_size(kept, size));
@@ -106,19 +110,19 @@ void *private_realloc(Heap *heap, void *p, size_t size, Caller caller) {
 size_t private_usable_size(Heap *heap, const void *p, Caller caller) {
     if (!p)
         return 0;
-    bool held = heap_lock(heap);
+    heap_lock(heap);
     Fault fault = judge(heap, p);
     size_t usable = fault == FAULT_NONE ? block_usable(block_of(p)) : 0;
-    heap_unlock(heap, held);
+    heap_unlock(heap);
     if (fault != FAULT_NONE)
         report_fault(caller, fault, p, false);
     return annotated_size(p, usable);
 }
 
 bool private_owns(Heap *heap, const void *p) {
-    bool held = heap_lock(heap);
+    heap_lock(heap);
     bool owns = heap_has_live_block(heap, p);
-    heap_unlock(heap, held);
+    heap_unlock(heap);
     return owns;
 }
 
@@ -132,7 +136,5 @@ static int annotate_as_freed(Span block, bool is_used, void *unused) {
 void private_destroy(Heap *heap) {
     if (is_annotated(heap))
         survey_blocks(heap, annotate_as_freed, NULL);
-    if (!(heap->flags & HEAP_FIXED))
-        retention_abandon(heap);
     heap_destroy(heap);
 }

@@ -3,73 +3,110 @@
 #include "base/lock.h"
 #include "memory/kernel.h"
 
-/* Less heap than this is described by too few pages to be worth the system calls. */
-#define RELEASE_GRAIN (2 * MIB)
+#define SITE_BUCKETS 4096
+#define SITES_AT_ONCE ((size_t)1024)
+#define RESERVED_SITES 16
 
-Window *window_buckets[WINDOW_BUCKETS];
+Shortcut shortcuts[SHORTCUTS];
 
+/* Each change is published by one store, so a fork leaves nothing half done. */
 static Lock lock;
+static Site *buckets[SITE_BUCKETS];
+static Site *newest;
+static Site first_sites[2 * RESERVED_SITES]; /* all that a small process needs */
+static Site *spares = first_sites;
+static size_t spare_count = COUNT_OF(first_sites);
 
-static Window *add_window(const void *address) {
-    Window *window = kernel_map_sparse(sizeof(Window));
-    if (!window)
+static Site **bucket_for(const void *address) {
+    return &buckets[(uintptr_t)address / STRETCH_SIZE % SITE_BUCKETS];
+}
+
+Site *site_find(const void *address) {
+    Site *site = LOAD_ACQUIRE(*bucket_for(address));
+    while (site && site->key != stretch_key(address))
+        site = site->next_in_bucket;
+    return site;
+}
+
+Site *site_newest(void) {
+    return LOAD_ACQUIRE(newest);
+}
+
+static bool replenish(void) {
+    Site *more = spare_count < RESERVED_SITES ? kernel_map(SITES_AT_ONCE * sizeof(Site)) : NULL;
+    if (more) {
+        STORE_RELEASE(spares, more);
+        STORE_RELEASE(spare_count, SITES_AT_ONCE);
+    }
+    return spare_count >= RESERVED_SITES;
+}
+
+bool site_reserve(void) {
+    lock_acquire(&lock);
+    bool is_reserved = replenish();
+    lock_release(&lock);
+    return is_reserved;
+}
+
+static Site *add_site(const void *address) {
+    replenish();
+    if (spare_count == 0)
         return NULL;
-    window->base = round_down((uintptr_t)address, WINDOW_SIZE);
-    Window **link = &window_buckets[(window->base >> WINDOW_SHIFT) % WINDOW_BUCKETS];
-    while (*link)
-        link = &(*link)->next;
-    STORE_RELEASE(*link, window);
-    return window;
+    STORE(spare_count, spare_count - 1);
+    Site *site = spares;
+    STORE_RELEASE(spares, site + 1);
+    *site = (Site){stretch_key(address), *bucket_for(address), .older = newest};
+    STORE_RELEASE(newest, site);
+    STORE_RELEASE(*bucket_for(address), site);
+    return site;
+}
+
+Site *site_ensure(const void *address) {
+    Site *site = site_find(address);
+    if (LIKELY(site))
+        return site;
+    lock_acquire(&lock);
+    site = site_find(address);
+    if (!site)
+        site = add_site(address);
+    lock_release(&lock);
+    return site;
 }
 
 Window *window_ensure(const void *address) {
     Window *window = window_find(address);
-    if (LIKELY(window))
+    Site *site = window ? NULL : site_ensure(address);
+    if (!site)
         return window;
-    bool held = lock_acquire(&lock);
-    window = window_find(address);
-    if (!window)
-        window = add_window(address);
-    lock_release(&lock, held);
+    lock_acquire(&lock);
+    window = site->window ? site->window : kernel_map_sparse(round_up(sizeof(Window), page_size));
+    STORE_RELEASE(site->window, window);
+    Shortcut *shortcut = shortcut_for(address);
+    if (window && !shortcut->key) {
+        shortcut->window = window;
+        STORE_RELEASE(shortcut->key, site->key);
+    }
+    lock_release(&lock);
     return window;
 }
 
-static void release_entries(void *table, size_t entry_size, size_t first, size_t end) {
-    Span pages = {align_up((char *)table + first * entry_size, page_size),
-                  align_down((char *)table + end * entry_size, page_size)};
-    if (pages.start < pages.end)
-        kernel_release(pages);
-}
-
-static void release_frames(Window *window, size_t first, size_t end) {
-    uint64_t *bitmaps[] = {window->live, window->remote, window->starts, window->ends};
-    for (size_t i = 0; i < COUNT_OF(bitmaps); i++)
-        release_entries(bitmaps[i], FRAME_WORDS * sizeof(uint64_t), first, end);
-    release_entries(window->records, sizeof(FrameRecord), first, end);
-    release_entries(window->tags, sizeof(void *), first, end);
+static Span pages_of(Window *window) {
+    return (Span){(char *)window, align_up(window + 1, page_size)};
 }
 
 void address_map_release(Span pages) {
-    char *end = align_down(pages.end, RELEASE_GRAIN);
-    for (char *start = align_up(pages.start, RELEASE_GRAIN); start < end;) {
-        size_t first = frame_index(start);
-        size_t count = min_size((size_t)(end - start) / FRAME_SIZE, WINDOW_FRAMES - first);
-        Window *window = window_find(start);
+    for (char *at = align_up(pages.start, STRETCH_SIZE); at + STRETCH_SIZE <= pages.end;
+         at += STRETCH_SIZE) {
+        Window *window = window_find(at);
         if (window)
-            release_frames(window, first, first + count);
-        start += count * FRAME_SIZE;
+            kernel_release(pages_of(window));
     }
 }
 
 size_t address_map_resident_bytes(void) {
     size_t bytes = 0;
-    for (size_t bucket = 0; bucket < WINDOW_BUCKETS; bucket++)
-        for (Window *window = LOAD_ACQUIRE(window_buckets[bucket]); window;
-             window = LOAD_ACQUIRE(window->next))
-            bytes += kernel_resident_bytes((Span){(char *)window, (char *)(window + 1)});
+    for (Site *site = site_newest(); site; site = site->older)
+        if (LOAD(site->window))
+            bytes += kernel_resident_bytes(pages_of(LOAD(site->window)));
     return bytes;
-}
-
-void address_map_hold_for_fork(void) {
-    lock_hold_for_fork(&lock);
 }

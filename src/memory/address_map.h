@@ -1,68 +1,79 @@
 /* What is known about any address, kept away from the memory that the program can overwrite.
  *
- * The address space is cut into windows of 64 MiB, and a window into frames of 16 KiB. Each window
- * that the process heap reaches has one record, which is never unmapped: a stale or wild pointer
- * can always be looked up. A record is mostly zeros, and only the touched part is resident. */
+ * The address space is cut into *stretches* of 2 MiB, the size of a huge page. Each stretch that
+ * the process heap reaches has a Site, and one that holds slabs has a Window too. Neither is ever
+ * unmapped, so a stale or wild pointer can always be looked up, with no lock. */
 #pragma once
 
 #include "base/bitmap.h"
 
-#define WINDOW_SHIFT 26
-#define WINDOW_SIZE ((size_t)1 << WINDOW_SHIFT)
-#define WINDOW_BUCKETS 4096
+#define STRETCH_SIZE (2 * MIB)
 #define FRAME_SIZE (16 * KIB)
 #define FRAME_GRANULES (FRAME_SIZE / GRANULE)
 #define FRAME_WORDS (FRAME_GRANULES / WORD_BITS)
-#define WINDOW_FRAMES (WINDOW_SIZE / FRAME_SIZE)
-#define WINDOW_WORDS (WINDOW_FRAMES * FRAME_WORDS)
+#define STRETCH_FRAMES (STRETCH_SIZE / FRAME_SIZE)
+#define STRETCH_WORDS (STRETCH_FRAMES * FRAME_WORDS)
+#define STRETCH_CHUNKS 8
 
-/* Room for what the layers above record about a frame. */
-typedef struct FrameRecord {
-    uint64_t words[8];
-} FrameRecord;
-
-/* The bitmaps have one bit for each granule. */
+/* The layers above give meaning to all this. It is mostly zeros, and only the touched part is
+ * resident. The bitmaps have one bit for each granule. */
 typedef struct Window {
-    uint64_t live[WINDOW_WORDS];   /* a block that has been handed out starts here */
-    uint64_t remote[WINDOW_WORDS]; /* ... and a thread other than its slab's owner has freed it */
-    uint64_t starts[WINDOW_WORDS]; /* only for mixed slabs: a slot starts here */
-    uint64_t ends[WINDOW_WORDS];   /* only for mixed slabs: a block ends here */
-    FrameRecord records[WINDOW_FRAMES];
-    void *tags[WINDOW_FRAMES]; /* apart from the records, so that free reads one dense array */
-    uintptr_t base;
-    struct Window *next; /* in the same bucket */
+    uint64_t live[STRETCH_WORDS]; /* a slot that has been handed out starts here */
+    void *tags[STRETCH_FRAMES];   /* apart from the records, so that free reads one dense array */
+    uint8_t slab_frames[STRETCH_FRAMES]; /* 1 + the frame where this one's slab starts, or 0 */
+    _Alignas(16) uint64_t chunks[STRETCH_CHUNKS][10];
+    uint64_t slabs[STRETCH_FRAMES][11];
+    _Alignas(4 * KIB) uint64_t remote[STRETCH_WORDS]; /* freed, but not on the fast path */
+    uint64_t survivor_starts[STRETCH_WORDS];
+    uint64_t survivor_ends[STRETCH_WORDS];
 } Window;
 
-extern Window *window_buckets[WINDOW_BUCKETS] __attribute__((visibility("hidden")));
+typedef struct Site {
+    uintptr_t key;
+    struct Site *next_in_bucket;
+    struct Site *older;
+    Window *window;
+    void *heap;       /* the latest to place a block here: a hint */
+    char *huge_start; /* the latest huge block to start here */
+    size_t huge_size; /* 0 once that is freed */
+} Site;
 
-/* The first window of the address's bucket: nearly always the right one, if any. */
-static inline Window *window_guess(const void *address) {
-    return LOAD_ACQUIRE(window_buckets[((uintptr_t)address >> WINDOW_SHIFT) % WINDOW_BUCKETS]);
+/* The first window of each bucket, where the fast path finds it with no chain of loads. */
+typedef struct Shortcut {
+    uintptr_t key;
+    Window *window;
+} Shortcut;
+
+#define SHORTCUTS 8192
+extern Shortcut shortcuts[SHORTCUTS] HIDDEN;
+
+/* The same for all the granules of a stretch, never 0, and different for a misaligned address. */
+static inline uintptr_t stretch_key(const void *address) {
+    return (uintptr_t)address | (STRETCH_SIZE - GRANULE);
 }
 
-/* Whether the address is in this window and on a granule, and which. One comparison tests both: the
- * rotation turns a misalignment into a huge number. */
-static inline bool window_admits(const Window *window, const void *address, size_t *granule) {
-    uintptr_t offset = (uintptr_t)address - window->base;
-    *granule = offset >> 4 | offset << 60;
-    return *granule < WINDOW_SIZE / GRANULE;
+static inline Shortcut *shortcut_for(const void *address) {
+    return &shortcuts[(uintptr_t)address / STRETCH_SIZE % SHORTCUTS];
 }
 
-/* NULL for a misaligned address, and for one that is nowhere near the heap. */
+/* These give NULL for a misaligned address, and for one that is nowhere near the heap. */
+Site *site_find(const void *address);
+
 static inline Window *window_find(const void *address) {
-    size_t granule;
-    Window *window = window_guess(address);
-    while (window && UNLIKELY(!window_admits(window, address, &granule)))
-        window = LOAD_ACQUIRE(window->next);
-    return window;
+    const Shortcut *shortcut = shortcut_for(address);
+    uintptr_t key = LOAD_ACQUIRE(shortcut->key);
+    if (LIKELY(key == stretch_key(address)))
+        return shortcut->window;
+    const Site *site = key ? site_find(address) : NULL;
+    return site ? LOAD_ACQUIRE(site->window) : NULL;
 }
 
 static inline size_t frame_index(const void *address) {
-    return (uintptr_t)address % WINDOW_SIZE / FRAME_SIZE;
+    return (uintptr_t)address % STRETCH_SIZE / FRAME_SIZE;
 }
 
 static inline size_t granule_index(const void *address) {
-    return (uintptr_t)address % WINDOW_SIZE / GRANULE;
+    return (uintptr_t)address % STRETCH_SIZE / GRANULE;
 }
 
 static inline size_t word_index(const void *address) {
@@ -73,21 +84,17 @@ static inline uint64_t granule_bit(const void *address) {
     return bit_of((uintptr_t)address / GRANULE);
 }
 
-static inline bool window_is_live(const Window *window, const void *address) {
-    return bitmap_test(window->live, granule_index(address));
-}
-
-/* A word of `live` has one writer at a time: its slab's owner, or whoever holds its heap's lock. */
-static inline void window_set_live(Window *window, const void *address, bool live) {
-    uint64_t *word = &window->live[word_index(address)];
-    STORE(*word, live ? LOAD(*word) | granule_bit(address) : LOAD(*word) & ~granule_bit(address));
-}
-
-/* Finds or makes the window. NULL when the kernel has no memory for it. */
+/* These find or make it. NULL when the kernel has no memory. */
+Site *site_ensure(const void *address);
 Window *window_ensure(const void *address);
 
-/* Releases what describes these pages, none of which holds a block. */
+/* Sets sites aside for a caller that cannot turn back if site_ensure fails. */
+bool site_reserve(void);
+
+/* The start of the list of all sites. */
+Site *site_newest(void);
+
+/* Releases the windows of the whole stretches among these pages, none of which holds a block. */
 void address_map_release(Span pages);
 
 size_t address_map_resident_bytes(void);
-void address_map_hold_for_fork(void);

@@ -1,61 +1,43 @@
 #include "memory/huge_pages.h"
 
-#include "base/options.h"
-#include "memory/kernel.h"
-
-/* The unused end of the newest huge page is waste, so a small heap gets none. */
-#define SMALLEST_HEAP (2 * MIB - 256 * KIB)
-
-/* Blocks up to this size fill their pages: a slab does, and headers touch a good part anyway. */
-#define LARGEST_DENSE_BLOCK (17 * KIB)
-
-#define SAMPLED_PAGES 8
+#include "memory/ledger.h"
 
 bool huge_pages_enabled(void) {
-    return options.huge_pages && options.retain >= 2 * HUGE_PAGE_SIZE && page_size == 4 * KIB;
+    return options.huge_pages != HUGE_PAGES_OFF && ledger_allows_reserves() && page_size == 4 * KIB;
 }
 
-/* Reads the program's memory as it changes; either value of a word will do. */
-__attribute__((no_sanitize("thread"))) static bool was_written(const char *page) {
-    const volatile uint64_t *words = (const void *)page;
-    for (size_t i = 0; i < page_size / sizeof *words; i++)
-        if (words[i] != 0)
-            return true;
-    return false;
+/* Opting out makes a system whose huge pages are `always` behave like the others. */
+void huge_pages_note_growth(const PageMap *map, char *old_end) {
+    Span added = {align_up(old_end, page_size), align_up(map->mapped.end, page_size)};
+    if (map->shuns_huge_pages && span_size(map->mapped) >= STRETCH_SIZE && added.start < added.end)
+        kernel_advise_huge(added, false);
 }
 
-/* Whether the program has touched most of these pages. Residency tells that for ordinary pages.
- * A huge page is resident either way, so there a sample of the contents decides. */
-static bool is_dense(Span pages) {
-    size_t size = span_size(pages);
-    size_t resident = kernel_resident_bytes(pages);
-    if (resident < HUGE_PAGE_SIZE)
-        return size > 0 && resident >= size / 2;
-    size_t written = 0;
-    for (size_t i = 0; i < SAMPLED_PAGES; i++)
-        written += was_written(pages.start + i * (size / SAMPLED_PAGES - page_size));
-    return written >= SAMPLED_PAGES / 2;
+static Span stretch_span(const PageMap *map, size_t stretch) {
+    return page_span(map, stretch * pages_per_stretch(), (stretch + 1) * pages_per_stretch());
 }
 
-/* Asked late, so that a small process never does. Collapsing would ignore `never`. */
-static bool system_allows(void) {
-    enum { UNKNOWN, NO, YES };
-    static int answer;
-    if (LOAD(answer) == UNKNOWN)
-        STORE(answer, kernel_has_huge_pages() ? YES : NO);
-    return LOAD(answer) == YES;
+static void advise(PageMap *map, size_t stretch, bool wanted) {
+    if (bitmap_test(map->advised, stretch) != wanted &&
+        kernel_advise_huge(stretch_span(map, stretch), wanted))
+        map->advised[stretch / WORD_BITS] ^= bit_of(stretch);
 }
 
-bool huge_page_is_wanted(Span stretch, Span block, const char *heap_start, size_t heap_bytes) {
-    /* With no header on it, the page costs nothing until the program itself touches it. */
-    if (block.start < stretch.start && block.end > stretch.end)
-        return system_allows();
-    if (heap_bytes < SMALLEST_HEAP || !system_allows())
+bool huge_pages_choose(PageMap *map, size_t stretch, Span dense) {
+    Span span = stretch_span(map, stretch);
+    if (span.start < map->mapped.start || span.end > map->mapped.end)
         return false;
-    if (span_size(block) <= LARGEST_DENSE_BLOCK)
-        return true;
-    /* A large block may never be touched. Go by what became of the memory before it. */
-    char *end = align_down(block.start, page_size);
-    size_t size = min_size(excess((uintptr_t)end, (uintptr_t)heap_start), HUGE_PAGE_SIZE);
-    return is_dense((Span){end - round_down(size, page_size), end});
+    advise(map, stretch, dense.start < span.end && dense.end > span.start);
+    bool is_advised = bitmap_test(map->advised, stretch);
+    if (is_advised || !map->shuns_huge_pages)
+        bitmap_set(map->unsplit, stretch, stretch + 1);
+    return is_advised;
+}
+
+void huge_pages_break_up(PageMap *map, size_t page) {
+    size_t stretch = page / pages_per_stretch();
+    if (bitmap_clear(map->unsplit, stretch, stretch + 1))
+        kernel_split_huge(page_span(map, page, page).start);
+    /* khugepaged would fill it up again. */
+    advise(map, stretch, false);
 }

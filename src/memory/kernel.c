@@ -1,29 +1,24 @@
 #include "memory/kernel.h"
 
 #include <errno.h>
-#include <fcntl.h>
-#include <string.h>
+#include <linux/membarrier.h>
 #include <sys/auxv.h>
 #include <sys/mman.h>
-#include <sys/resource.h>
 #include <sys/syscall.h>
-#include <sys/sysinfo.h>
-#include <sys/uio.h>
 #include <unistd.h>
 
 #include "base/options.h"
 
 /* Newer than the oldest headers that libmm builds with. */
-#ifndef PIDFD_SELF
-#define PIDFD_SELF (-10000)
-#endif
-#ifndef MADV_COLLAPSE
-#define MADV_COLLAPSE 25
+#ifndef MADV_POPULATE_WRITE
+#define MADV_POPULATE_WRITE 23
 #endif
 
-/* The kernel places new mappings from the top of a gap down, so a heap that starts at the bottom
- * of one this wide can grow for long. Nothing stays reserved: RLIMIT_AS would count it. */
-#define ROOM_TO_GROW (4 * GIB)
+/* The kernel places mappings from the top of the address space down. Heaps start far below, and
+ * some 25 GiB apart on x86-64, a distance that spreads them over the address map's buckets. */
+#define ROOMS_IN_ADDRESS_SPACE 5300
+#define FIRST_ROOM 64
+#define ROOMS 1024
 
 size_t system_call_counts[SYSTEM_CALLS];
 size_t page_size;
@@ -38,21 +33,6 @@ void kernel_start(void) {
 static int begin(SystemCall call) {
     ATOMIC_ADD(system_call_counts[call], 1);
     return errno;
-}
-
-bool kernel_fits_in_ram(size_t size) {
-    struct sysinfo info;
-    return size <= 64 * MIB ||
-           (sysinfo(&info) == 0 && size / info.mem_unit <= info.totalram + info.totalswap);
-}
-
-static bool is_limited(int resource) {
-    struct rlimit limit;
-    return getrlimit(resource, &limit) == 0 && limit.rlim_cur != RLIM_INFINITY;
-}
-
-bool kernel_limits_memory(void) {
-    return is_limited(RLIMIT_AS) || is_limited(RLIMIT_DATA);
 }
 
 char *kernel_break(void) {
@@ -72,27 +52,48 @@ bool kernel_move_break(char *from, char *to) {
     return moved && kernel_break() == to;
 }
 
-static char *map(void *address, size_t size, int protection, int flags) {
+static char *map(void *wish, size_t size, int flags) {
     int saved_errno = begin(CALL_MMAP);
-    /* Adjacent mappings merge, and fork fails once one outgrows RAM unless it is MAP_NORESERVE.
-     * A single request that large goes without the flag, so that the kernel refuses it. */
-    if (protection == PROT_NONE || kernel_fits_in_ram(size))
-        flags |= MAP_NORESERVE;
-    void *start = mmap(address, size, protection, flags | MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    void *start = mmap(wish, size, PROT_READ | PROT_WRITE, flags | MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     errno = saved_errno;
     return start == MAP_FAILED ? NULL : start;
 }
 
+bool kernel_fits_in_ram(size_t size) {
+    static size_t known_to_fit = 64 * MIB;
+    char *trial = size > LOAD(known_to_fit) ? map(NULL, size, 0) : NULL;
+    if (trial) {
+        kernel_unmap(trial, size);
+        raise_to(&known_to_fit, size);
+    }
+    return size <= LOAD(known_to_fit);
+}
+
+/* Adjacent mappings merge, and fork fails once one outgrows RAM unless it is MAP_NORESERVE. That
+ * flag also lets any request succeed, so the kernel is first asked without it. */
+void *kernel_map_near(char *wish, size_t size) {
+    if (!kernel_fits_in_ram(size))
+        return NULL;
+    char *start = map(wish, size, MAP_NORESERVE);
+    return start ? start : map(wish, size, 0);
+}
+
 void *kernel_map(size_t size) {
-    return map(NULL, size, PROT_READ | PROT_WRITE, 0);
+    return kernel_map_near(NULL, size);
 }
 
 bool kernel_map_at(char *address, size_t size) {
-    char *start = map(address, size, PROT_READ | PROT_WRITE, MAP_FIXED_NOREPLACE);
-    /* Valgrind and kernels before 4.17 take the address for a mere hint. */
+    char *start = kernel_map_near(address, size);
     if (start && start != address)
         kernel_unmap(start, size);
     return start == address;
+}
+
+char *kernel_suggest_room(void) {
+    static size_t rooms_suggested;
+    uintptr_t top = getauxval(AT_RANDOM); /* on the first stack, so it is random too */
+    size_t room = FIRST_ROOM + ATOMIC_ADD(rooms_suggested, 1) % ROOMS;
+    return align_down((char *)(top - top / ROOMS_IN_ADDRESS_SPACE * room), 2 * MIB);
 }
 
 void *kernel_map_aligned(size_t size, size_t alignment) {
@@ -109,15 +110,6 @@ void *kernel_map_aligned(size_t size, size_t alignment) {
     return aligned;
 }
 
-void *kernel_map_with_room(size_t size, size_t alignment) {
-    /* Valgrind would warn about each probe. */
-    char *gap = options.under_valgrind ? NULL : map(NULL, size + ROOM_TO_GROW, PROT_NONE, 0);
-    if (gap && kernel_unmap(gap, size + ROOM_TO_GROW) &&
-        kernel_map_at(align_up(gap, alignment), size))
-        return align_up(gap, alignment);
-    return kernel_map(size);
-}
-
 void *kernel_map_sparse(size_t size) {
     char *start = kernel_map(size);
     if (start)
@@ -127,7 +119,7 @@ void *kernel_map_sparse(size_t size) {
 
 void *kernel_remap(void *address, size_t old_size, size_t size) {
     /* A MAP_NORESERVE mapping would be allowed to grow to any size. */
-    if (!kernel_fits_in_ram(size))
+    if (!kernel_fits_in_ram(excess(size, old_size)))
         return NULL;
     int saved_errno = begin(CALL_MREMAP);
     void *start = mremap(address, old_size, size, MREMAP_MAYMOVE);
@@ -153,45 +145,42 @@ bool kernel_release(Span pages) {
     return advise(pages, MADV_DONTNEED);
 }
 
-size_t kernel_release_many(const Span *spans, size_t count) {
-    static bool is_unsupported;
-    if (count < 2 || LOAD(is_unsupported) || options.under_valgrind)
-        return 0;
-    struct iovec ranges[MOST_SPANS_AT_ONCE];
-    for (size_t i = 0; i < count; i++)
-        ranges[i] = (struct iovec){spans[i].start, span_size(spans[i])};
-    int saved_errno = begin(CALL_MADVISE);
-    long bytes = syscall(SYS_process_madvise, PIDFD_SELF, ranges, count, MADV_DONTNEED, 0);
-    /* EINVAL can also mean a locked page. */
-    if (bytes < 0 && errno != EINVAL)
-        STORE(is_unsupported, true);
-    errno = saved_errno;
-    size_t done = 0;
-    while (done < count && (bytes -= (long)span_size(spans[done])) >= 0)
-        done++;
-    return done;
+void kernel_release_within(Span span) {
+    Span pages = {align_up(span.start, page_size), align_down(span.end, page_size)};
+    if (pages.start < pages.end)
+        kernel_release(pages);
+}
+
+bool kernel_zero(Span pages) {
+    volatile char *witness = pages.start;
+    *witness = 1;
+    return kernel_release(pages) && *witness == 0;
+}
+
+void kernel_populate(Span pages) {
+    advise(pages, MADV_POPULATE_WRITE);
 }
 
 bool kernel_advise_huge(Span pages, bool wanted) {
     return advise(pages, wanted ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
 }
 
-void kernel_collapse(Span pages) {
-    advise(pages, MADV_COLLAPSE);
+void kernel_split_huge(char *page) {
+    advise((Span){page, page + page_size}, MADV_COLD);
 }
 
-/* Through syscall, because open and read are cancellation points and malloc is not. */
-bool kernel_has_huge_pages(void) {
+static bool membarrier(int command) {
+    return syscall(SYS_membarrier, command, 0, 0) == 0;
+}
+
+/* Registering is put off until it is needed, since a sandbox may kill for the call. */
+bool kernel_barrier(void) {
     int saved_errno = errno;
-    char setting[64] = "";
-    long fd = syscall(SYS_openat, AT_FDCWD, "/sys/kernel/mm/transparent_hugepage/enabled",
-                      O_RDONLY | O_CLOEXEC);
-    if (fd >= 0) {
-        syscall(SYS_read, fd, setting, sizeof setting - 1);
-        syscall(SYS_close, fd);
-    }
+    bool done = options.membarrier && (membarrier(MEMBARRIER_CMD_PRIVATE_EXPEDITED) ||
+                                       (membarrier(MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED) &&
+                                        membarrier(MEMBARRIER_CMD_PRIVATE_EXPEDITED)));
     errno = saved_errno;
-    return *setting && !strstr(setting, "[never]");
+    return done;
 }
 
 bool kernel_residency(Span pages, unsigned char *flags) {

@@ -1,4 +1,5 @@
-/* The only place that asks the kernel for memory. Every call is counted and leaves errno alone. */
+/* The only place that asks the kernel for memory. Every call is counted and leaves errno alone.
+ * But for the barrier and the questions about residency, glibc's allocator makes the same calls. */
 #pragma once
 
 #include "base/common.h"
@@ -12,17 +13,14 @@ typedef enum SystemCall {
     SYSTEM_CALLS
 } SystemCall;
 
-extern size_t system_call_counts[SYSTEM_CALLS];
-extern size_t page_size;
-extern unsigned page_shift;
+extern size_t system_call_counts[SYSTEM_CALLS] HIDDEN;
+extern size_t page_size HIDDEN;
+extern unsigned page_shift HIDDEN;
 
 void kernel_start(void);
 
-/* Whether the default overcommit rule would accept one mapping of this size. */
+/* Whether the overcommit rule accepts one mapping of this size. */
 bool kernel_fits_in_ram(size_t size);
-
-/* Whether RLIMIT_AS or RLIMIT_DATA is set. */
-bool kernel_limits_memory(void);
 
 char *kernel_break(void);
 
@@ -31,33 +29,39 @@ bool kernel_move_break(char *from, char *to);
 
 /* These return zeroed pages, or NULL. */
 void *kernel_map(size_t size);
+void *kernel_map_near(char *wish, size_t size);
 void *kernel_map_aligned(size_t size, size_t alignment);
-
-/* A mapping with free address space above it, for kernel_map_at to continue. */
-void *kernel_map_with_room(size_t size, size_t alignment);
 
 /* For bookkeeping that is touched here and there: a huge page would make all of it resident. */
 void *kernel_map_sparse(size_t size);
+
+/* An address that probably has much free address space above it. Nothing is reserved. */
+char *kernel_suggest_room(void);
 
 bool kernel_map_at(char *address, size_t size);
 void *kernel_remap(void *address, size_t old_size, size_t size);
 bool kernel_unmap(void *address, size_t size);
 
-/* Returns whether the pages now read as zero; locked ones do not. */
+/* False for locked pages. Success proves nothing: an emulator may have ignored the call. */
 bool kernel_release(Span pages);
 
-/* The same for several spans, in one call where the kernel can (Linux 6.15): it then flushes the
- * TLB once, which is most of the cost. Returns how many of them, from the first, were released. */
-#define MOST_SPANS_AT_ONCE 64
-size_t kernel_release_many(const Span *spans, size_t count);
+/* Releases the whole pages inside the span, if there are any. */
+void kernel_release_within(Span span);
+
+/* Releases the pages, and returns true only if it has seen that they now read as zero. */
+bool kernel_zero(Span pages);
+
+/* Makes the pages resident in one call, which is cheaper than a fault for each. */
+void kernel_populate(Span pages);
 
 bool kernel_advise_huge(Span pages, bool wanted);
 
-/* Turns ordinary pages, with their contents, into a huge page. Does nothing before Linux 6.1. */
-void kernel_collapse(Span pages);
+/* Breaks up the huge page, if any, that this page is part of. Until that happens, releasing a part
+ * of it lowers the RSS but gives the machine nothing. */
+void kernel_split_huge(char *page);
 
-/* False if the system has no transparent huge pages, or has them set to `never`. */
-bool kernel_has_huge_pages(void);
+/* Makes every running thread pass a memory barrier. False if that is off or refused. */
+bool kernel_barrier(void);
 
 /* Counts the bytes of the span whose pages are resident. */
 size_t kernel_resident_bytes(Span span);

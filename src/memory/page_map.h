@@ -1,14 +1,14 @@
-/* The state of each page of one region. A stretch is the aligned 2 MiB that a huge page would
- * cover.
+/* The state of each page of one region.
  *
  *   used:  it holds a header or part of a used block
- *   idle:  it is free, but may be resident and hold old bytes; this is what "retained" counts
- *   clean: it is free and reads as zero, so calloc need not touch it
+ *   idle:  it is free, but may be resident and hold old bytes
+ *   clean: it is free, and has been released or never used
  *
  * The caller serialises access. */
 #pragma once
 
-#include "base/common.h"
+#include "memory/address_map.h"
+#include "memory/kernel.h"
 
 /* In bytes, summed over all the maps of a heap. */
 typedef struct PageCounts {
@@ -18,23 +18,40 @@ typedef struct PageCounts {
 } PageCounts;
 
 typedef struct PageMap {
-    char *base; /* aligned to a huge page */
+    char *base; /* aligned to a stretch */
     Span mapped;
     uint64_t *used;
     uint64_t *dirty;
-    uint64_t *advised; /* one bit for each huge page */
+    uint64_t *advised; /* for each stretch: libmm has asked for a huge page */
+    uint64_t *unsplit; /* for each stretch: it may be one huge page now */
     size_t idle_from;  /* no page outside this range is idle */
     size_t idle_to;
-    size_t ever_claimed_to;
-    size_t filling_stretch; /* the latest to gain ordinary pages, and how many in a row */
-    size_t filling_pages;
+    size_t fresh_from;  /* no page from here on has been used since it was mapped */
+    size_t ever_used_to;
+    bool shuns_huge_pages; /* except where it advises them, whatever the system's setting */
     PageCounts *counts;
 } PageMap;
+
+static inline size_t page_floor(const PageMap *map, const char *address) {
+    return (size_t)(address - map->base) >> page_shift;
+}
+
+static inline size_t page_ceiling(const PageMap *map, const char *address) {
+    return page_floor(map, address + page_size - 1);
+}
+
+static inline Span page_span(const PageMap *map, size_t from, size_t to) {
+    return (Span){map->base + (from << page_shift), map->base + (to << page_shift)};
+}
+
+static inline size_t pages_per_stretch(void) {
+    return STRETCH_SIZE >> page_shift;
+}
 
 /* The zeroed storage that a map needs in order to cover this many bytes. */
 size_t page_map_storage_size(size_t capacity);
 
-void page_map_init(PageMap *map, char *start, PageCounts *counts);
+void page_map_init(PageMap *map, char *start, PageCounts *counts, bool shuns_huge_pages);
 
 /* Moves the map, if it has any storage yet, into storage for a larger capacity. */
 void page_map_move(PageMap *map, void *storage, size_t capacity);
@@ -42,19 +59,23 @@ void page_map_move(PageMap *map, void *storage, size_t capacity);
 /* Follows the end of the memory as it goes up or down. */
 void page_map_set_end(PageMap *map, char *end);
 
-/* Marks the pages under `span` used. Call it before they are touched: `block`, the whole of what
- * is being placed, decides about huge pages. */
-void page_map_claim(PageMap *map, Span span, Span block);
+/* Marks the pages under `span` used, and returns whether any was clean. Call it before they are
+ * touched. `dense` is memory that deserves huge pages, and may be empty. */
+bool page_map_claim(PageMap *map, Span span, Span dense);
 
 /* Marks idle the pages that `freed` touches and that lie wholly in `hole`. */
 void page_map_vacate(PageMap *map, Span freed, Span hole);
 
-/* The longest part of the span that is known to read as zero. */
-Span page_map_longest_clean(const PageMap *map, Span span);
+/* Two parts of a span, the second right after the first. */
+typedef struct CleanPages {
+    Span released;
+    Span fresh; /* only these are known to be zero */
+} CleanPages;
 
-/* Where the last page that is not clean ends, or the huge page that it is on. */
+/* The longest run of clean pages in the span. */
+CleanPages page_map_longest_clean(const PageMap *map, Span span);
+
+size_t page_map_dirty_bytes(const PageMap *map, Span span);
+
+/* Where the last page that is not clean ends. */
 char *page_map_dirty_end(const PageMap *map);
-
-/* Releases about `wanted` idle bytes, from the top down, in aligned multiples of `grain` bytes.
- * Returns how many it released. */
-size_t page_map_release(PageMap *map, size_t wanted, size_t grain);

@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <pthread.h>
-#include <semaphore.h>
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
@@ -43,8 +42,8 @@ static unsigned requests[DUMP_KINDS];
 static unsigned signals_served;
 
 static size_t next_peak = SMALLEST_PEAK_STEP;
-static sem_t wake_helper;
-static bool signal_is_pending;
+
+bool dump_is_due;
 
 static int write_to(int fd, const Format *format, const char *moment) {
     Writer writer = {.fd = fd};
@@ -102,7 +101,7 @@ static void dump_all(const char *moment, const char *suffix) {
 }
 
 static void serve_signal(void) {
-    if (!__atomic_exchange_n(&signal_is_pending, false, __ATOMIC_ACQUIRE))
+    if (!__atomic_exchange_n(&dump_is_due, false, __ATOMIC_ACQUIRE))
         return;
     char suffix[32];
     (void)snprintf(suffix, sizeof suffix, ".signal-%u", ++signals_served);
@@ -110,11 +109,11 @@ static void serve_signal(void) {
 }
 
 void dump_at_exit(void) {
-    bool held = lock_acquire(&lock);
+    lock_acquire(&lock);
     /* The signal may have ended the sleep that was all the program had left to do. */
     serve_signal();
     dump_all("exit", "");
-    lock_release(&lock, held);
+    lock_release(&lock);
 }
 
 void dump_if_at_peak(size_t live) {
@@ -123,7 +122,7 @@ void dump_if_at_peak(size_t live) {
         return;
     STORE(next_peak, live + max_size(live / PEAK_STEP_DIVISOR, SMALLEST_PEAK_STEP));
     dump_all("peak", ".peak");
-    lock_release(&lock, true);
+    lock_release(&lock);
 }
 
 int dump_on_request(DumpKind kind, const char *path) {
@@ -131,71 +130,38 @@ int dump_on_request(DumpKind kind, const char *path) {
         return ENOTSUP;
     if (!path && !formats[kind].path->pattern)
         return EINVAL;
-    bool held = lock_acquire(&lock);
+    lock_acquire(&lock);
     char suffix[32] = "";
     if (!path)
         (void)snprintf(suffix, sizeof suffix, ".call-%u", ++requests[kind]);
     int error = dump(kind, path, "call", suffix);
-    lock_release(&lock, held);
+    lock_release(&lock);
     return error;
 }
 
-/* The interrupted thread may hold any lock, so the helper does the work. */
+void dump_serve_signal(void) {
+    while (LOAD(dump_is_due) && locks_held == 0 && !in_own_work() && lock_try(&lock)) {
+        serve_signal();
+        lock_release(&lock);
+    }
+}
+
+/* If the signal has interrupted libmm, the end of that call does the work. */
 static void on_signal(int number) {
     (void)number;
-    int saved_errno = errno;
-    STORE_RELEASE(signal_is_pending, true);
-    sem_post(&wake_helper);
-    errno = saved_errno;
-}
-
-static void *run_helper(void *unused) {
-    own_work_begin();
-    for (;;) {
-        sem_wait(&wake_helper);
-        bool held = lock_acquire(&lock);
-        serve_signal();
-        lock_release(&lock, held);
-    }
-    return unused;
-}
-
-/* It takes none of the program's signals, but does take ours if the program blocks them all. */
-static void start_helper(void) {
-    sigset_t blocked;
-    sigset_t before;
-    sigfillset(&blocked);
-    sigdelset(&blocked, options.signal);
-    pthread_t helper;
-    own_work_begin();
-    pthread_sigmask(SIG_SETMASK, &blocked, &before);
-    int error = pthread_create(&helper, NULL, run_helper, NULL);
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-    own_work_end();
-    if (error)
-        log_message("MM_SIGNAL: cannot start a thread: %s", strerrordesc_np(error));
-    else
-        pthread_detach(helper);
+    __atomic_store_n(&dump_is_due, true, __ATOMIC_SEQ_CST);
+    dump_serve_signal();
 }
 
 void dump_listen_for_signal(void) {
-    if (!options.signal)
-        return;
-    sem_init(&wake_helper, 0, 0);
     struct sigaction action = {.sa_handler = on_signal, .sa_flags = SA_RESTART};
-    sigaction(options.signal, &action, NULL);
-    start_helper();
-}
-
-void dump_hold_for_fork(void) {
-    lock_hold_for_fork(&lock);
+    if (options.signal)
+        sigaction(options.signal, &action, NULL);
 }
 
 void dump_after_fork_in_child(void) {
-    if (!options.signal)
-        return;
-    STORE(signal_is_pending, false);
-    signals_served = 0;
-    sem_init(&wake_helper, 0, 0);
-    start_helper();
+    if (options.signal) {
+        STORE(dump_is_due, false);
+        signals_served = 0;
+    }
 }

@@ -5,8 +5,12 @@
 
 typedef enum DumpKind { DUMP_PROFILE, DUMP_SNAPSHOT, DUMP_KINDS } DumpKind;
 
-/* Installs the handler and starts the helper thread, if MM_SIGNAL is set. */
+/* Installs the handler, if MM_SIGNAL is set. */
 void dump_listen_for_signal(void);
+
+/* A signal has come, and has not been served yet. */
+extern bool dump_is_due HIDDEN;
+void dump_serve_signal(void);
 
 void dump_at_exit(void);
 
@@ -16,5 +20,4 @@ void dump_if_at_peak(size_t live);
 /* Writes to `path`, or if that is NULL beside the variable's path. Returns 0 or an errno value. */
 int dump_on_request(DumpKind kind, const char *path);
 
-void dump_hold_for_fork(void);
 void dump_after_fork_in_child(void);

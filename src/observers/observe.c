@@ -9,8 +9,8 @@
 #include "observers/sampler.h"
 #include "observers/tally.h"
 #include "observers/tracker.h"
-#include "threads/diagnose.h"
-#include "threads/resize.h"
+#include "process/diagnose.h"
+#include "process/resize.h"
 
 #define JUNK_IN_NEW 0xAA
 #define JUNK_IN_FREED 0xDD
@@ -102,7 +102,8 @@ static void *record(void *p, size_t size, size_t weight, const void *caller) {
 
 void *observed_allocate(const Request *request, const void *caller) {
     if (in_own_work()) {
-        void *p = process_allocate(request);
+        /* A signal handler may have interrupted the fast path. */
+        void *p = process_allocate_block(request);
         annotate_allocated(p, request->size, request->zeroed);
         return p;
     }
@@ -112,7 +113,7 @@ void *observed_allocate(const Request *request, const void *caller) {
 }
 
 Fault observed_free(void *p) {
-    Found found = {TIER_NONE, 0};
+    Found found = {TIER_NONE, 0, NULL};
     if (needs_sizes()) {
         found = process_find(p);
         if (found.tier == TIER_NONE)

@@ -2,7 +2,7 @@
  * failure, fill, call stacks and Valgrind. Calls come this way only when one of those is on. */
 #pragma once
 
-#include "threads/process.h"
+#include "process/process.h"
 
 /* Which fast paths the options need bypassed. */
 Diversion observe_diversion(void);

@@ -16,12 +16,13 @@ typedef struct Sampler {
 
 extern THREAD_LOCAL Sampler sampler;
 
-/* Accounts for an allocation, unless it is one that has to be recorded. */
-static inline bool sampler_skips(size_t size) {
-    if (size >= sampler.until_chosen || size >= sampler.interval)
-        return false;
+/* Whether an allocation need not be recorded; and how such a one is accounted for. */
+static inline bool sampler_would_skip(size_t size) {
+    return size < sampler.until_chosen && size < sampler.interval;
+}
+
+static inline void sampler_skip(size_t size) {
     sampler.until_chosen -= size;
-    return true;
 }
 
 /* How many bytes this allocation stands for; 0 if it is not recorded. The size is not 0. */

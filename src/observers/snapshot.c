@@ -7,7 +7,7 @@
 
 #include "memory/kernel.h"
 #include "observers/tally.h"
-#include "threads/survey.h"
+#include "process/survey.h"
 
 #define FORMAT_VERSION 1
 
@@ -25,6 +25,7 @@ typedef struct Snapshot {
     char *area_start;
     char *area_end;
     char *position; /* how far the area has been described */
+    size_t slot_size; /* of the slab that is being described, or 0 */
     Cell cell;      /* the one that `position` is in */
     Cell repeated;  /* equal cells are written as one line */
     size_t repeats;
@@ -79,6 +80,7 @@ static void advance(Snapshot *snapshot, const char *end, size_t *field) {
         size_t part = min_size(room, (size_t)(end - snapshot->position));
         snapshot->position += part;
         snapshot->cell.size += part;
+        snapshot->cell.slot_size = max_size(snapshot->cell.slot_size, snapshot->slot_size);
         if (field)
             *field += part;
         if (part == room)
@@ -114,12 +116,12 @@ static int add_piece(const Piece *piece, void *context) {
         snapshot->lines++;
     }
     snapshot->area_end = piece->area.end;
-    if (piece->kind == PIECE_SLAB) {
-        advance(snapshot, piece->payload.start, NULL);
-        snapshot->cell.slot_size = piece->slab->slot_size;
-    }
+    advance(snapshot, piece->payload.start, NULL);
+    bool is_slab = piece->kind == PIECE_SLAB && piece->slab->slot_size <= LARGEST_SLOT;
+    snapshot->slot_size = is_slab ? piece->slab->slot_size : 0;
     survey_blocks_of(piece, add_block, snapshot);
     advance(snapshot, piece->payload.end, NULL);
+    snapshot->slot_size = 0;
     return 0;
 }
 

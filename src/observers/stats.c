@@ -1,30 +1,30 @@
 #include "observers/stats.h"
 
 #include "base/log.h"
-#include "core/retention.h"
 #include "memory/kernel.h"
+#include "memory/ledger.h"
 #include "observers/tally.h"
 
 Statistics stats_gather(void) {
-    Statistics stats = {.usage = usage_of(NULL), .resident_bytes = survey_resident_bytes()};
-    size_t peak = tally_is_kept() ? LOAD(tally.peak) : LOAD(totals.peak_used);
+    Statistics stats = {.usage = usage_now()};
+    size_t peak = tally_is_kept() ? LOAD(tally.peak) : LOAD(ledger.peak_use);
     stats.peak_bytes = max_size(peak, stats.usage.live_bytes);
-    stats.retained_bytes = usage_idle_bytes() + stats.usage.cached_bytes;
+    stats.retained_bytes = ledger_retained();
     for (size_t call = 0; call < SYSTEM_CALLS; call++)
         stats.system_calls += LOAD(system_call_counts[call]);
     return stats;
 }
 
-static void print_bytes(Writer *writer, const char *name, size_t bytes) {
+static void print_bytes(Writer *writer, const char *name, size_t bytes, const char *remark) {
     writer_print(writer, "  %-13s %12zu bytes ", name, bytes);
     writer_size(writer, bytes, 10);
-    writer_print(writer, "\n");
+    writer_print(writer, "%s\n", remark);
 }
 
 /* The part of the resident heap that is neither live nor kept for reuse on purpose. */
 static size_t fragmentation_per_mille(const Statistics *stats) {
-    size_t wasted = excess(stats->resident_bytes, stats->usage.live_bytes + stats->retained_bytes);
-    return wasted * 1000 / max_size(stats->resident_bytes, 1);
+    size_t wasted = excess(stats->usage.dirty_bytes, stats->usage.live_bytes + stats->retained_bytes);
+    return wasted * 1000 / max_size(stats->usage.dirty_bytes, 1);
 }
 
 static void print_calls(Writer *writer) {
@@ -50,10 +50,11 @@ void stats_print(Writer *writer) {
     log_prefix(writer);
     writer_print(writer, "statistics (%s mode, %s fit)\n", options.core_mode ? "core" : "fast",
                  options.best_fit ? "best" : "first");
-    print_bytes(writer, "live", stats.usage.live_bytes);
-    print_bytes(writer, "peak", stats.peak_bytes);
-    print_bytes(writer, "resident", stats.resident_bytes);
-    print_bytes(writer, "retained", stats.retained_bytes);
+    print_bytes(writer, "live", stats.usage.live_bytes, "");
+    print_bytes(writer, "peak", stats.peak_bytes, "");
+    /* Asking the kernel would take a system call that a sandbox may kill for. */
+    print_bytes(writer, "resident", stats.usage.dirty_bytes, " at most");
+    print_bytes(writer, "retained", stats.retained_bytes, " at most");
     size_t fragmentation = fragmentation_per_mille(&stats);
     writer_print(writer, "  %-13s %10zu.%zu %% of resident\n", "fragmentation", fragmentation / 10,
                  fragmentation % 10);

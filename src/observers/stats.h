@@ -2,12 +2,11 @@
 #pragma once
 
 #include "base/writer.h"
-#include "threads/usage.h"
+#include "process/usage.h"
 
 typedef struct Statistics {
     Usage usage;
     size_t peak_bytes;
-    size_t resident_bytes;
     size_t retained_bytes;
     size_t system_calls;
 } Statistics;

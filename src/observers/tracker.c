@@ -54,9 +54,12 @@ static bool reserve_entry(void) {
     for (size_t i = 0; i < table.capacity; i++)
         if (table.entries[i].address)
             *probe(&larger, table.entries[i].address) = table.entries[i];
-    if (table.entries)
-        kernel_unmap(table.entries, table.capacity * sizeof(Tracked));
-    table = larger;
+    /* In this order, the table is safe to use in a child that was forked at any moment. */
+    TrackedTable smaller = table;
+    STORE_RELEASE(table.entries, larger.entries);
+    STORE_RELEASE(table.capacity, larger.capacity);
+    if (smaller.entries)
+        kernel_unmap(smaller.entries, smaller.capacity * sizeof(Tracked));
     return true;
 }
 
@@ -88,7 +91,9 @@ static Origin *add_origin(const Stack *stack, Origin **bucket) {
                        .number = newest ? newest->number + 1 : 0,
                        .depth = (uint32_t)stack->depth};
     memcpy(origin->frames, stack->frames, stack->depth * sizeof *stack->frames);
-    return newest = *bucket = origin;
+    STORE_RELEASE(newest, origin);
+    STORE_RELEASE(*bucket, origin);
+    return origin;
 }
 
 static Origin *origin_for(const Stack *stack) {
@@ -130,14 +135,14 @@ static bool insert(const Tracked *block) {
 }
 
 void tracker_add(const void *p, size_t size, size_t weight, const Stack *stack) {
-    bool held = lock_acquire(&lock);
+    lock_acquire(&lock);
     Tracked block = {.address = p, .size = size, .weight = weight, .origin = origin_for(stack)};
     bool inserted = insert(&block);
     if (inserted) {
         block.origin->estimates[ALLOCATED_OBJECTS] += objects_in(&block);
         block.origin->estimates[ALLOCATED_BYTES] += bytes_in(&block);
     }
-    lock_release(&lock, held);
+    lock_release(&lock);
     if (!inserted && !__atomic_exchange_n(&has_lost_track, true, __ATOMIC_RELAXED))
         log_message("no memory to record call stacks: leaks and profiles will miss some blocks");
 }
@@ -146,27 +151,27 @@ Tracked tracker_remove(const void *p) {
     Tracked block = {0};
     if (LOAD(*filter_cell(p)) == 0)
         return block;
-    bool held = lock_acquire(&lock);
+    lock_acquire(&lock);
     Tracked *entry = tracker_find(&table, p);
     if (entry) {
         block = *entry;
         count_live(entry, -1);
         erase(entry);
     }
-    lock_release(&lock, held);
+    lock_release(&lock);
     return block;
 }
 
 void tracker_restore(const Tracked *block) {
     if (!block->address)
         return;
-    bool held = lock_acquire(&lock);
+    lock_acquire(&lock);
     insert(block);
-    lock_release(&lock, held);
+    lock_release(&lock);
 }
 
 bool tracker_copy(Rows *rows, void (*adjust)(Rows *, const TrackedTable *, void *), void *context) {
-    bool held = lock_acquire(&lock);
+    lock_acquire(&lock);
     rows->count = newest ? newest->number + 1 : 0;
     rows->mapped_size = (rows->count + 1) * sizeof(Row);
     rows->rows = kernel_map(rows->mapped_size);
@@ -176,14 +181,10 @@ bool tracker_copy(Rows *rows, void (*adjust)(Rows *, const TrackedTable *, void 
     }
     if (rows->rows && adjust)
         adjust(rows, &table, context);
-    lock_release(&lock, held);
+    lock_release(&lock);
     return rows->rows != NULL;
 }
 
 void tracker_free_rows(const Rows *rows) {
     kernel_unmap(rows->rows, rows->mapped_size);
-}
-
-void tracker_hold_for_fork(void) {
-    lock_hold_for_fork(&lock);
 }

@@ -57,5 +57,3 @@ Tracked *tracker_find(const TrackedTable *table, const void *p);
  * held. False when there is no memory. */
 bool tracker_copy(Rows *rows, void (*adjust)(Rows *, const TrackedTable *, void *), void *context);
 void tracker_free_rows(const Rows *rows);
-
-void tracker_hold_for_fork(void);

@@ -1,116 +1,138 @@
 #include "threads/thread.h"
 
 #include <errno.h>
-#include <pthread.h>
-#include <signal.h>
-#include <unistd.h>
 
-#include "memory/kernel.h"
-#include "threads/arena.h"
-#include "threads/huge.h"
-#include "threads/orphans.h"
+#include "slabs/orphans.h"
 
 /* Each new thread checks on this many others; more than one, so that the dead cannot pile up. */
-#define PROBES_PER_NEW_THREAD 2
+#define CHECKS_PER_NEW_THREAD 2
 
-/* Records beyond this many give their pages back while they wait for a new thread. */
-#define WARM_SPARES 16
+/* A few small stocks wait whole for the next thread, which spares a short one all the slow paths. */
+#define MOST_WARM_SPARES 8
+#define LARGEST_WARM_STOCK (2 * MIB)
 
-static Bins empty_bins;
+/* No tag is anywhere near. */
+#define NO_BINS ((uintptr_t)1 << 62)
 
-THREAD_LOCAL ThreadLocals locals = {empty_bins, empty_bins, NULL, false};
+THREAD_LOCAL ThreadLocals locals = {.free_bins = NO_BINS};
 
+/* Each change is published by one store, so a fork leaves nothing half done. */
 static Lock lock;
-static List running;
-static List spares; /* never unmapped: other threads may still be about to lock one */
-static bool any_thread_seen;
+static Thread *newest;
+static Thread *next_to_check;
+static Thread *spares[2]; /* cold, warm */
+static size_t warm_spares;
 
 static pthread_key_t exit_key;
 static bool has_exit_key;
 static Diversion diverted;
 
-static Thread *thread_of(Link *link) {
-    return CONTAINER_OF(link, Thread, listed);
+Thread *threads_newest(void) {
+    return LOAD_ACQUIRE(newest);
 }
 
-static void release_pages_within(void *start, size_t size) {
-    Span pages = {align_up(start, page_size), align_down((char *)start + size, page_size)};
-    if (pages.start < pages.end)
-        kernel_release(pages);
-}
-
-/* Needs the list's lock. */
+/* The caller holds the record's `life`, so nobody else retires it. */
 static void retire(Thread *thread) {
-    cache_drain(&thread->cache);
-    orphans_inherit(&thread->stock.owner);
-    arena_detach(thread->stock.arena);
-    list_remove(&running, &thread->listed);
-    if (spares.count >= WARM_SPARES) {
-        release_pages_within(thread->cache.rows, sizeof thread->cache.rows);
-        release_pages_within(thread->stock.stack_slots, sizeof thread->stock.stack_slots);
+    Stock *stock = &thread->stock;
+    lock_acquire(&lock);
+    thread->is_watched = false;
+    lock_release(&lock);
+    pthread_mutex_unlock(&thread->life);
+    arena_detach(stock->arena);
+    if (!owner_lock(&stock->owner))
+        return;
+    stacks_stop_sharing(stock);
+    stock->owner.has_thread = false;
+    bool is_warm = stock->owner.slab_bytes <= LARGEST_WARM_STOCK && LOAD(warm_spares) < MOST_WARM_SPARES;
+    owner_unlock(&stock->owner);
+    if (!is_warm) {
+        stock_close(stock, false);
+        stock_drain(stock, false);
+        orphans_inherit(&stock->owner);
+        stock_release_tables(stock);
     }
-    list_append(&spares, &thread->listed);
+    lock_acquire(&lock);
+    thread->next_spare = spares[is_warm];
+    STORE_RELEASE(spares[is_warm], thread);
+    STORE(warm_spares, warm_spares + is_warm);
+    lock_release(&lock);
 }
 
 static void on_thread_exit(void *thread) {
-    locals = (ThreadLocals){empty_bins, empty_bins, NULL, true};
-    bool held = lock_acquire(&lock);
+    locals = (ThreadLocals){.free_bins = NO_BINS, .has_ended = true};
     retire(thread);
-    lock_release(&lock, held);
 }
 
-static bool is_gone(const Thread *thread) {
-    return thread != locals.self && tgkill(getpid(), thread->id, 0) != 0 && errno == ESRCH;
+/* Needs the lock. Returns with its `life` held, if so. */
+static bool has_ended_unnoticed(Thread *thread) {
+    int result = thread->is_watched ? pthread_mutex_trylock(&thread->life) : EBUSY;
+    if (result == EOWNERDEAD)
+        pthread_mutex_consistent(&thread->life);
+    return result == EOWNERDEAD;
 }
 
-/* A thread whose first allocation comes in its last round of destructors ends unnoticed, and so do
- * all the other threads in a child of fork. Needs the list's lock. */
-static void retire_the_gone(size_t probes) {
-    int saved_errno = errno;
-    for (probes = min_size(probes, running.count); probes > 0; probes--) {
-        Thread *thread = thread_of(running.first);
-        if (is_gone(thread)) {
+static void check_on_others(void) {
+    for (int i = 0; i < CHECKS_PER_NEW_THREAD; i++) {
+        lock_acquire(&lock);
+        Thread *thread = next_to_check ? next_to_check : newest;
+        bool has_ended = thread && has_ended_unnoticed(thread);
+        next_to_check = thread ? thread->older : NULL;
+        lock_release(&lock);
+        if (has_ended)
             retire(thread);
-        } else {
-            list_remove(&running, &thread->listed);
-            list_append(&running, &thread->listed);
-        }
     }
-    errno = saved_errno;
 }
 
 static Thread *take_record(void) {
-    if (!spares.last)
-        return kernel_map(round_up(sizeof(Thread), page_size));
-    Thread *thread = thread_of(spares.last);
-    list_remove(&spares, &thread->listed);
+    bool is_warm = spares[true] != NULL;
+    Thread *thread = spares[is_warm];
+    if (thread) {
+        spares[is_warm] = thread->next_spare;
+        STORE(warm_spares, excess(warm_spares, is_warm));
+    } else if ((thread = kernel_map(sizeof(Thread)))) {
+        thread->older = newest;
+        thread->stock.owner.has_bins = true;
+        STORE_RELEASE(newest, thread);
+    }
     return thread;
 }
 
+static bool watch(Thread *thread) {
+    pthread_mutexattr_t attributes;
+    pthread_mutexattr_init(&attributes);
+    pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST);
+    return pthread_mutex_init(&thread->life, &attributes) == 0 && pthread_mutex_trylock(&thread->life) == 0;
+}
+
 static Thread *enlist(void) {
-    bool held = lock_acquire(&lock);
-    retire_the_gone(PROBES_PER_NEW_THREAD);
-    Heap *arena = arena_attach(!any_thread_seen);
-    Thread *thread = arena ? take_record() : NULL;
-    if (thread) {
-        any_thread_seen = true;
-        thread->id = gettid();
-        stock_reset(&thread->stock, arena);
-        list_append(&running, &thread->listed);
-    } else if (arena) {
-        arena_detach(arena);
+    check_on_others();
+    for (;;) {
+        lock_acquire(&lock);
+        bool is_first = !newest;
+        Thread *thread = take_record();
+        if (thread)
+            thread->is_watched = watch(thread);
+        lock_release(&lock);
+        if (!thread)
+            return NULL;
+        if (owner_lock(&thread->stock.owner)) {
+            thread->stock.arena = arena_attach(is_first);
+            thread->stock.owner.has_thread = true;
+            owner_unlock(&thread->stock.owner);
+            return thread;
+        }
     }
-    lock_release(&lock, held);
-    return thread;
 }
 
 Thread *thread_set_up(void) {
     Thread *thread = options.core_mode || locals.has_ended ? NULL : enlist();
     if (!thread)
         return NULL;
-    locals.self = thread;
-    locals.malloc_bins = diverted == DIVERT_NOTHING ? thread->stock.owner.bins : empty_bins;
-    locals.free_bins = diverted != DIVERT_BOTH ? thread->stock.owner.bins : empty_bins;
+    Bin *bins = thread->stock.owner.bins;
+    locals = (ThreadLocals){.largest_fast = diverted == DIVERT_NOTHING ? LARGEST_SLOT : 0,
+                            .free_bins = diverted == DIVERT_BOTH ? NO_BINS : (uintptr_t)bins,
+                            .bins = bins,
+                            .self = thread};
     /* Last, because it may allocate. */
     if (has_exit_key)
         pthread_setspecific(exit_key, thread);
@@ -120,32 +142,4 @@ Thread *thread_set_up(void) {
 void threads_start(Diversion diversion) {
     diverted = diversion;
     has_exit_key = pthread_key_create(&exit_key, on_thread_exit) == 0;
-}
-
-void threads_drain(void) {
-    if (locals.self) {
-        cache_drain(&locals.self->cache);
-        stock_drain(&locals.self->stock);
-    }
-    bool held = lock_acquire(&lock);
-    retire_the_gone(SIZE_MAX);
-    lock_release(&lock, held);
-    orphans_tidy();
-}
-
-void threads_hold_for_fork(void) {
-    lock_hold_for_fork(&lock);
-    LIST_EACH (link, &running)
-        lock_hold_for_fork(&thread_of(link)->stock.owner.lock);
-    /* A late remote free may be holding one of these for an instant. */
-    LIST_EACH (link, &spares)
-        lock_hold_for_fork(&thread_of(link)->stock.owner.lock);
-    lock_hold_for_fork(&orphans.lock);
-    arena_hold_for_fork();
-    huge_hold_for_fork();
-}
-
-void threads_after_fork_in_child(void) {
-    if (locals.self)
-        locals.self->id = gettid();
 }

@@ -1,44 +1,46 @@
-/* What each thread has to itself, from its first allocation until it ends. */
+/* A thread's record, its start and its end. */
 #pragma once
 
-#include <sys/types.h>
+#include <pthread.h>
 
-#include "threads/cache.h"
-#include "threads/stock.h"
+#include "slabs/stock.h"
 
-/* A thread that allocates little touches few of these pages. */
 typedef struct Thread {
-    Link listed;
-    pid_t id;
-    Stock stock;
-    Cache cache;
+    struct Thread *older;
+    struct Thread *next_spare;
+    /* The thread holds this, and it is robust: so the kernel says when the thread has ended without
+     * running our destructor, as one does whose first malloc came in its last round of them. */
+    pthread_mutex_t life;
+    bool is_watched;
+    Stock stock; /* last, as its end is on pages that can be released */
 } Thread;
 
+/* What the fast paths need. Without a record, or while an observer has to see each call, the first
+ * or the second field is such that they always fail. */
 typedef struct ThreadLocals {
-    /* What the fast paths of malloc and free use. Until the thread has bins, and while observers
-     * must see each call, these point at bins that are always empty: that saves them a test. */
-    Bin *malloc_bins;
-    Bin *free_bins;
+    size_t largest_fast;
+    uintptr_t free_bins;
+    Bin *bins;
     Thread *self;
-    bool has_ended; /* calls from later destructors must not set the thread up again */
+    bool has_ended;
 } ThreadLocals;
 
 extern THREAD_LOCAL ThreadLocals locals;
 
-/* Which calls must bypass the fast path. */
 typedef enum Diversion { DIVERT_NOTHING, DIVERT_MALLOC, DIVERT_BOTH } Diversion;
 
 void threads_start(Diversion diversion);
 
-/* NULL in core mode, in a thread that has ended, and when there is no memory. */
 Thread *thread_set_up(void);
 
+/* NULL in core mode, in a thread that is ending, and when there is no memory. */
 static inline Thread *thread_self(void) {
-    return LIKELY(locals.self) ? locals.self : thread_set_up();
+    Thread *self = locals.self;
+    return LIKELY(self && !LOAD(self->stock.owner.is_frozen)) ? self : thread_set_up();
 }
 
-/* Gives back what this thread, and threads that are gone, have cached. */
-void threads_drain(void);
+/* Records are reused and never unmapped. Their list only grows, so it needs no lock. */
+Thread *threads_newest(void);
 
-void threads_hold_for_fork(void);
-void threads_after_fork_in_child(void);
+#define EACH_THREAD(thread)                                                                        \
+    for (Thread * (thread) = threads_newest(); (thread); (thread) = (thread)->older)

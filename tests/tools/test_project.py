@@ -32,5 +32,5 @@ def test_the_layer_check_fails_on_an_upward_include():
     for folder in ("src", "preload"):
         shutil.copytree(ROOT / folder, folder)
     run(ROOT / "scripts/check-layers", ".")
-    Path("src/core/wrong.c").write_text('#include "threads/slab.h"\n')
+    Path("src/core/wrong.c").write_text('#include "slabs/slab.h"\n')
     assert "core may not include" in run(ROOT / "scripts/check-layers", ".", status=1).stdout

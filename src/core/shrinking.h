@@ -1,0 +1,15 @@
+/* How a heap gives memory back. Every function needs the heap's lock. */
+#pragma once
+
+#include "core/heap.h"
+#include "memory/release.h"
+
+/* Releases about `wanted` idle bytes, and returns how many. The break comes down over what has been
+ * released at its end, and empty regions go. */
+size_t shrink_by(Heap *heap, size_t wanted, Reach reach);
+
+/* Gives back the free end of every region: on the break, to the byte. */
+void shrink_ends(Heap *heap);
+
+/* Unmaps every region that is not frozen, whatever it holds. */
+void shrink_to_nothing(Heap *heap);

@@ -1,0 +1,89 @@
+#include "process/process.h"
+
+#include <string.h>
+
+#include "arenas/huge.h"
+#include "process/diagnose.h"
+#include "process/retention.h"
+#include "slabs/remote.h"
+
+static void *allocate_slot(Thread *self, const Request *request) {
+    /* Slabs start on frames, so slots whose size is a multiple of the alignment are aligned. Zeroing
+     * a large slot would touch pages that a block of the core can leave alone. */
+    size_t most = request->zeroed ? LARGEST_SLOT : LARGEST_BINNED;
+    if (request->size > most || request->alignment > FRAME_SIZE || options.retain < LEAST_RETAINED_FOR_SLABS)
+        return NULL;
+    size_t size = round_up(max_size(request->size, 1), request->alignment);
+    Request rounded = {.size = size, .alignment = request->alignment};
+    void *p = stock_allocate(&self->stock, &rounded);
+    return p && request->zeroed ? memset(p, 0, class_size(class_for(size))) : p;
+}
+
+static void *allocate_from(Arena *arena, const Request *request) {
+    bool is_huge = (request->size >= SMALLEST_HUGE || request->alignment >= SMALLEST_HUGE) &&
+                   !options.core_mode && !LOAD(arenas_avoid_mappings);
+    void *p = is_huge ? huge_allocate(request) : NULL;
+    return p ? p : arena_allocate(arena_heap(arena, request->size), request, ROLE_LIVE);
+}
+
+/* Under a limit, what is missing may be retained, or free in another heap. */
+static COLD void *allocate_in_need(Arena *arena, const Request *request) {
+    if (request->size > PTRDIFF_MAX)
+        return NULL;
+    retention_make_room();
+    void *p = allocate_from(arena, request);
+    EACH_HEAP (heap)
+        if (!p && is_arena_heap(heap))
+            p = arena_allocate(heap, request, ROLE_LIVE);
+    return p;
+}
+
+void *process_allocate_block(const Request *request) {
+    Arena *arena = locals.self ? locals.self->stock.arena : arena_main();
+    void *p = allocate_from(arena, request);
+    return LIKELY(p) ? p : allocate_in_need(arena, request);
+}
+
+void *process_allocate(const Request *request) {
+    Thread *self = thread_self();
+    void *p = self ? allocate_slot(self, request) : NULL;
+    return p ? p : process_allocate_block(request);
+}
+
+static NOINLINE Fault free_block(void *p) {
+    Heap *heap = huge_size(p) ? NULL : arena_lock_holder(p);
+    if (!heap)
+        return huge_free(p) ? FAULT_NONE : diagnose(p);
+    size_t size = block_usable(block_of(p));
+    Fault fault = heap_free(heap, block_of(p));
+    heap_unlock(heap);
+    if (locals.self)
+        stock_note_large_free(&locals.self->stock, size);
+    return fault;
+}
+
+Fault process_free(void *p) {
+    Window *window = window_find(p);
+    Slab *slab = window ? slab_at(window, p) : NULL;
+    Thread *self = locals.self;
+    if (slab && (self ? stock_free(&self->stock, window, slab, p) : remote_free(window, slab, p)))
+        return FAULT_NONE;
+    return free_block(p);
+}
+
+Found process_find(const void *p) {
+    Window *window = window_find(p);
+    Slab *slab = window ? slab_at(window, p) : NULL;
+    size_t size = slab ? remote_live_size(window, slab, p) : 0;
+    if (size > 0)
+        return (Found){TIER_SLOT, size, slab};
+    size = huge_size(p);
+    if (size > 0)
+        return (Found){TIER_HUGE, size, NULL};
+    Heap *heap = arena_lock_holder(p);
+    if (!heap)
+        return (Found){TIER_NONE, 0, NULL};
+    size = block_usable(block_of(p));
+    heap_unlock(heap);
+    return (Found){TIER_BLOCK, size, NULL};
+}

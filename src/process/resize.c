@@ -1,0 +1,65 @@
+#include "process/resize.h"
+
+#include <string.h>
+
+#include "arenas/huge.h"
+
+static bool resize_block(void *p, size_t size, size_t ample) {
+    Block *block = block_of(p);
+    if (!block_is_sealed(block))
+        return false;
+    Heap *heap = arena_heap_of(block);
+    heap_lock(heap);
+    bool is_resized = block_is_live(block) && (heap_resize(heap, block, ample) ||
+                                               (ample > size && heap_resize(heap, block, size)));
+    heap_unlock(heap);
+    return is_resized;
+}
+
+/* A block stays in its kind of heap, so that small ones do not cut up the room for large ones. */
+static bool changes_tier(size_t usable, size_t size) {
+    if (options.core_mode || LOAD(arenas_avoid_mappings))
+        return false;
+    return size >= SMALLEST_HUGE || (usable >= SMALLEST_LARGE ? size <= LARGEST_COPIED : size >= SMALLEST_LARGE);
+}
+
+void *resize_in_place(void *p, Found found, size_t size) {
+    if (resize_is_needless(found, size))
+        return p;
+    if (size > PTRDIFF_MAX || (found.tier != TIER_HUGE && changes_tier(found.usable, size)))
+        return NULL;
+    size_t ample = resize_with_slack(found.usable, size);
+    if (found.tier == TIER_SLOT && (found.usable < SMALLEST_LARGE || !locals.self ||
+                                    !stock_dissolve(&locals.self->stock, found.slab, p)))
+        return NULL;
+    if (found.tier != TIER_HUGE)
+        return resize_block(p, size, ample) ? p : NULL;
+    if (size < SMALLEST_HUGE / 2)
+        return NULL;
+    /* Whole huge pages, or each step of growth would leave one of them in ordinary pages. */
+    void *moved =
+        options.realloc_has_slack ? huge_resize(p, round_up(ample, STRETCH_SIZE)) : NULL;
+    return moved ? moved : huge_resize(p, size);
+}
+
+void *resize_or_move(void *p, Found found, size_t size) {
+    void *moved = resize_in_place(p, found, size);
+    if (moved)
+        return moved;
+    Request request = plain_request(resize_with_slack(found.usable, size));
+    /* A large block that has grown once is likely to again, which a slot could not do in place. */
+    moved = request.size >= SMALLEST_LARGE ? process_allocate_block(&request) : process_allocate(&request);
+    if (!moved && request.size > size) {
+        request.size = size;
+        moved = process_allocate(&request);
+    }
+    if (!moved && found.tier == TIER_BLOCK && resize_block(p, size, size))
+        return p;
+    if (!moved)
+        return size <= found.usable ? p : NULL;
+    memcpy(moved, p, min_size(found.usable, size));
+    Fault fault = process_free(p);
+    if (UNLIKELY(fault != FAULT_NONE))
+        fault_defer(fault, p);
+    return moved;
+}

@@ -1,0 +1,158 @@
+#include "process/retention.h"
+
+#include "arenas/chunks.h"
+#include "core/shrinking.h"
+#include "slabs/orphans.h"
+#include "slabs/settle.h"
+#include "threads/taking.h"
+
+/* Idle memory that may stand by while the process grows to a new peak. */
+#define SPARE_FLOOR MIB
+#define SPARE_SHARE 32
+#define PEAK_STEP (256 * KIB)
+
+/* Threads that are awake get a moment to empty their own bins, which spares the barrier. */
+#define NAPS_BEFORE_BARRIER 16
+
+/* One thread at a time does all of this. */
+static Lock lock;
+static size_t dirty_peak;
+static size_t shed_so_far;
+
+static void settle_owner(Owner *owner, Roll roll, size_t goal) {
+    if (LOAD(owner->account.posted[IN_SLABS]) > 0)
+        settle_roll(owner, roll, goal ? excess(ledger_total(IN_SLABS), goal) : SIZE_MAX);
+}
+
+static void settle_down_to(size_t goal, Roll last_roll) {
+    for (Roll roll = ROLL_FLAGGED; roll >= last_roll; roll--) {
+        settle_owner(orphanage(), roll, goal);
+        EACH_THREAD (thread)
+            settle_owner(&thread->stock.owner, roll, goal);
+    }
+}
+
+static size_t release_down_to(size_t goal, Reach reach) {
+    size_t released = 0;
+    EACH_HEAP (heap) {
+        size_t wanted = goal ? excess(ledger_total(IDLE), goal) : SIZE_MAX / 2;
+        if (wanted > 0 && LOAD(heap->account.posted[IDLE]) > 0) {
+            heap_lock(heap);
+            released += shrink_by(heap, wanted, reach);
+            heap_unlock(heap);
+        }
+    }
+    return released;
+}
+
+static size_t held_by_owners(void) {
+    return ledger_total(IN_SLABS) + ledger_total(IN_BINS);
+}
+
+/* Threads may hold three quarters of the bound, so that idle pages always have some of it. */
+static bool owners_hold_too_much(void) {
+    return held_by_owners() > ledger_bounds().retained / 4 * 3;
+}
+
+static void reclaim_from_owners(void) {
+    Bounds bounds = ledger_bounds();
+    size_t goal = min_size(bounds.in_slabs / 2, bounds.retained / 4);
+    if (ledger_total(IN_SLABS) > 2 * goal || owners_hold_too_much())
+        settle_down_to(min_size(goal, excess(bounds.retained / 2, ledger_total(IN_BINS))), ROLL_CHARGED);
+    /* What is left in slabs is kept there by slots in the bins. */
+    Stock *own = locals.self ? &locals.self->stock : NULL;
+    if (own && ledger_total(IN_SLABS) > 2 * goal && LOAD(own->owner.account.posted[IN_SLABS]) > goal) {
+        stock_close(own, false);
+        stock_drain(own, true);
+        settle_down_to(goal, ROLL_CHARGED);
+    }
+    if (!owners_hold_too_much())
+        return;
+    bool any_left = taking_ask(true);
+    for (int naps = 0; any_left && options.membarrier && naps <= NAPS_BEFORE_BARRIER; naps++) {
+        if (held_by_owners() <= bounds.retained / 8 * 5)
+            break;
+        if (naps < NAPS_BEFORE_BARRIER)
+            lock_nap();
+        else
+            taking_insist();
+    }
+    settle_down_to(goal, ROLL_CHARGED);
+}
+
+/* Whole huge pages go first: they are by far the cheapest to get back. Small holes go last and
+ * sparingly, since they often merge into large ones soon. */
+static void keep_bounds(void) {
+    size_t before = ledger_retained();
+    reclaim_from_owners();
+    Bounds bounds = ledger_bounds();
+    size_t allowed = min_size(bounds.idle, excess(bounds.retained, held_by_owners()));
+    size_t goal = excess(allowed, min_size(bounds.idle, bounds.retained) / 16);
+    size_t released = release_down_to(goal, WHOLE_STRETCHES);
+    if (ledger_total(IDLE) > (allowed + goal) / 2)
+        released += release_down_to(goal, EVERY_PAGE);
+    /* Other threads may have freed more meanwhile. If nothing helps, wait until it gets worse. */
+    size_t overshoot = ledger_overshoot();
+    if (overshoot > 0 && (released > 0 || ledger_retained() < before))
+        STORE(ledger.is_due, true);
+    else
+        STORE(ledger.leeway, overshoot > 0 ? overshoot + min_size(bounds.retained / 16, MIB) : 0);
+}
+
+/* Set no new peak while memory lies idle in other heaps, or in holes that were too small. What was
+ * shed and then needed again earns the right to keep as much; and whoever sets a bound has asked for
+ * that much to be kept. */
+static void shed_at_peak(void) {
+    size_t rise = excess(ledger_total(DIRTY), dirty_peak);
+    size_t spare = SPARE_FLOOR + ledger_total(IN_USE) / SPARE_SHARE +
+                   min_size(ledger_total(REFAULTED), shed_so_far);
+    if (options.retain == RETAIN_AUTOMATIC && LOAD(ledger.trim_threshold) == NO_TRIM_THRESHOLD) {
+        if (ledger_total(IN_SLABS) > spare)
+            settle_down_to(spare, ROLL_FLAGGED);
+        size_t goal = max_size(spare, excess(ledger_total(IDLE), rise));
+        shed_so_far += release_down_to(goal, WHOLE_STRETCHES);
+        shed_so_far += release_down_to(goal, LONG_RUNS);
+    }
+    dirty_peak = max_size(dirty_peak, ledger_total(DIRTY));
+    STORE(ledger.next_peak, dirty_peak + dirty_peak / 128 + PEAK_STEP);
+}
+
+/* Nobody waits here: whoever has the lock looks again after releasing it. */
+NOINLINE void retention_enforce(void) {
+    while (__atomic_load_n(&ledger.is_due, __ATOMIC_SEQ_CST) && lock_try(&lock)) {
+        __atomic_store_n(&ledger.is_due, false, __ATOMIC_SEQ_CST);
+        if (ledger_overshoot() > LOAD(ledger.leeway))
+            keep_bounds();
+        if (ledger_total(DIRTY) > ledger.next_peak)
+            shed_at_peak();
+        lock_release(&lock);
+    }
+}
+
+static size_t trim(bool is_in_need) {
+    lock_acquire(&lock);
+    if (taking_ask(false) && !is_in_need)
+        taking_insist();
+    settle_down_to(0, ROLL_CHARGED);
+    if (is_in_need)
+        chunks_shorten();
+    size_t released = 0;
+    EACH_HEAP (heap) {
+        heap_lock(heap);
+        size_t dirty = heap->counts.pages.dirty;
+        shrink_ends(heap);
+        shrink_by(heap, SIZE_MAX / 2, EVERY_PAGE);
+        released += excess(dirty, heap->counts.pages.dirty);
+        heap_unlock(heap);
+    }
+    lock_release(&lock);
+    return released;
+}
+
+COLD size_t retention_trim(void) {
+    return trim(false);
+}
+
+COLD void retention_make_room(void) {
+    trim(true);
+}

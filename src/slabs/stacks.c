@@ -1,0 +1,140 @@
+#include "slabs/stacks.h"
+
+#include <string.h>
+
+#define FIRST_BYTES (4 * KIB)
+#define USUAL_BYTES (32 * KIB)
+#define DEEPEST_FIRST 16
+#define DEEPEST_USUAL 256
+#define DEEPEST ((size_t)4096)
+
+#define FIRST_MAPPING (32 * KIB)
+#define LARGEST_MAPPING MIB
+#define REFUSALS_WHEN_STALE 4096
+
+/* Threads that sleep lose their bins once, and are not counted; the others share what they may
+ * hold, or they would only be emptied again and again. */
+static size_t sharing_threads;
+
+size_t stacks_usual_depth(size_t slot_size) {
+    return clamp_size(USUAL_BYTES / slot_size, slot_size > LARGEST_SLOT ? 1 : 2, DEEPEST_USUAL);
+}
+
+static size_t byte_bound(Stock *stock) {
+    if (!stock->was_taken)
+        return ledger_bin_bound();
+    if (!stock->is_sharing)
+        ATOMIC_ADD(sharing_threads, 1);
+    stock->is_sharing = true;
+    return min_size(ledger_bin_bound(), ledger_bounds().retained / 3 / LOAD(sharing_threads));
+}
+
+void stacks_stop_sharing(Stock *stock) {
+    if (stock->is_sharing)
+        ATOMIC_SUBTRACT(sharing_threads, 1);
+    stock->is_sharing = stock->was_taken = false;
+}
+
+static void move_stack(Stock *stock, size_t size_class, Slot *base) {
+    Bin *bin = &stock->owner.bins[size_class];
+    ClassState *state = &stock->owner.classes[size_class];
+    STORE(bin->top, base + (bin->top - state->base));
+    STORE(bin->limit, base + state->capacity);
+    if (bin->floor != RAISED_FLOOR)
+        STORE(bin->floor, base);
+    state->base = base;
+}
+
+static bool enlarge_mapping(Stock *stock) {
+    size_t old_size = stock->slots_mapped * sizeof(Slot);
+    size_t size = old_size ? 2 * old_size : max_size(FIRST_MAPPING, page_size);
+    Slot *old = stock->stacks;
+    Slot *stacks = size > LARGEST_MAPPING ? NULL : old ? kernel_remap(old, old_size, size) : kernel_map(size);
+    if (!stacks)
+        return false;
+    for (size_t size_class = 0; stock->slots_used > 0 && size_class < CLASS_COUNT; size_class++)
+        if (stock->owner.classes[size_class].base)
+            move_stack(stock, size_class, stacks + (stock->owner.classes[size_class].base - old));
+    stock->stacks = stacks;
+    stock->slots_mapped = size / sizeof(Slot);
+    return true;
+}
+
+/* The old room is not used again. It is at most a quarter of the new. */
+static bool find_room(Stock *stock, size_t size_class, size_t depth) {
+    ClassState *state = &stock->owner.classes[size_class];
+    size_t room = DEEPEST_FIRST;
+    while (room < depth)
+        room *= 4;
+    while (stock->slots_used + room > stock->slots_mapped)
+        if (!enlarge_mapping(stock))
+            return false;
+    Slot *base = stock->stacks + stock->slots_used;
+    if (state->base)
+        memcpy(base, state->base, (size_t)(stock->owner.bins[size_class].top - state->base) * sizeof(Slot));
+    move_stack(stock, size_class, base);
+    state->room = (uint16_t)room;
+    stock->slots_used += room;
+    return true;
+}
+
+static void update_charge(Stock *stock) {
+    size_t tables = stock->stacks ? sizeof(Stock) + stock->slots_mapped * sizeof(Slot) : 0;
+    stock->owner.bin_charge = stock->capacity_bytes + tables;
+}
+
+static size_t wanted_depth(const ClassState *state, size_t slot_size, bool overflows) {
+    size_t usual = stacks_usual_depth(slot_size);
+    if (state->capacity == 0)
+        return min_size(clamp_size(FIRST_BYTES / slot_size, 2, DEEPEST_FIRST), usual);
+    size_t depth = max_size(state->capacity, min_size(2 * (size_t)state->capacity, usual));
+    /* Slots that were flushed are wanted again. Far too many of them are no burst, but the end of
+     * one phase of the program and the start of another. */
+    size_t needed = state->capacity + (overflows ? 0 : state->flushed);
+    return max_size(depth, needed <= DEEPEST ? needed : min_size(2 * (size_t)state->capacity, DEEPEST));
+}
+
+void stacks_adapt(Stock *stock, size_t size_class, bool overflows) {
+    ClassState *state = &stock->owner.classes[size_class];
+    size_t slot_size = class_size(size_class);
+    size_t wanted = wanted_depth(state, slot_size, overflows);
+    if (!overflows)
+        state->flushed = 0;
+    if (wanted == state->capacity)
+        return;
+    size_t spare = excess(byte_bound(stock), stock->capacity_bytes);
+    size_t depth = spare < slot_size ? 0 : min_size(wanted, state->capacity + spare / slot_size);
+    if (depth == 0 || (depth > state->room && !find_room(stock, size_class, depth))) {
+        stock->refusals++;
+        return;
+    }
+    stock->capacity_bytes += (depth - state->capacity) * slot_size;
+    state->capacity = (uint16_t)depth;
+    STORE(stock->owner.bins[size_class].limit, state->base + depth);
+    update_charge(stock);
+}
+
+bool stacks_are_stale(const Stock *stock) {
+    return stock->refusals > REFUSALS_WHEN_STALE;
+}
+
+void stacks_reset(Stock *stock, bool unmaps) {
+    for (size_t size_class = 0; size_class < CLASS_COUNT; size_class++) {
+        Bin *bin = &stock->owner.bins[size_class];
+        ClassState *state = &stock->owner.classes[size_class];
+        if (state->base) {
+            state->base = NULL;
+            state->flushed = state->capacity = state->room = 0;
+        }
+        STORE(bin->limit, NULL);
+        STORE(bin->top, NULL);
+        STORE_RELEASE(bin->floor, NULL);
+    }
+    stock->capacity_bytes = stock->slots_used = stock->refusals = 0;
+    if (unmaps && stock->stacks) {
+        kernel_unmap(stock->stacks, stock->slots_mapped * sizeof(Slot));
+        stock->stacks = NULL;
+        stock->slots_mapped = 0;
+    }
+    update_charge(stock);
+}

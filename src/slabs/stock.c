@@ -1,0 +1,229 @@
+#include "slabs/stock.h"
+
+#include <string.h>
+
+#include "slabs/remote.h"
+#include "slabs/supply.h"
+
+/* A slab costs at least a page, and a thread's first one several more for its records. So the
+ * thread, and then the class, have to show some demand first; until then the core serves them. */
+#define THREAD_DEMAND (32 * KIB)
+#define CLASS_DEMAND 8
+
+/* A large block is a slot only while its class keeps being freed: each free earns one, after the
+ * first few. One that lives for long then has its exact size, and needs no window. */
+#define LARGE_FREES_IGNORED 2
+#define MOST_DEMAND 1024
+
+static void add_demand(Bin *bin, size_t count) {
+    STORE(bin->demand, (uint16_t)min_size(LOAD(bin->demand) + count, MOST_DEMAND));
+}
+
+static bool has_demand(Stock *stock, Bin *bin, size_t size) {
+    if (size > LARGEST_SLOT)
+        return LOAD(bin->demand) > LARGE_FREES_IGNORED;
+    if (LIKELY(LOAD(bin->demand) >= CLASS_DEMAND && stock->bytes_from_core >= THREAD_DEMAND))
+        return true;
+    add_demand(bin, 1);
+    stock->bytes_from_core += block_size_for(size);
+    return false;
+}
+
+void stock_note_large_free(Stock *stock, size_t size) {
+    if (size > LARGEST_SLOT && size <= LARGEST_BINNED)
+        add_demand(&stock->owner.bins[regular_class_for(size)], 1);
+}
+
+static void give_back(Owner *owner, Slab *slab, size_t count) {
+    if (slab_is_large(slab))
+        add_demand(&owner->bins[slab->size_class], 1);
+    slab->taken -= count;
+    owner_note_free(owner, slab);
+}
+
+/* Gives the oldest `count` slots of the stack back to their slabs. */
+static void flush(Owner *owner, size_t size_class, size_t count) {
+    Bin *bin = &owner->bins[size_class];
+    Slot *base = owner->classes[size_class].base;
+    for (const Slot *slot = base, *end = base + count; slot < end;) {
+        Slab *slab = slab_at(window_find(slot->address), slot->address);
+        const Slot *first = slot;
+        for (Span span = slab_span(slab); slot < end && span_contains(span, slot->address);)
+            slot++;
+        give_back(owner, slab, (size_t)(slot - first));
+    }
+    STORE(bin->top, bin->top - count);
+    memmove(base, base + count, (size_t)(bin->top - base) * sizeof(Slot));
+}
+
+static void empty_bins(Stock *stock) {
+    Owner *owner = &stock->owner;
+    for (size_t size_class = 0; size_class < CLASS_COUNT; size_class++) {
+        const Slot *base = owner->classes[size_class].base;
+        remote_audit(owner, size_class);
+        if (base)
+            flush(owner, size_class, (size_t)(owner->bins[size_class].top - base));
+    }
+    stacks_reset(stock, stock->is_closed);
+    stock->is_closed = false;
+}
+
+/* False if the stock is frozen. */
+static bool enter(Stock *stock, size_t size_class) {
+    Owner *owner = &stock->owner;
+    if (!owner_lock(owner))
+        return false;
+    if (UNLIKELY(stock->is_closed || stacks_are_stale(stock)))
+        empty_bins(stock);
+    if (owner->bins[size_class].floor == RAISED_FLOOR) {
+        remote_audit(owner, size_class);
+        STORE(owner->bins[size_class].floor, owner->classes[size_class].base);
+    }
+    return true;
+}
+
+/* Returns how many slots it got. Only the first may cost a new slab. */
+static size_t fetch(Stock *stock, size_t size_class, const Request *request, Slot *slots, size_t wanted) {
+    Owner *owner = &stock->owner;
+    size_t got = 0;
+    while (got < wanted) {
+        Slab *slab = supply_own(owner, size_class);
+        if (!slab && got == 0)
+            slab = supply_new(owner, stock->arena, size_class, request);
+        if (!slab)
+            break;
+        size_t count = min_size(wanted - got, (size_t)slab->slots - slab->taken);
+        slab_take(slab, slots + got, count);
+        owner_note_use(owner, slab);
+        got += count;
+    }
+    return got;
+}
+
+static void *refill_and_pop(Stock *stock, size_t size_class, const Request *request) {
+    Bin *bin = &stock->owner.bins[size_class];
+    const ClassState *state = &stock->owner.classes[size_class];
+    stacks_adapt(stock, size_class, false);
+    /* Half full is furthest from both slow paths. */
+    size_t wanted = min_size(state->capacity, stacks_usual_depth(class_size(size_class))) / 2;
+    Slot only;
+    Slot *slots = wanted > 1 ? state->base : &only;
+    size_t got = fetch(stock, size_class, request, slots, max_size(wanted, 1));
+    if (got > 1)
+        STORE(bin->top, slots + got - 1);
+    return got > 0 ? slot_hand_out(slots[got - 1]) : NULL;
+}
+
+void *stock_allocate(Stock *stock, const Request *request) {
+    size_t size = request->size;
+    size_t size_class = class_for(size);
+    Bin *bin = &stock->owner.bins[size_class];
+    bool may_refill = has_demand(stock, bin, size);
+    if ((!may_refill && !LOAD(bin->top) && !LOAD(bin->floor)) || !enter(stock, size_class))
+        return NULL;
+    /* Only a large slot can lack the alignment. */
+    const Slot *base = stock->owner.classes[size_class].base;
+    if (bin->top > base && !is_aligned(bin->top[-1].address, request->alignment))
+        flush(&stock->owner, size_class, (size_t)(bin->top - base));
+    void *p = bin_pop(bin);
+    if (!p && may_refill) {
+        if (size > LARGEST_SLOT)
+            STORE(bin->demand, (uint16_t)excess(LOAD(bin->demand), 1));
+        p = refill_and_pop(stock, size_class, request);
+    }
+    owner_unlock(&stock->owner);
+    return p;
+}
+
+static void push(Stock *stock, Window *window, Slab *slab, void *p) {
+    Owner *owner = &stock->owner;
+    size_t size_class = slab->size_class;
+    ClassState *state = &owner->classes[size_class];
+    Place place = {&owner->bins[size_class], &window->live[word_index(p)]};
+    if (UNLIKELY(slab->is_settled))
+        owner_note_use(owner, slab);
+    if (place.bin->top >= place.bin->limit)
+        stacks_adapt(stock, size_class, true);
+    if (place.bin->top >= place.bin->limit && state->capacity > 0) {
+        size_t count = (state->capacity + 1U) / 2;
+        flush(owner, size_class, count);
+        state->flushed = (uint32_t)min_size(state->flushed + count, UINT16_MAX);
+    }
+    if (!bin_push(place, p)) {
+        STORE(*place.live_word, *place.live_word & ~granule_bit(p));
+        give_back(owner, slab, 1);
+    }
+}
+
+/* Only its own thread changes a slab's class, but a racing free can take the whole slab away. */
+static bool lock_if_own(Stock *stock, const Window *window, const Slab *slab, const void *p) {
+    if (slab_owner(slab) != &stock->owner || LOAD(slab->has_remote) || !enter(stock, slab->size_class))
+        return false;
+    bool is_own = slab_owner(slab) == &stock->owner && !slab->has_remote &&
+                  bitmap_test(window->live, granule_index(p));
+    if (!is_own)
+        owner_unlock(&stock->owner);
+    return is_own;
+}
+
+bool stock_free(Stock *stock, Window *window, Slab *slab, void *p) {
+    if (!lock_if_own(stock, window, slab, p))
+        return remote_free(window, slab, p);
+    push(stock, window, slab, p);
+    owner_unlock(&stock->owner);
+    return true;
+}
+
+bool stock_dissolve(Stock *stock, Slab *slab, void *p) {
+    Window *window = window_find(p);
+    if (!block_is_sealed(block_of(p)) || !lock_if_own(stock, window, slab, p))
+        return false;
+    STORE(window->live[word_index(p)], 0);
+    owner_remove(&stock->owner, slab);
+    STORE_RELEASE(slab->owner, NULL);
+    slab_forget(slab);
+    owner_unlock(&stock->owner);
+    Heap *heap = arena_heap_of(block_of(p));
+    heap_lock(heap);
+    heap_change_role(heap, block_of(p), ROLE_LIVE);
+    heap_unlock(heap);
+    STORE_RELEASE(site_find(p)->heap, heap);
+    return true;
+}
+
+bool stock_close(Stock *stock, bool is_for_bound) {
+    if (LOAD(stock->owner.account.posted[IN_BINS]) == 0 || !owner_lock(&stock->owner))
+        return false;
+    bool has_bins = stock->is_closed = stock->stacks != NULL;
+    stock->was_taken |= is_for_bound && stock->owner.has_thread;
+    for (Bin *bin = stock->owner.bins; has_bins && bin < stock->owner.bins + CLASS_COUNT; bin++) {
+        STORE(bin->floor, RAISED_FLOOR);
+        STORE(bin->limit, NULL);
+    }
+    owner_unlock(&stock->owner);
+    return has_bins;
+}
+
+bool stock_drain(Stock *stock, bool has_passed_barrier) {
+    Owner *owner = &stock->owner;
+    if (LOAD(owner->account.posted[IN_BINS]) == 0 || !owner_lock(owner))
+        return true;
+    bool is_busy = stock->is_closed && owner->has_thread && !has_passed_barrier;
+    for (size_t size_class = 0; stock->is_closed && size_class < CLASS_COUNT; size_class++)
+        is_busy |= LOAD_ACQUIRE(owner->bins[size_class].is_busy);
+    bool drains = stock->is_closed && !is_busy;
+    if (drains)
+        empty_bins(stock);
+    owner_unlock(owner);
+    if (drains)
+        stock_release_tables(stock);
+    return !is_busy;
+}
+
+void stock_release_tables(Stock *stock) {
+    if (!owner_lock(&stock->owner))
+        return;
+    if (stock->owner.slab_bytes == 0 && !stock->stacks)
+        kernel_release_within((Span){(char *)stock->owner.bins, align_up(stock + 1, page_size)});
+    owner_unlock(&stock->owner);
+}
