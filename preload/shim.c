@@ -113,7 +113,8 @@ EXPORT int mallopt(int setting, int value) {
 }
 
 /* Programs that wrap malloc call these. */
-#define SECOND_NAME(name) EXPORT __typeof__(name) __libc_##name __attribute__((alias(#name))) SAME_ATTRIBUTES(name)
+#define SECOND_NAME(name)                                                                          \
+    EXPORT __typeof__(name) __libc_##name __attribute__((alias(#name))) SAME_ATTRIBUTES(name)
 #if __has_attribute(copy)
 #define SAME_ATTRIBUTES(name) __attribute__((copy(name)))
 #else

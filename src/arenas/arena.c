@@ -78,7 +78,8 @@ void *arena_allocate(Heap *heap, const Request *request, Role role) {
     heap_lock(heap);
     Placed placed = heap_allocate(heap, request, role);
     if (UNLIKELY(LOAD(arenas_avoid_mappings)) && placed.block && request->size >= MIB &&
-        LOAD(ledger.trim_threshold) == NEVER_TRIM && placed.region->last <= (Block *)block_end(placed.block))
+        LOAD(ledger.trim_threshold) == NEVER_TRIM &&
+        placed.region->last <= (Block *)block_end(placed.block))
         prepare_reserve(placed.region, placed.block);
     heap_unlock(heap);
     if (UNLIKELY(!placed.block))

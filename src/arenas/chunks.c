@@ -132,7 +132,8 @@ static Chunk *chunk_with_room(Arena *arena, size_t count, bool is_dense, bool ma
     return chunk || !may_grow ? chunk : add_chunk(arena, is_dense, SMALL_CHUNK);
 }
 
-/* The frames from `first` have just been taken, and are not resident. Those that follow are next. */
+/* The frames from `first` have just been taken, and are not resident. Those that follow are next.
+ */
 static void populate(Chunk *chunk, PageMap *pages, size_t first, size_t count) {
     size_t ample = min_size(pool_of(chunk)->bytes / POPULATED_SHARE, MOST_POPULATED) / FRAME_SIZE;
     if (ample < 2 || !ledger_allows_reserves())
@@ -199,7 +200,8 @@ void frames_give(Span frames) {
         set_free(chunk, chunk->free | run_of(first, count));
         /* A page may be larger than a frame. */
         size_t from = first;
-        while (!is_aligned(chunk->start + from * FRAME_SIZE, page_size) && chunk->free >> (from - 1) & 1)
+        while (!is_aligned(chunk->start + from * FRAME_SIZE, page_size) &&
+               chunk->free >> (from - 1) & 1)
             from--;
         page_map_vacate(pages, frames, span_of(chunk, from, ones_from_bottom(chunk->free >> from)));
         if (chunk->free == run_of(0, chunk->frames))

@@ -12,40 +12,29 @@
 
 #define NAP_NANOSECONDS 100000
 
-static uint32_t no_era;
+static uint32_t unwiped_era;
 static uint32_t latest_era;
 
-uint32_t *lock_era = &no_era;
+uint32_t *lock_era = &unwiped_era;
 THREAD_LOCAL unsigned locks_held;
 
 /* The kernel wipes this page in a child, even after _Fork or a raw clone, which run no handlers. */
-static COLD uint32_t *place_era(void) {
-    static uint32_t unwiped;
-    int saved_errno = errno;
+void locks_start(void) {
     uint32_t *page = mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (page == MAP_FAILED)
-        page = &unwiped;
-    else
-        madvise(page, 1, MADV_WIPEONFORK);
-    errno = saved_errno;
-    uint32_t *first = &no_era;
-    __atomic_compare_exchange_n(&lock_era, &first, page, false, __ATOMIC_ACQ_REL, __ATOMIC_ACQUIRE);
-    return first == &no_era ? page : first;
+    if (page != MAP_FAILED && madvise(page, 1, MADV_WIPEONFORK) == 0)
+        lock_era = page;
 }
 
 static uint32_t current_era(void) {
-    uint32_t *era = LOAD_ACQUIRE(lock_era);
-    if (era == &no_era)
-        era = place_era();
     uint32_t none = 0;
-    if (LOAD(*era) == 0)
-        __atomic_compare_exchange_n(era, &none, ATOMIC_ADD(latest_era, 2), false, __ATOMIC_RELAXED,
-                                    __ATOMIC_RELAXED);
-    return LOAD(*era);
+    if (LOAD(*lock_era) == 0)
+        __atomic_compare_exchange_n(lock_era, &none, ATOMIC_ADD(latest_era, 2), false,
+                                    __ATOMIC_RELAXED, __ATOMIC_RELAXED);
+    return LOAD(*lock_era);
 }
 
 void lock_end_era(void) {
-    if (lock_era != &no_era)
+    if (latest_era != 0) /* or the page would become resident for nothing */
         *lock_era = 0;
 }
 
@@ -85,7 +74,8 @@ bool lock_try(Lock *lock) {
     uint32_t era = is_alone ? LOCK_FREE : current_era();
     locks_held++;
     COMPILER_FENCE();
-    bool took = is_alone || ((seen & ~(uint32_t)LOCK_CONTENDED) != era && lock_swap(lock, seen, era));
+    bool took =
+        is_alone || ((seen & ~(uint32_t)LOCK_CONTENDED) != era && lock_swap(lock, seen, era));
     locks_held -= !took;
     return took;
 }
@@ -95,5 +85,6 @@ void lock_wake(Lock *lock) {
 }
 
 void lock_nap(void) {
-    futex(&no_era, FUTEX_WAIT_PRIVATE, 0, &(struct timespec){.tv_nsec = NAP_NANOSECONDS});
+    uint32_t never_woken = 0;
+    futex(&never_woken, FUTEX_WAIT_PRIVATE, 0, &(struct timespec){.tv_nsec = NAP_NANOSECONDS});
 }

@@ -25,6 +25,7 @@ extern uint32_t *lock_era HIDDEN;
 /* Counts skipped locks too, so that a signal handler knows when it has interrupted libmm. */
 extern THREAD_LOCAL unsigned locks_held;
 
+void locks_start(void);
 bool lock_wait(Lock *lock);
 void lock_wake(Lock *lock);
 
@@ -39,7 +40,7 @@ static inline bool lock_acquire(Lock *lock) {
     COMPILER_FENCE();
     if (__libc_single_threaded && LOAD(lock->state) == LOCK_FREE)
         return false;
-    uint32_t era = LOAD(*LOAD_ACQUIRE(lock_era));
+    uint32_t era = LOAD(*lock_era);
     return UNLIKELY(era == 0 || !lock_swap(lock, LOCK_FREE, era)) && lock_wait(lock);
 }
 

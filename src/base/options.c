@@ -50,7 +50,9 @@ static bool read_retain(Text value) {
 static bool read_huge_pages(Text value) {
     bool on = true;
     bool is_switch = parse_switch(value, &on);
-    options.huge_pages = text_is(value, "all") ? HUGE_PAGES_ALL : on ? HUGE_PAGES_ON : HUGE_PAGES_OFF;
+    options.huge_pages = text_is(value, "all") ? HUGE_PAGES_ALL
+                         : on                  ? HUGE_PAGES_ON
+                                               : HUGE_PAGES_OFF;
     return is_switch || options.huge_pages == HUGE_PAGES_ALL;
 }
 
@@ -131,7 +133,10 @@ static bool has_our_prefix(const char *entry) {
 }
 
 void options_read(char **environment) {
-    options = (Options){.huge_pages = HUGE_PAGES_ON, .membarrier = true, .retain = RETAIN_AUTOMATIC, .limit = NO_LIMIT};
+    options = (Options){.huge_pages = HUGE_PAGES_ON,
+                        .membarrier = true,
+                        .retain = RETAIN_AUTOMATIC,
+                        .limit = NO_LIMIT};
     while (*environment && !has_our_prefix(*environment))
         environment++;
     if (!*environment)

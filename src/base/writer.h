@@ -9,7 +9,7 @@
 typedef struct Writer {
     int fd;
     FILE *stream; /* if not NULL, it takes the place of the descriptor, and may allocate */
-    int error; /* errno of the first write that failed, or 0 */
+    int error;    /* errno of the first write that failed, or 0 */
     size_t length;
     char buffer[2048];
 } Writer;

@@ -21,7 +21,7 @@ typedef struct Block {
     uint32_t extent;   /* twice the size in granules, header included, plus 1 if free */
     uint32_t previous; /* the predecessor's size in granules; 0 in the first block */
     union {
-        struct {           /* while used */
+        struct { /* while used */
             uint16_t role;
             uint16_t heap_id;
             uint32_t seal;

@@ -2,7 +2,8 @@
  * tree of maxima leads to the right segment, and only that segment is walked.
  *
  * An index is for one alignment, and measures a block by what is left of it once aligned. A
- * first-fit region has one for GRANULE. Those for other alignments are made when they are needed. */
+ * first-fit region has one for GRANULE. Those for other alignments are made when they are needed.
+ */
 #pragma once
 
 #include "core/region.h"

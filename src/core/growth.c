@@ -145,7 +145,8 @@ static Region *start_on_break(Heap *heap, const Request *request) {
 /* Each further mapping is half as large as the heap, so that their number stays small even where
  * none can be extended. Near a limit, it halves until it fits. */
 static Region *start_on_mapping(Heap *heap, const Request *request) {
-    size_t least = round_up(block_size_for(request->size) + request->alignment + GRANULE, page_size);
+    size_t least =
+        round_up(block_size_for(request->size) + request->alignment + GRANULE, page_size);
     size_t size = max_size(least, min_size(heap->counts.used / 2, LARGEST_BLOCK / 2));
     size = round_up(size + (options.retain > 0 ? GROWTH_PADDING : 0), page_size);
     if (!heap->home || heap_region_of(heap, heap->home) || heap->frozen)

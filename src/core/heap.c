@@ -88,8 +88,8 @@ static void give_back(Heap *heap, Region *region, Block *block) {
     placement_offer(heap, region, block);
     if (has_pages(heap))
         page_map_vacate(&region->pages, freed, (Span){block_payload(block), block_end(block)});
-    if (has_pages(heap) && options.retain == 0 && block == region->last)
-        shrink_ends(heap);
+    if (block == region->last && has_pages(heap))
+        shrink_free_end(heap, region);
 }
 
 /* A tail that is too small to be a block stays with the block. */

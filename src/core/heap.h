@@ -5,7 +5,8 @@
  * that region's index. Unless it says otherwise, a function needs the heap's lock.
  *
  * A child of fork that finds a heap locked cannot trust its lists. It *freezes* the regions: their
- * blocks stay valid and can be freed, but their memory is not used again. New regions work as ever. */
+ * blocks stay valid and can be freed, but their memory is not used again. New regions work as ever.
+ */
 #pragma once
 
 #include "base/annotate.h"
@@ -17,10 +18,10 @@
 enum {
     HEAP_BEST_FIT = 1,
     HEAP_ZERO_FILL = 2,
-    HEAP_FIXED = 4,        /* lives in a caller's buffer */
-    HEAP_USES_BREAK = 8,   /* grows on the break while it can */
-    HEAP_FOR_CHUNKS = 16,  /* has huge pages only where it asks for them */
-    HEAP_FOR_LARGE = 32,   /* has few blocks for its size */
+    HEAP_FIXED = 4,       /* lives in a caller's buffer */
+    HEAP_USES_BREAK = 8,  /* grows on the break while it can */
+    HEAP_FOR_CHUNKS = 16, /* has huge pages only where it asks for them */
+    HEAP_FOR_LARGE = 32,  /* has few blocks for its size */
 };
 
 #define PRIVATE_HEAP_ID 0xffff
@@ -37,7 +38,7 @@ typedef struct HeapCounts {
 typedef struct mm_heap {
     uintptr_t self; /* tells a heap from a destroyed one, and from other memory */
     unsigned flags;
-    unsigned id; /* stamped on its blocks */
+    unsigned id;     /* stamped on its blocks */
     Region *regions; /* in address order */
     Region *frozen;
     unsigned freezes;

@@ -25,8 +25,8 @@ typedef struct Region {
     uint32_t best_fit_root;
     FitIndex *indexes;
     FitIndex plain_index;
-    PageMap pages;        /* not for a caller's buffer */
-    size_t capacity;      /* how many bytes of blocks the tables cover */
+    PageMap pages;   /* not for a caller's buffer */
+    size_t capacity; /* how many bytes of blocks the tables cover */
     Span tables;
     char *break_origin; /* where the break was before; NULL if this is not the break */
 } Region;

@@ -67,6 +67,13 @@ size_t shrink_by(Heap *heap, size_t wanted, Reach reach) {
     return released;
 }
 
+void shrink_long_end(Heap *heap, Region *region) {
+    size_t kept = ledger_bounds().retained;
+    if (block_size(region->last) > kept + kept / 16 + (kept ? page_size : 0))
+        shrink_to(heap, region,
+                  kept ? align_up((char *)region->last + kept, page_size) : start_of_last(region));
+}
+
 void shrink_ends(Heap *heap) {
     shrink_each(heap, start_of_last);
 }

@@ -8,6 +8,14 @@
  * released at its end, and empty regions go. */
 size_t shrink_by(Heap *heap, size_t wanted, Reach reach);
 
+void shrink_long_end(Heap *heap, Region *region);
+
+/* A free has reached the region's end. No more address space is kept there than may be retained. */
+static inline void shrink_free_end(Heap *heap, Region *region) {
+    if (UNLIKELY(options.retain == 0 || block_size(region->last) > 64 * MIB))
+        shrink_long_end(heap, region);
+}
+
 /* Gives back the free end of every region: on the break, to the byte. */
 void shrink_ends(Heap *heap);
 

@@ -39,7 +39,8 @@ void *call_malloc_slowly(size_t size, Caller caller) {
     if (size > LARGEST_SLOT) {
         if (size <= LARGEST_BINNED && locals.largest_fast)
             p = bin_pop(&locals.bins[regular_class_for(size)]);
-    } else if (route == ROUTE_SAMPLED && size > 0 && locals.bins && !in_own_work() && sampler_would_skip(size)) {
+    } else if (route == ROUTE_SAMPLED && size > 0 && locals.bins && !in_own_work() &&
+               sampler_would_skip(size)) {
         p = bin_pop(&locals.bins[class_if_known(size)]);
         if (p)
             sampler_skip(size);
@@ -118,7 +119,9 @@ void *call_realloc(void *p, size_t size, Caller caller) {
     size_t usable = locals.largest_fast && size > 0 ? measure_slot(p, &place) : 0;
     if (usable == 0)
         return reallocate(p, size, caller);
-    return resize_is_needless((Found){TIER_SLOT, usable, NULL}, size) ? p : move_slot(p, size, place, caller);
+    return resize_is_needless((Found){TIER_SLOT, usable, NULL}, size)
+               ? p
+               : move_slot(p, size, place, caller);
 }
 
 size_t call_measure_slowly(const void *p, Caller caller) {

@@ -16,7 +16,8 @@ void *call_aligned_slowly(size_t alignment, size_t size, Caller caller);
 
 /* A slot from the thread's bin, or NULL. Size 0 wraps round, and so fails. */
 static ALWAYS_INLINE void *pop_slot(size_t size) {
-    return LIKELY(size - 1 < locals.largest_fast) ? bin_pop(&locals.bins[class_if_known(size)]) : NULL;
+    return LIKELY(size - 1 < locals.largest_fast) ? bin_pop(&locals.bins[class_if_known(size)])
+                                                  : NULL;
 }
 
 static ALWAYS_INLINE void *pop_aligned_slot(size_t alignment, size_t size) {

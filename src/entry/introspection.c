@@ -4,9 +4,9 @@
 #include <limits.h>
 
 #include "base/log.h"
-#include "process/retention.h"
 #include "entry/lifecycle.h"
 #include "observers/stats.h"
+#include "process/retention.h"
 #include "threads/thread.h"
 
 struct mallinfo2 introspect_mallinfo2(void) {
@@ -77,9 +77,10 @@ int introspect_print_xml(int flags, FILE *stream) {
                           "<aspace type=\"total\" size=\"%zu\"/>\n"
                           "</malloc>\n",
                           usage->live_blocks, usage->live_bytes, usage->holes,
-                          excess(usage->mapped_bytes, usage->live_bytes), usage->huge_blocks, usage->huge_bytes,
-                          usage->dirty_bytes, max_size(stats.peak_bytes, usage->dirty_bytes),
-                          stats.retained_bytes, usage->mapped_bytes);
+                          excess(usage->mapped_bytes, usage->live_bytes), usage->huge_blocks,
+                          usage->huge_bytes, usage->dirty_bytes,
+                          max_size(stats.peak_bytes, usage->dirty_bytes), stats.retained_bytes,
+                          usage->mapped_bytes);
     return written < 0 ? -1 : 0;
 }
 

@@ -27,6 +27,7 @@ static Route choose_route(Diversion diversion) {
 COLD void lifecycle_start(void) {
     int saved_errno = errno;
     kernel_start();
+    locks_start();
     options_load();
     if (annotate_is_wanted()) {
         /* memcheck needs a header between blocks, and freed blocks that are really free. */

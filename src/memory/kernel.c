@@ -54,7 +54,8 @@ bool kernel_move_break(char *from, char *to) {
 
 static char *map(void *wish, size_t size, int flags) {
     int saved_errno = begin(CALL_MMAP);
-    void *start = mmap(wish, size, PROT_READ | PROT_WRITE, flags | MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    void *start =
+        mmap(wish, size, PROT_READ | PROT_WRITE, flags | MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     errno = saved_errno;
     return start == MAP_FAILED ? NULL : start;
 }

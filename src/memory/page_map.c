@@ -139,5 +139,6 @@ size_t page_map_dirty_bytes(const PageMap *map, Span span) {
 }
 
 char *page_map_dirty_end(const PageMap *map) {
-    return page_span(map, 0, bitmap_end(map->dirty, NULL, 0, page_ceiling(map, map->mapped.end))).end;
+    return page_span(map, 0, bitmap_end(map->dirty, NULL, 0, page_ceiling(map, map->mapped.end)))
+        .end;
 }

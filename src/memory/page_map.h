@@ -26,7 +26,7 @@ typedef struct PageMap {
     uint64_t *unsplit; /* for each stretch: it may be one huge page now */
     size_t idle_from;  /* no page outside this range is idle */
     size_t idle_to;
-    size_t fresh_from;  /* no page from here on has been used since it was mapped */
+    size_t fresh_from; /* no page from here on has been used since it was mapped */
     size_t ever_used_to;
     bool shuns_huge_pages; /* except where it advises them, whatever the system's setting */
     PageCounts *counts;

@@ -24,10 +24,10 @@ typedef struct Snapshot {
     Writer *writer;
     char *area_start;
     char *area_end;
-    char *position; /* how far the area has been described */
+    char *position;   /* how far the area has been described */
     size_t slot_size; /* of the slab that is being described, or 0 */
-    Cell cell;      /* the one that `position` is in */
-    Cell repeated;  /* equal cells are written as one line */
+    Cell cell;        /* the one that `position` is in */
+    Cell repeated;    /* equal cells are written as one line */
     size_t repeats;
     size_t lines; /* after the heading, so that a reader can tell if one is lost */
     char *chunk;

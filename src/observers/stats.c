@@ -23,7 +23,8 @@ static void print_bytes(Writer *writer, const char *name, size_t bytes, const ch
 
 /* The part of the resident heap that is neither live nor kept for reuse on purpose. */
 static size_t fragmentation_per_mille(const Statistics *stats) {
-    size_t wasted = excess(stats->usage.dirty_bytes, stats->usage.live_bytes + stats->retained_bytes);
+    size_t wasted =
+        excess(stats->usage.dirty_bytes, stats->usage.live_bytes + stats->retained_bytes);
     return wasted * 1000 / max_size(stats->usage.dirty_bytes, 1);
 }
 

@@ -8,10 +8,11 @@
 #include "slabs/remote.h"
 
 static void *allocate_slot(Thread *self, const Request *request) {
-    /* Slabs start on frames, so slots whose size is a multiple of the alignment are aligned. Zeroing
-     * a large slot would touch pages that a block of the core can leave alone. */
+    /* Slabs start on frames, so slots whose size is a multiple of the alignment are aligned.
+     * Zeroing a large slot would touch pages that a block of the core can leave alone. */
     size_t most = request->zeroed ? LARGEST_SLOT : LARGEST_BINNED;
-    if (request->size > most || request->alignment > FRAME_SIZE || options.retain < LEAST_RETAINED_FOR_SLABS)
+    if (request->size > most || request->alignment > FRAME_SIZE ||
+        options.retain < LEAST_RETAINED_FOR_SLABS)
         return NULL;
     size_t size = round_up(max_size(request->size, 1), request->alignment);
     Request rounded = {.size = size, .alignment = request->alignment};

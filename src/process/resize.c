@@ -20,7 +20,8 @@ static bool resize_block(void *p, size_t size, size_t ample) {
 static bool changes_tier(size_t usable, size_t size) {
     if (options.core_mode || LOAD(arenas_avoid_mappings))
         return false;
-    return size >= SMALLEST_HUGE || (usable >= SMALLEST_LARGE ? size <= LARGEST_COPIED : size >= SMALLEST_LARGE);
+    return size >= SMALLEST_HUGE ||
+           (usable >= SMALLEST_LARGE ? size <= LARGEST_COPIED : size >= SMALLEST_LARGE);
 }
 
 void *resize_in_place(void *p, Found found, size_t size) {
@@ -37,8 +38,7 @@ void *resize_in_place(void *p, Found found, size_t size) {
     if (size < SMALLEST_HUGE / 2)
         return NULL;
     /* Whole huge pages, or each step of growth would leave one of them in ordinary pages. */
-    void *moved =
-        options.realloc_has_slack ? huge_resize(p, round_up(ample, STRETCH_SIZE)) : NULL;
+    void *moved = options.realloc_has_slack ? huge_resize(p, round_up(ample, STRETCH_SIZE)) : NULL;
     return moved ? moved : huge_resize(p, size);
 }
 
@@ -48,7 +48,8 @@ void *resize_or_move(void *p, Found found, size_t size) {
         return moved;
     Request request = plain_request(resize_with_slack(found.usable, size));
     /* A large block that has grown once is likely to again, which a slot could not do in place. */
-    moved = request.size >= SMALLEST_LARGE ? process_allocate_block(&request) : process_allocate(&request);
+    moved = request.size >= SMALLEST_LARGE ? process_allocate_block(&request)
+                                           : process_allocate(&request);
     if (!moved && request.size > size) {
         request.size = size;
         moved = process_allocate(&request);

@@ -58,10 +58,12 @@ static void reclaim_from_owners(void) {
     Bounds bounds = ledger_bounds();
     size_t goal = min_size(bounds.in_slabs / 2, bounds.retained / 4);
     if (ledger_total(IN_SLABS) > 2 * goal || owners_hold_too_much())
-        settle_down_to(min_size(goal, excess(bounds.retained / 2, ledger_total(IN_BINS))), ROLL_CHARGED);
+        settle_down_to(min_size(goal, excess(bounds.retained / 2, ledger_total(IN_BINS))),
+                       ROLL_CHARGED);
     /* What is left in slabs is kept there by slots in the bins. */
     Stock *own = locals.self ? &locals.self->stock : NULL;
-    if (own && ledger_total(IN_SLABS) > 2 * goal && LOAD(own->owner.account.posted[IN_SLABS]) > goal) {
+    if (own && ledger_total(IN_SLABS) > 2 * goal &&
+        LOAD(own->owner.account.posted[IN_SLABS]) > goal) {
         stock_close(own, false);
         stock_drain(own, true);
         settle_down_to(goal, ROLL_CHARGED);
@@ -100,8 +102,8 @@ static void keep_bounds(void) {
 }
 
 /* Set no new peak while memory lies idle in other heaps, or in holes that were too small. What was
- * shed and then needed again earns the right to keep as much; and whoever sets a bound has asked for
- * that much to be kept. */
+ * shed and then needed again earns the right to keep as much; and whoever sets a bound has asked
+ * for that much to be kept. */
 static void shed_at_peak(void) {
     size_t rise = excess(ledger_total(DIRTY), dirty_peak);
     size_t spare = SPARE_FLOOR + ledger_total(IN_USE) / SPARE_SHARE +

@@ -30,7 +30,8 @@ static void add_owner(Usage *usage, Owner *owner) {
     size_t bytes = 0;
     size_t blocks = 0;
     for (size_t size_class = 0; owner->bin_charge > 0 && size_class < CLASS_COUNT; size_class++) {
-        size_t binned = (size_t)(LOAD(owner->bins[size_class].top) - owner->classes[size_class].base);
+        size_t binned =
+            (size_t)(LOAD(owner->bins[size_class].top) - owner->classes[size_class].base);
         bytes += binned > 0 ? binned * class_size(size_class) : 0;
         blocks += binned;
     }

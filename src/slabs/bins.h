@@ -1,11 +1,12 @@
-/* The fast path. Each thread has a bin for each size class: a stack of free slots, which malloc pops
- * and free pushes, with no lock and no atomic read-modify-write.
+/* The fast path. Each thread has a bin for each size class: a stack of free slots, which malloc
+ * pops and free pushes, with no lock and no atomic read-modify-write.
  *
  * The live bitmap, not the stack, is the truth. That is what stops a double free, whatever the
  * program has written into the block.
  *
  * Another thread can *close* a bin, by moving its floor and its limit so that both operations fail.
- * Once this thread has passed a barrier and is not busy in it, the bin is that thread's to empty. */
+ * Once this thread has passed a barrier and is not busy in it, the bin is that thread's to empty.
+ */
 #pragma once
 
 #include "slabs/slab.h"
@@ -60,7 +61,8 @@ typedef struct Place {
     uint64_t *live_word;
 } Place;
 
-static ALWAYS_INLINE bool bins_locate_in(Window *window, uintptr_t bins, const void *p, Place *place) {
+static ALWAYS_INLINE bool bins_locate_in(Window *window, uintptr_t bins, const void *p,
+                                         Place *place) {
     place->bin = LOAD(window->tags[frame_index(p)]);
     place->live_word = &window->live[word_index(p)];
     return LIKELY((uintptr_t)place->bin - bins < CLASS_COUNT * sizeof(Bin));

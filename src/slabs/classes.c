@@ -31,7 +31,8 @@ static size_t choose_frames(size_t size) {
     if (size <= KIB)
         return 1;
     size_t best = MOST_FRAMES;
-    size_t preferred = min_size(round_up(FEWEST_SLOTS * size, FRAME_SIZE) / FRAME_SIZE, MOST_FRAMES);
+    size_t preferred =
+        min_size(round_up(FEWEST_SLOTS * size, FRAME_SIZE) / FRAME_SIZE, MOST_FRAMES);
     for (size_t i = 0; i < MOST_FRAMES; i++) {
         size_t frames = (preferred - 1 + i) % MOST_FRAMES + 1;
         size_t bytes = frames * FRAME_SIZE;

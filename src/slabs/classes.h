@@ -1,10 +1,12 @@
-/* Size classes: steps of 16 bytes up to 512, and then eight for each doubling. A size that a program
- * uses very much, such as a database's page, gets a class of exactly that size. Class 0 is none. */
+/* Size classes: steps of 16 bytes up to 512, and then eight for each doubling. A size that a
+ * program uses very much, such as a database's page, gets a class of exactly that size. Class 0 is
+ * none. */
 #pragma once
 
 #include "arenas/arena.h"
 
-#define LARGEST_SLOT (SMALLEST_LARGE - 1) /* in a slab of frames; above, a slot is a whole block */
+#define LARGEST_SLOT (SMALLEST_LARGE - 1) /* in a slab of frames; above, a slot is a whole block   \
+                                           */
 #define LARGEST_BINNED (4 * MIB)
 #define REGULAR_CLASSES 137
 #define CLASS_COUNT 160

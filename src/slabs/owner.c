@@ -48,7 +48,8 @@ static void enrol(Owner *owner, Slab *slab, Roll roll) {
     slab->roll = (uint8_t)roll;
 }
 
-static ALWAYS_INLINE void set_sums(Owner *owner, Slab *slab, size_t charge, size_t in_use, size_t blocks) {
+static ALWAYS_INLINE void set_sums(Owner *owner, Slab *slab, size_t charge, size_t in_use,
+                                   size_t blocks) {
     owner->charge += charge - slab->charge;
     owner->in_use += in_use - slab->in_use;
     owner->blocks += blocks - slab->blocks;
@@ -67,10 +68,10 @@ void owner_refile(Owner *owner, Slab *slab) {
         charge = slab->bytes - vacated - in_use;
     }
     set_sums(owner, slab, charge, in_use, slots + slab->survivors);
-    Shelf shelf = slab->has_remote              ? SHELF_REMOTE
-                  : slab->taken == slab->slots  ? SHELF_NONE
-                  : in_use <= slab->bytes / 2 ? SHELF_SPARSE
-                                                : SHELF_PARTIAL;
+    Shelf shelf = slab->has_remote             ? SHELF_REMOTE
+                  : slab->taken == slab->slots ? SHELF_NONE
+                  : in_use <= slab->bytes / 2  ? SHELF_SPARSE
+                                               : SHELF_PARTIAL;
     Roll roll = slab->is_flagged ? ROLL_FLAGGED : charge > 0 ? ROLL_CHARGED : ROLL_QUIET;
     if (shelf != slab->shelf)
         shelve(owner, slab, shelf);

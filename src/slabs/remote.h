@@ -18,5 +18,6 @@ bool remote_free(Window *window, Slab *slab, void *p);
 void remote_collect(Owner *owner, Slab *slab);
 
 /* A free on the fast path may have raced with the one that flagged a slab, and left the same slot
- * in the bin. So flagging raises the bin's floor, and this, under the lock, looks before lowering it. */
+ * in the bin. So flagging raises the bin's floor, and this, under the lock, looks before lowering
+ * it. */
 void remote_audit(Owner *owner, size_t size_class);

@@ -28,11 +28,14 @@ static Count count_slab(Window *window, const Slab *slab) {
     Count count = {0};
     EACH_WORD (grid, slab) {
         uint64_t live = LOAD_ACQUIRE(window->live[grid.word]);
-        uint64_t freed = slab->has_remote ? __atomic_load_n(&window->remote[grid.word], __ATOMIC_SEQ_CST) : 0;
+        uint64_t freed =
+            slab->has_remote ? __atomic_load_n(&window->remote[grid.word], __ATOMIC_SEQ_CST) : 0;
         count.live += count_bits(live);
         count.remote += count_bits(live & freed);
         if (live & ~freed)
-            count.pages |= slab_is_large(slab) ? 1 : pages_of_word(slab, grid.word, live & ~freed, slab->slot_size);
+            count.pages |= slab_is_large(slab)
+                               ? 1
+                               : pages_of_word(slab, grid.word, live & ~freed, slab->slot_size);
     }
     for (size_t i = 0; slab->survivors && i < FRAME_WORDS; i++) {
         size_t word = word_index(slab->start) + i;
@@ -45,7 +48,9 @@ static Count count_slab(Window *window, const Slab *slab) {
 
 static uint32_t whole_pages(const Slab *slab) {
     Span pages = {align_up(slab->start, page_size), align_down(slab_span(slab).end, page_size)};
-    return pages.start < pages.end && !slab_is_large(slab) ? pages_under(slab, pages.start, pages.end) : 0;
+    return pages.start < pages.end && !slab_is_large(slab)
+               ? pages_under(slab, pages.start, pages.end)
+               : 0;
 }
 
 void settle_slab(Owner *owner, Slab *slab) {
@@ -85,7 +90,8 @@ void settle_slab(Owner *owner, Slab *slab) {
 
 void settle_roll(Owner *owner, Roll roll, size_t wanted) {
     size_t gained = 0;
-    for (size_t left = SIZE_MAX; left > 0 && gained < wanted && owner_lock(owner); owner_unlock(owner)) {
+    for (size_t left = SIZE_MAX; left > 0 && gained < wanted && owner_lock(owner);
+         owner_unlock(owner)) {
         List *list = owner_roll(owner, roll);
         left = min_size(left, list->count);
         for (size_t i = 0; i < SLABS_AT_ONCE && left > 0 && gained < wanted; i++, left--) {

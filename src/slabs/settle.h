@@ -1,7 +1,7 @@
 /* The fast path tells the ledger nothing, so all the free bytes of a slab count as retained: any of
- * its pages may have emptied. *Settling* a slab looks at its pages instead. The empty ones go back to
- * the heap as idle, and the rest is written off. Frees into it then take the slow path, where the
- * first of them makes it count again.
+ * its pages may have emptied. *Settling* a slab looks at its pages instead. The empty ones go back
+ * to the heap as idle, and the rest is written off. Frees into it then take the slow path, where
+ * the first of them makes it count again.
  *
  * Any thread can do this under the owner's lock, with no word to the owner's thread. */
 #pragma once

@@ -27,9 +27,9 @@ static Span large_block(Arena *arena, size_t size, size_t alignment) {
 
 Slab *slab_create(Arena *arena, size_t size_class, size_t alignment, bool may_grow) {
     size_t size = class_size(size_class);
-    Span span = size > LARGEST_SLOT
-                    ? large_block(arena, size, alignment)
-                    : frames_take(arena, class_frames(size_class), size <= LARGEST_DENSE_SLOT, may_grow);
+    Span span = size > LARGEST_SLOT ? large_block(arena, size, alignment)
+                                    : frames_take(arena, class_frames(size_class),
+                                                  size <= LARGEST_DENSE_SLOT, may_grow);
     if (!span.start)
         return NULL;
     Window *window = window_find(span.start);

@@ -49,7 +49,9 @@ static bool enlarge_mapping(Stock *stock) {
     size_t old_size = stock->slots_mapped * sizeof(Slot);
     size_t size = old_size ? 2 * old_size : max_size(FIRST_MAPPING, page_size);
     Slot *old = stock->stacks;
-    Slot *stacks = size > LARGEST_MAPPING ? NULL : old ? kernel_remap(old, old_size, size) : kernel_map(size);
+    Slot *stacks = size > LARGEST_MAPPING ? NULL
+                   : old                  ? kernel_remap(old, old_size, size)
+                                          : kernel_map(size);
     if (!stacks)
         return false;
     for (size_t size_class = 0; stock->slots_used > 0 && size_class < CLASS_COUNT; size_class++)
@@ -71,7 +73,8 @@ static bool find_room(Stock *stock, size_t size_class, size_t depth) {
             return false;
     Slot *base = stock->stacks + stock->slots_used;
     if (state->base)
-        memcpy(base, state->base, (size_t)(stock->owner.bins[size_class].top - state->base) * sizeof(Slot));
+        memcpy(base, state->base,
+               (size_t)(stock->owner.bins[size_class].top - state->base) * sizeof(Slot));
     move_stack(stock, size_class, base);
     state->room = (uint16_t)room;
     stock->slots_used += room;
@@ -91,7 +94,8 @@ static size_t wanted_depth(const ClassState *state, size_t slot_size, bool overf
     /* Slots that were flushed are wanted again. Far too many of them are no burst, but the end of
      * one phase of the program and the start of another. */
     size_t needed = state->capacity + (overflows ? 0 : state->flushed);
-    return max_size(depth, needed <= DEEPEST ? needed : min_size(2 * (size_t)state->capacity, DEEPEST));
+    return max_size(depth,
+                    needed <= DEEPEST ? needed : min_size(2 * (size_t)state->capacity, DEEPEST));
 }
 
 void stacks_adapt(Stock *stock, size_t size_class, bool overflows) {

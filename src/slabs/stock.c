@@ -83,7 +83,8 @@ static bool enter(Stock *stock, size_t size_class) {
 }
 
 /* Returns how many slots it got. Only the first may cost a new slab. */
-static size_t fetch(Stock *stock, size_t size_class, const Request *request, Slot *slots, size_t wanted) {
+static size_t fetch(Stock *stock, size_t size_class, const Request *request, Slot *slots,
+                    size_t wanted) {
     Owner *owner = &stock->owner;
     size_t got = 0;
     while (got < wanted) {
@@ -157,7 +158,8 @@ static void push(Stock *stock, Window *window, Slab *slab, void *p) {
 
 /* Only its own thread changes a slab's class, but a racing free can take the whole slab away. */
 static bool lock_if_own(Stock *stock, const Window *window, const Slab *slab, const void *p) {
-    if (slab_owner(slab) != &stock->owner || LOAD(slab->has_remote) || !enter(stock, slab->size_class))
+    if (slab_owner(slab) != &stock->owner || LOAD(slab->has_remote) ||
+        !enter(stock, slab->size_class))
         return false;
     bool is_own = slab_owner(slab) == &stock->owner && !slab->has_remote &&
                   bitmap_test(window->live, granule_index(p));

@@ -27,7 +27,8 @@ static void block_around(uint64_t *blocked, size_t granule, size_t size, size_t 
 void survivors_block(const Slab *slab, size_t slot_size, uint64_t blocked[FRAME_WORDS]) {
     const Window *window = window_find(slab->start);
     memset(blocked, 0, FRAME_WORDS * sizeof *blocked);
-    for (size_t word = first_word(slab); slab->survivors && word < first_word(slab) + FRAME_WORDS; word++) {
+    for (size_t word = first_word(slab); slab->survivors && word < first_word(slab) + FRAME_WORDS;
+         word++) {
         for (uint64_t bits = window->survivor_starts[word]; bits; bits &= bits - 1) {
             const char *p = slab_address(slab, word, bits);
             block_around(blocked, granule_index(p), survivor_size(window, p), slot_size);

@@ -25,11 +25,12 @@ bool view_slab(const char *start, SlabView *view) {
     size_t first = word_index(start);
     *view = (SlabView){.span = slab_span(slab), .slot_size = slab->slot_size};
     EACH_WORD (grid, slab)
-        view->live[grid.word - first] =
-            LOAD(window->live[grid.word]) & ~(slab->has_remote ? LOAD(window->remote[grid.word]) : 0);
+        view->live[grid.word - first] = LOAD(window->live[grid.word]) &
+                                        ~(slab->has_remote ? LOAD(window->remote[grid.word]) : 0);
     if (slab->survivors) {
         survivors_block(slab, slab->slot_size, view->blocked);
-        memcpy(view->survivor_starts, &window->survivor_starts[first], sizeof view->survivor_starts);
+        memcpy(view->survivor_starts, &window->survivor_starts[first],
+               sizeof view->survivor_starts);
         memcpy(view->survivor_ends, &window->survivor_ends[first], sizeof view->survivor_ends);
     }
     owner_unlock(owner);
@@ -46,13 +47,15 @@ int view_blocks(const SlabView *view, BlockVisitor visit, void *context) {
         bool has_slot = slot + view->slot_size <= view->span.end;
         if (survivor < FRAME_GRANULES && (!has_slot || survivor <= granule)) {
             size_t end = bitmap_find(view->survivor_ends, survivor, FRAME_GRANULES, true) + 1;
-            result = visit((Span){origin + survivor * GRANULE, origin + end * GRANULE}, true, context);
+            result =
+                visit((Span){origin + survivor * GRANULE, origin + end * GRANULE}, true, context);
             survivor = bitmap_find(view->survivor_starts, end, FRAME_GRANULES, true);
         } else if (!has_slot) {
             break;
         } else {
             if (granule >= FRAME_GRANULES || !bitmap_test(view->blocked, granule))
-                result = visit((Span){slot, slot + view->slot_size}, bitmap_test(view->live, granule), context);
+                result = visit((Span){slot, slot + view->slot_size},
+                               bitmap_test(view->live, granule), context);
             slot += view->slot_size;
         }
     }
@@ -71,7 +74,8 @@ static const char *find_breach(const Owner *owner, const Slab *slab) {
     if (slab->taken > slab->slots || live > slab->taken)
         return "a slab's counts and its bitmap disagree";
     bool is_fast = owner->has_bins && !slab->has_remote && !slab->is_settled;
-    if (LOAD(window->tags[frame_index(slab->start)]) != (is_fast ? &owner->bins[slab->size_class] : NULL))
+    if (LOAD(window->tags[frame_index(slab->start)]) !=
+        (is_fast ? &owner->bins[slab->size_class] : NULL))
         return "a slab's tag and its state disagree";
     bool awaits_audit = slab->has_remote && !slab->is_audited;
     if (awaits_audit && LOAD(owner->bins[slab->size_class].floor) != RAISED_FLOOR)

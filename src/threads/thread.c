@@ -7,7 +7,8 @@
 /* Each new thread checks on this many others; more than one, so that the dead cannot pile up. */
 #define CHECKS_PER_NEW_THREAD 2
 
-/* A few small stocks wait whole for the next thread, which spares a short one all the slow paths. */
+/* A few small stocks wait whole for the next thread, which spares a short one all the slow paths.
+ */
 #define MOST_WARM_SPARES 8
 #define LARGEST_WARM_STOCK (2 * MIB)
 
@@ -43,7 +44,8 @@ static void retire(Thread *thread) {
         return;
     stacks_stop_sharing(stock);
     stock->owner.has_thread = false;
-    bool is_warm = stock->owner.slab_bytes <= LARGEST_WARM_STOCK && LOAD(warm_spares) < MOST_WARM_SPARES;
+    bool is_warm =
+        stock->owner.slab_bytes <= LARGEST_WARM_STOCK && LOAD(warm_spares) < MOST_WARM_SPARES;
     owner_unlock(&stock->owner);
     if (!is_warm) {
         stock_close(stock, false);
@@ -101,7 +103,8 @@ static bool watch(Thread *thread) {
     pthread_mutexattr_t attributes;
     pthread_mutexattr_init(&attributes);
     pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST);
-    return pthread_mutex_init(&thread->life, &attributes) == 0 && pthread_mutex_trylock(&thread->life) == 0;
+    return pthread_mutex_init(&thread->life, &attributes) == 0 &&
+           pthread_mutex_trylock(&thread->life) == 0;
 }
 
 static Thread *enlist(void) {

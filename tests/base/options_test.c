@@ -9,7 +9,8 @@ TestSuite(options, .init = capture_messages);
 
 Test(options, empty_and_unknown_variables_are_silent) {
     READ("MM_MODE=", "MM_RETAIN= \r", "MM_SOMETHING_ELSE=1", "MM_MODES=core");
-    cr_expect(!options.core_mode && options.retain == RETAIN_AUTOMATIC && options.huge_pages == HUGE_PAGES_ON);
+    cr_expect(!options.core_mode && options.retain == RETAIN_AUTOMATIC &&
+              options.huge_pages == HUGE_PAGES_ON);
     cr_expect_str_empty(new_messages());
 }
 
@@ -17,7 +18,8 @@ Test(options, every_value_is_read) {
     READ("MM_MODE= Core\r", "MM_FIT=BEST", "MM_FILL=junk", "MM_RETAIN=1.5k", "MM_HUGE_PAGES=no",
          "MM_ON_ERROR=Report", "MM_STATS=yes", "MM_LEAKS=true", "MM_LIMIT=2 MB", "MM_FAIL=7+");
     cr_expect(options.core_mode && options.best_fit && options.fill == FILL_JUNK);
-    cr_expect(options.retain == 1536 && options.huge_pages == HUGE_PAGES_OFF && options.on_error == ON_ERROR_REPORT);
+    cr_expect(options.retain == 1536 && options.huge_pages == HUGE_PAGES_OFF &&
+              options.on_error == ON_ERROR_REPORT);
     cr_expect(options.stats && options.leaks && options.limit == 2 * MIB);
     cr_expect(options.fail_at == 7 && options.fail_later_too);
     cr_expect_str_empty(new_messages());

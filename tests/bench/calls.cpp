@@ -131,7 +131,8 @@ size_t handed_over() {
 // Here the figure is for a whole thread.
 size_t short_thread() {
     std::thread([] {
-        repeat(200, [](size_t i) { blocks[i] = touched(malloc(random_between(&generator, 1, size))); });
+        repeat(200,
+               [](size_t i) { blocks[i] = touched(malloc(random_between(&generator, 1, size))); });
         repeat(200, [](size_t i) { free(blocks[i]); });
     }).join();
     return 1;

@@ -21,6 +21,8 @@ from mmtools.table import LEGEND, format_ratio, format_rows  # noqa: E402
 import tables  # noqa: E402
 import workloads  # noqa: E402
 
+TUNED = "libmm-all"
+
 
 class Suite:
     def __init__(self, arguments: argparse.Namespace, scratch: Path) -> None:
@@ -34,6 +36,10 @@ class Suite:
         self.peers: list[str] = list(dict.fromkeys(["glibc", *arguments.peers]))
         self.others = [allocators.from_description(text, known) for text in arguments.allocator]
         self.others += [allocators.named(name, known) for name in self.peers]
+        self.tuned_peers = [name for name in self.peers if name.endswith("-huge")]
+        self.plain_peers = [name for name in self.peers if name not in self.tuned_peers]
+        tuned = Allocator(TUNED, self.libmm.library, {"MM_HUGE_PAGES": "all"})
+        self.with_tuned = [self.libmm, *([tuned] if self.tuned_peers else []), *self.others]
         self.measured: dict[str, Workload] = {}
         self.panels: dict[str, list[Workload]] = {}
 
@@ -60,16 +66,24 @@ class Suite:
 
 
 def programs(suite: Suite) -> list[str]:
-    measured = suite.panels["Programs"] = suite.measure_all(suite.program_jobs())
-    matches = [(workload, "libmm", suite.peers) for workload in measured]
+    measured = suite.panels["Programs"] = suite.measure_all(suite.program_jobs(), suite.with_tuned)
+    matches = []
+    for workload in measured:
+        if workload.name in workloads.ON_LARGE_BUFFERS and suite.tuned_peers:
+            matches += [(workload, "libmm", suite.plain_peers), (workload, TUNED, suite.tuned_peers)]
+        else:
+            matches.append((workload, "libmm", suite.peers))
     return [tables.against_glibc(measured), tables.against_the_best("libmm on", matches)]
 
 
 def patterns(suite: Suite) -> list[str]:
     jobs = [workloads.pattern(suite.build, name) for name in workloads.PATTERNS.split()]
-    measured = suite.panels["Allocation patterns"] = suite.measure_all(jobs)
-    matches = [(workload, "libmm", suite.peers) for workload in measured]
-    return [tables.against_glibc(measured), tables.against_the_best("libmm on", matches)]
+    measured = suite.panels["Allocation patterns"] = suite.measure_all(jobs, suite.with_tuned)
+    report = [tables.against_glibc(measured)]
+    for ours, peers in (("libmm", suite.plain_peers), (TUNED, suite.tuned_peers)):
+        matches = [(workload, ours, peers) for workload in measured]
+        report += [tables.against_the_best(f"{ours} on", matches)] if peers else []
+    return report
 
 
 def calls(suite: Suite) -> list[str]:

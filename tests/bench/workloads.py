@@ -31,7 +31,7 @@ CALLS = {kind: SIZES for kind in SWEPT} | {
 # The others stay on one CPU: on a virtual machine, two CPUs can differ in speed by half.
 THREADED = "git redis small-2 inherit producer-consumer many-threads other-thread".split()
 # These fill big buffers, where huge pages are a matter of tuning.
-ON_LARGE_BUFFERS = ("gm",)
+ON_LARGE_BUFFERS = ("gm", "z3")
 
 
 def job(name: str, *words: object, env: str = "", **details: Any) -> Job:

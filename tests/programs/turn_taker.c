@@ -1,7 +1,7 @@
-/* For mm-bench's tests. `turn_taker work MARK` appends MARK to the file "log" for each millisecond of
- * CPU time that it gets, 100 in all. `turn_taker spin` leaves its session, notes its process id in
- * "pids", and never ends. `turn_taker serve NAME` forks two workers of 30 MiB each, and creates NAME
- * once they are resident; NAME holds LD_PRELOAD, and must not exist yet. */
+/* For mm-bench's tests. `turn_taker work MARK` appends MARK to the file "log" for each millisecond
+ * of CPU time that it gets, 100 in all. `turn_taker spin` leaves its session, notes its process id
+ * in "pids", and never ends. `turn_taker serve NAME` forks two workers of 30 MiB each, and creates
+ * NAME once they are resident; NAME holds LD_PRELOAD, and must not exist yet. */
 #include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>

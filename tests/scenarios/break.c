@@ -15,7 +15,7 @@ static void skip_if_break_cannot_shrink(void) {
 SCENARIO(main_thread_allocates_from_the_break) {
     skip_if_break_cannot_shrink();
     char *origin = current_break();
-    for (size_t size = 16; size <= MIB; size *= 2) {
+    for (size_t size = 16; size <= 32 * KIB; size *= 2) {
         for (int i = 0; i < 100 && size * (size_t)i < 4 * MIB; i++) {
             char *p = filled(size, 1);
             CHECK(p > origin && p + size <= current_break());
@@ -81,11 +81,11 @@ SCENARIO(a_live_block_at_the_top_pins_nothing) {
 
 SCENARIO(the_break_comes_down_by_itself) {
     skip_if_break_cannot_shrink();
-    char *blocks[300];
+    static char *blocks[6000];
     char *origin = current_break();
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
-        blocks[i] = filled(MIB, 1);
-    CHECK(current_break() >= origin + 300 * MIB);
+        blocks[i] = filled(50 * KIB, 1);
+    CHECK(current_break() >= origin + 290 * MIB);
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         free(blocks[i]);
     CHECK_AT_MOST((size_t)(current_break() - origin), 68 * MIB);

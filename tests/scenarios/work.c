@@ -3,7 +3,7 @@
 
 #include "scenarios/scenario.h"
 
-SCENARIO(holes_that_are_too_small_are_not_visited) {
+SCENARIO_WITH(holes_that_are_too_small_are_not_visited, "MM_MODE=core") {
     enum { HOLES = 20000, SIZE = 1100 };
     char **blocks = scratch(sizeof *blocks * 2 * HOLES);
     for (size_t i = 0; i < 2 * (size_t)HOLES; i++)
