@@ -12,7 +12,7 @@ OUT ?= .
 WARNINGS := -Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wvla
 # -fno-builtin-...: the compiler would turn malloc and memset into a call of calloc.
 NO_BUILTINS := $(addprefix -fno-builtin-,malloc calloc realloc free aligned_alloc posix_memalign)
-COMMON_FLAGS := -std=gnu11 -D_GNU_SOURCE -Isrc -pthread $(WARNINGS)
+COMMON_FLAGS := -std=gnu11 -D_GNU_SOURCE -Isrc -I. -pthread $(WARNINGS)
 LIBRARY_FLAGS := $(COMMON_FLAGS) $(NO_BUILTINS) -fPIC -fvisibility=hidden -fno-strict-aliasing \
 	-fno-plt -fdata-sections -fasynchronous-unwind-tables
 # initfirst: see src/entry/lifecycle.c. nodelete: threads that outlive dlclose run our destructor.
@@ -20,7 +20,7 @@ LIBRARY_FLAGS := $(COMMON_FLAGS) $(NO_BUILTINS) -fPIC -fvisibility=hidden -fno-s
 SHARED_FLAGS := -shared -pthread -Wl,-soname,$(SONAME),-z,initfirst,-z,nodelete,-z,now,-z,relro \
 	-Wl,--sort-section=alignment
 
-SOURCES := $(sort $(wildcard src/*/*.c)) preload/shim.c
+SOURCES := $(sort $(wildcard src/*/*.c preload/*.c))
 OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)
 LIBRARIES := $(OUT)/libmm.so $(OUT)/$(SONAME) $(OUT)/libmm.a
 
@@ -44,7 +44,8 @@ $(OUT)/$(SONAME): $(OUT)/libmm.so
 	ln -sf libmm.so $@
 
 # One object whose internal names are local: a static link takes all of it, and nothing clashes.
-$(OUT)/libmm.a: $(OBJECTS)
+# It has no C++ operators: a static link would then leave out the runtime's, which they fall back on.
+$(OUT)/libmm.a: $(filter-out $(BUILD)/preload/cxx_%,$(OBJECTS))
 	$(CC) -r -nostdlib $^ -o $(BUILD)/libmm.o
 	$(OBJCOPY) --localize-hidden $(BUILD)/libmm.o
 	rm -f $@

@@ -10,7 +10,7 @@ T := $(BUILD)/tests
 TEST_FLAGS := $(COMMON_FLAGS) -Itests -fno-builtin -DROOT='"$(abspath $(OUT))"' -DBUILD='"$(abspath $(BUILD))"'
 CRITERION_LIBS = $(shell pkg-config --libs criterion)
 WITH_LIBMM := -L$(OUT) -lmm -Wl,-rpath,$(abspath $(OUT))
-WITHOUT_SHIM := $(filter-out %/shim.o,$(OBJECTS))
+WITHOUT_SHIM := $(filter-out $(BUILD)/preload/%,$(OBJECTS))
 LINK_TEST = $(CC) $(CFLAGS) $(LDFLAGS) -pthread $(filter %.o %.a,$^) -o $@
 
 test_objects = $(patsubst tests/%.c,$(T)/objects/%.o,$(wildcard $(addprefix tests/,$1)))
@@ -83,7 +83,7 @@ bench: ## compare with glibc, mimalloc, jemalloc and tcmalloc; see BENCH=--help
 	@$(SUBMAKE) all $(BENCH_PROGRAMS)
 	$(PYTHON) -B tests/bench/suite.py --build $(BUILD) $(BENCH)
 
-C_FILES := $(wildcard src/*.h src/*/*.[ch] preload/*.c tests/*/*.[ch] docs/*.c docs/examples/*.c)
+C_FILES := $(wildcard src/*.h src/*/*.[ch] preload/*.[ch] tests/*/*.[ch] docs/*.c docs/examples/*.c)
 CXX_FILES := $(wildcard tests/*/*.cpp tests/bench/programs/*.cpp)
 PYTHON_SOURCE := scripts/mm-bench scripts/mm-report scripts/mmtools tests/bench
 SHELL_FILES := .ci/run scripts/mm-run scripts/install-packages scripts/check-layers \

@@ -9,8 +9,9 @@
 #define GROWN_AT_BOUNDARY MIB
 #define GROWN (4 * MIB)
 
-/* Each arena can have most of a huge page to spare, so more arenas need a larger process. */
-#define DIRTY_FOR_EACH_HUGE_ARENA (8 * MIB)
+/* Each arena can have most of a huge page to spare, so all but the first few have to be larger. */
+#define EARLY_HUGE_ARENAS 3
+#define LATE_HUGE_POOL (8 * MIB)
 
 /* Where there are no huge pages, faulting in a little ahead saves most of the faults' cost. */
 #define POPULATED_SHARE 16
@@ -97,8 +98,9 @@ static PageMap *lock_pages(const Chunk *chunk) {
 
 static Chunk *add_chunk(Arena *arena, bool is_dense, size_t size) {
     Heap *heap = arena->heaps[0];
-    bool is_huge = is_dense && size == STRETCH_SIZE &&
-                   ledger_total(DIRTY) >= arena_number(arena) * DIRTY_FOR_EACH_HUGE_ARENA;
+    bool is_huge =
+        is_dense && size == STRETCH_SIZE &&
+        (arena_number(arena) < EARLY_HUGE_ARENAS || arena->pools[true].bytes >= LATE_HUGE_POOL);
     size_t dirty_before = heap->counts.pages.dirty;
     Request request = {.size = size - HEADER_SIZE, .alignment = size, .is_dense = is_huge};
     Block *block = heap_allocate(heap, &request, ROLE_CHUNK).block;

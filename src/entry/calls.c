@@ -74,7 +74,10 @@ void call_free_slowly(void *p, Caller caller) {
 
 static Found find(const void *p) {
     started_route();
-    return process_find(p);
+    Found found = process_find(p);
+    if (UNLIKELY(LOAD(dump_is_due)))
+        dump_serve_signal();
+    return found;
 }
 
 static NOINLINE void *reallocate(void *p, size_t size, Caller caller) {

@@ -24,6 +24,7 @@ typedef struct Window {
     _Alignas(16) uint64_t chunks[STRETCH_CHUNKS][10];
     uint64_t slabs[STRETCH_FRAMES][11];
     _Alignas(4 * KIB) uint64_t remote[STRETCH_WORDS]; /* freed, but not on the fast path */
+    uint64_t slot_starts[STRETCH_WORDS]; /* these three are only for slabs that were cut anew */
     uint64_t survivor_starts[STRETCH_WORDS];
     uint64_t survivor_ends[STRETCH_WORDS];
 } Window;

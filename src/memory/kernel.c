@@ -146,12 +146,6 @@ bool kernel_release(Span pages) {
     return advise(pages, MADV_DONTNEED);
 }
 
-void kernel_release_within(Span span) {
-    Span pages = {align_up(span.start, page_size), align_down(span.end, page_size)};
-    if (pages.start < pages.end)
-        kernel_release(pages);
-}
-
 bool kernel_zero(Span pages) {
     volatile char *witness = pages.start;
     *witness = 1;

@@ -45,9 +45,6 @@ bool kernel_unmap(void *address, size_t size);
 /* False for locked pages. Success proves nothing: an emulator may have ignored the call. */
 bool kernel_release(Span pages);
 
-/* Releases the whole pages inside the span, if there are any. */
-void kernel_release_within(Span span);
-
 /* Releases the pages, and returns true only if it has seen that they now read as zero. */
 bool kernel_zero(Span pages);
 

@@ -43,6 +43,8 @@ static void mark_dirty(PageMap *map, size_t from, size_t to) {
     size_t pages = again + bitmap_set(map->dirty, boundary, to);
     map->ever_used_to = max_size(map->ever_used_to, to);
     map->fresh_from = max_size(map->fresh_from, to);
+    again = min_size(again, map->released);
+    map->released -= again;
     map->counts->refaulted += again << page_shift;
     map->counts->dirty += pages << page_shift;
     map->counts->idle += pages << page_shift;
@@ -103,6 +105,7 @@ static void cut(PageMap *map, char *end) {
     map->counts->dirty -= dirty << page_shift;
     map->counts->idle -= (dirty - used) << page_shift;
     bitmap_clear(map->advised, from / pages_per_stretch(), to / pages_per_stretch() + 1);
+    map->released += dirty;
     map->idle_to = min_size(map->idle_to, from);
     map->fresh_from = min_size(map->fresh_from, from);
     map->mapped.end = end;

@@ -28,6 +28,7 @@ typedef struct PageMap {
     size_t idle_to;
     size_t fresh_from; /* no page from here on has been used since it was mapped */
     size_t ever_used_to;
+    size_t released;       /* pages, less those that have been used again */
     bool shuns_huge_pages; /* except where it advises them, whatever the system's setting */
     PageCounts *counts;
 } PageMap;

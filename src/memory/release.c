@@ -4,22 +4,33 @@
 
 #define LONG_RUN (128 * KIB)
 
-static size_t release_run(PageMap *map, size_t from, size_t to) {
-    if (from % pages_per_stretch() != 0)
-        huge_pages_break_up(map, from);
-    if (to % pages_per_stretch() != 0)
-        huge_pages_break_up(map, to - 1);
+/* One locked page makes the kernel refuse a whole run, which is then halved down to this size. */
+#define LOCKED_GRAIN (32 * KIB)
+
+static size_t release_pages(PageMap *map, size_t from, size_t to) {
     Span pages = page_span(map, from, to);
     if (!kernel_release(pages)) {
+        size_t middle = from + (to - from) / 2;
+        if (span_size(pages) > max_size(LOCKED_GRAIN, page_size))
+            return release_pages(map, from, middle) + release_pages(map, middle, to);
         /* Locked pages stay. Count them as used, or every free would try them again. */
         page_map_claim(map, pages, (Span){0});
         return 0;
     }
     address_map_release(pages);
     size_t bytes = bitmap_clear(map->dirty, from, to) << page_shift;
+    map->released += bytes >> page_shift;
     map->counts->dirty -= bytes;
     map->counts->idle -= bytes;
     return bytes;
+}
+
+static size_t release_run(PageMap *map, size_t from, size_t to) {
+    if (from % pages_per_stretch() != 0)
+        huge_pages_break_up(map, from);
+    if (to % pages_per_stretch() != 0)
+        huge_pages_break_up(map, to - 1);
+    return release_pages(map, from, to);
 }
 
 /* In pages: what the end of a run that lies at this page is rounded to. */

@@ -58,7 +58,6 @@ static void fill_freed(char *p, size_t from, Found found) {
 static void *place(Request request, size_t weight, size_t replaced) {
     if (request.size > max_size(options.limit, replaced))
         return NULL;
-    bool asked_for_zeros = request.zeroed;
     request.zeroed |= options.fill == FILL_ZERO;
     void *p = weight ? process_allocate_block(&request) : process_allocate(&request);
     if (!p || !needs_sizes())
@@ -68,8 +67,7 @@ static void *place(Request request, size_t weight, size_t replaced) {
         process_free(p);
         return NULL;
     }
-    if (options.fill == FILL_JUNK && !asked_for_zeros)
-        fill_new(p, 0, usable);
+    fill_new(p, request.zeroed ? request.size : 0, usable);
     annotate_allocated(p, request.size, request.zeroed);
     return p;
 }

@@ -17,7 +17,7 @@ static void *allocate_slot(Thread *self, const Request *request) {
     size_t size = round_up(max_size(request->size, 1), request->alignment);
     Request rounded = {.size = size, .alignment = request->alignment};
     void *p = stock_allocate(&self->stock, &rounded);
-    return p && request->zeroed ? memset(p, 0, class_size(class_for(size))) : p;
+    return p && request->zeroed ? memset(p, 0, size) : p;
 }
 
 static void *allocate_from(Arena *arena, const Request *request) {

@@ -17,7 +17,7 @@ typedef struct __attribute__((aligned(32))) Bin {
     Slot *floor; /* the bottom of the stack, or RAISED_FLOOR */
     Slot *limit;
     uint32_t slot_size;
-    uint16_t demand; /* see stock.c */
+    uint16_t demand; /* see stacks.h */
     bool is_busy;
 } Bin;
 

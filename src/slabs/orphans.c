@@ -2,7 +2,8 @@
 
 #include "slabs/remote.h"
 
-static Owner first_orphanage;
+static OwnerTables first_tables;
+static Owner first_orphanage = {.bins = first_tables.bins, .classes = first_tables.classes};
 static Owner *current = &first_orphanage;
 
 Owner *orphanage(void) {
@@ -14,11 +15,10 @@ static Owner *lock_orphanage(void) {
     Owner *orphans;
     while (!owner_lock(orphans = orphanage())) {
         Owner *fresh = kernel_map(sizeof(Owner));
-        if (!fresh)
+        if (!fresh || !owner_init(fresh))
             return NULL;
-        if (!__atomic_compare_exchange_n(&current, &orphans, fresh, false, __ATOMIC_RELEASE,
-                                         __ATOMIC_RELAXED))
-            kernel_unmap(fresh, sizeof(Owner));
+        __atomic_compare_exchange_n(&current, &orphans, fresh, false, __ATOMIC_RELEASE,
+                                    __ATOMIC_RELAXED);
     }
     return orphans;
 }
@@ -46,6 +46,22 @@ void orphans_inherit(Owner *owner) {
         has_more = inherit_one(owner);
 }
 
+static void hand_over(Owner *orphans, Owner *owner, Slab *slab) {
+    if (slab->has_remote)
+        remote_collect(orphans, slab);
+    owner_remove(orphans, slab);
+    owner_add(owner, slab);
+}
+
+void orphans_adopt_this(Owner *owner, Slab *slab) {
+    Owner *orphans = lock_orphanage();
+    if (!orphans)
+        return;
+    if (slab_owner(slab) == orphans)
+        hand_over(orphans, owner, slab);
+    owner_unlock(orphans);
+}
+
 Slab *orphans_adopt(Owner *owner, size_t size_class) {
     Owner *orphans = LOAD(orphanage()->classes[size_class].shelved) ? lock_orphanage() : NULL;
     if (!orphans)
@@ -53,12 +69,8 @@ Slab *orphans_adopt(Owner *owner, size_t size_class) {
     Slab *slab = NULL;
     for (Shelf shelf = SHELF_PARTIAL; !slab && shelf < SHELVES; shelf++)
         slab = shelved_slab(owner_shelf(orphans, size_class, shelf)->first);
-    if (slab) {
-        if (slab->has_remote)
-            remote_collect(orphans, slab);
-        owner_remove(orphans, slab);
-        owner_add(owner, slab);
-    }
+    if (slab)
+        hand_over(orphans, owner, slab);
     owner_unlock(orphans);
     return slab;
 }

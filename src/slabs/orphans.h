@@ -1,5 +1,4 @@
-/* The slabs of threads that have ended. Frees into them are remote ones, and a thread adopts one
- * only when it needs a slot: so their holes never end up with a thread that has no use for them. */
+/* The slabs of threads that have ended, until another thread adopts them. */
 #pragma once
 
 #include "slabs/owner.h"
@@ -12,3 +11,6 @@ void orphans_inherit(Owner *owner);
 
 /* Moves a slab of this class that has or may have room to `owner`, which is locked; or NULL. */
 Slab *orphans_adopt(Owner *owner, size_t size_class);
+
+/* The same for a certain slab, if it still is an orphan. */
+void orphans_adopt_this(Owner *owner, Slab *slab);

@@ -1,5 +1,12 @@
 #include "slabs/owner.h"
 
+bool owner_init(Owner *owner) {
+    OwnerTables *tables = kernel_map(sizeof *tables);
+    if (tables)
+        *owner = (Owner){.bins = tables->bins, .classes = tables->classes};
+    return tables != NULL;
+}
+
 bool owner_lock(Owner *owner) {
     if (UNLIKELY(lock_acquire(&owner->lock))) {
         STORE(owner->is_frozen, true);
@@ -35,9 +42,9 @@ static void shelve(Owner *owner, Slab *slab, Shelf shelf) {
         list_append(owner_shelf(owner, slab->size_class, shelf), &slab->shelved);
     STORE(state->shelved, state->shelved + (shelf != SHELF_NONE) - (slab->shelf != SHELF_NONE));
     slab->shelf = (uint8_t)shelf;
-    if (shelf == SHELF_SPARSE && slab->slot_size <= KIB && slab->size_class < WORD_BITS &&
-        owner_shelf(owner, slab->size_class, shelf)->count >= CROWDED_SHELF)
-        owner->crowded_classes |= bit_of(slab->size_class);
+    if (shelf == SHELF_SPARSE &&
+        owner_shelf(owner, slab->size_class, shelf)->count == CROWDED_SHELF)
+        bitmap_set(owner->crowded, slab->size_class, slab->size_class + 1U);
 }
 
 static void enrol(Owner *owner, Slab *slab, Roll roll) {
@@ -61,7 +68,7 @@ static ALWAYS_INLINE void set_sums(Owner *owner, Slab *slab, size_t charge, size
 void owner_refile(Owner *owner, Slab *slab) {
     /* Of a flagged slab, nothing is known to be live. */
     size_t slots = slab->is_flagged ? 0 : (size_t)slab->taken - slab->remote_seen;
-    size_t in_use = slots * slab->slot_size + slab->survivor_bytes;
+    size_t in_use = slots * slab->slot_size + slab->survivor_granules * GRANULE;
     size_t charge = slab->charge;
     if (!slab->is_settled) {
         size_t vacated = slab->vacated ? count_bits(slab->vacated) * page_size : 0;

@@ -1,6 +1,6 @@
 /* An owner has slabs: it is a thread, or the orphanage. It files each slab twice: on a shelf, by
  * what it has to offer, and on a roll, by what it may be keeping from the kernel. Any thread may
- * take an owner's lock, which every function here but the first two needs. */
+ * take an owner's lock, which every function here but the first three needs. */
 #pragma once
 
 #include "slabs/bins.h"
@@ -14,11 +14,19 @@ typedef enum Roll { ROLL_NONE, ROLL_QUIET, ROLL_CHARGED, ROLL_FLAGGED, ROLLS } R
 typedef struct ClassState {
     List shelves[SHELVES - 1];
     uint32_t shelved; /* read without the lock */
-    uint32_t flushed; /* this and the rest describe the bin: see stock.c */
+    uint32_t flushed; /* this and the rest describe the bin: see stacks.h */
+    uint32_t earned;
     Slot *base;
     uint16_t capacity;
     uint16_t room;
 } ClassState;
+
+/* All zeros will do for an owner with no slabs and no stacks, so their pages can then be released.
+ */
+typedef struct OwnerTables {
+    Bin bins[CLASS_COUNT];
+    ClassState classes[CLASS_COUNT];
+} OwnerTables;
 
 struct Owner {
     Lock lock;
@@ -31,12 +39,14 @@ struct Owner {
     size_t in_use;
     size_t blocks;
     size_t bin_charge;
-    uint64_t crowded_classes;
+    uint64_t crowded[(CLASS_COUNT + WORD_BITS - 1) / WORD_BITS]; /* classes with such a shelf */
     Account account;
-    /* These are all zeros while it has no slabs and no stacks, so their pages can be released. */
-    Bin bins[CLASS_COUNT];
-    ClassState classes[CLASS_COUNT];
+    Bin *bins; /* these two point into its tables */
+    ClassState *classes;
 };
+
+/* Gives a new owner its tables. False when there is no memory. */
+bool owner_init(Owner *owner);
 
 /* False, and not locked, if it is frozen. */
 bool owner_lock(Owner *owner);

@@ -25,8 +25,8 @@ size_t remote_live_size(const Window *window, const Slab *slab, const void *p) {
 static void flag(Owner *owner, Slab *slab) {
     if (!slab->has_remote) {
         STORE(slab->has_remote, true);
-        slab->is_audited = !owner->has_thread;
-        if (owner->has_thread)
+        slab->is_audited = !owner->has_bins;
+        if (owner->has_bins)
             STORE(owner->bins[slab->size_class].floor, RAISED_FLOOR);
         owner_retag(owner, slab);
     }
@@ -48,6 +48,8 @@ static NOINLINE bool finish_with_lock(Window *window, void *p) {
     bool has_raced = is_pending && !is_slot && !is_survivor && has_bit(window->remote, p);
     if (owner && is_slot)
         flag(owner, slab);
+    if (!owner && is_slot) /* it is frozen, but its thread may still be using the fast path */
+        STORE(window->tags[frame_index(p)], NULL);
     if (has_raced || (owner && is_survivor))
         clear_remote(window, word_index(p), granule_bit(p));
     if (owner && is_survivor) {

@@ -2,6 +2,7 @@
 
 #include "arenas/chunks.h"
 #include "slabs/remote.h"
+#include "slabs/survivors.h"
 
 /* The owner's thread may be waiting for the lock. */
 #define SLABS_AT_ONCE 64
@@ -37,11 +38,12 @@ static Count count_slab(Window *window, const Slab *slab) {
                                ? 1
                                : pages_of_word(slab, grid.word, live & ~freed, slab->slot_size);
     }
-    for (size_t i = 0; slab->survivors && i < FRAME_WORDS; i++) {
-        size_t word = word_index(slab->start) + i;
-        uint64_t edges = window->survivor_starts[word] | window->survivor_ends[word];
-        if (edges)
-            count.pages |= pages_of_word(slab, word, edges, GRANULE);
+    for (size_t word = word_index(slab->start); slab->survivors && word < slab_end_word(slab);
+         word++) {
+        for (uint64_t bits = window->survivor_starts[word]; bits; bits &= bits - 1) {
+            const char *start = slab_address(slab, word, bits);
+            count.pages |= pages_under(slab, start, start + survivor_size(window, start));
+        }
     }
     return count;
 }

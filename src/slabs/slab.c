@@ -1,7 +1,6 @@
 #include "slabs/slab.h"
 
 #include "arenas/chunks.h"
-#include "slabs/survivors.h"
 
 /* A slot up to this size is taken to be touched on most of its pages. Buffers of 16 KiB and more
  * often are not. */
@@ -40,7 +39,7 @@ Slab *slab_create(Arena *arena, size_t size_class, size_t alignment, bool may_gr
     slab->slots = (uint16_t)(slab->bytes / slab->slot_size);
     slab->size_class = (uint8_t)size_class;
     slab->vacated = slab->taken = slab->remote_seen = 0;
-    slab->is_settled = false;
+    slab->is_settled = slab->is_recut = false;
     STORE(slab->has_remote, false);
     STORE(slab->is_flagged, false);
     point_frames_at(window, slab, frame_index(span.start) + 1);
@@ -69,14 +68,9 @@ void slab_take(Slab *slab, Slot *slots, size_t count) {
     slab_claim(slab);
     slab->taken += count;
     Window *window = window_find(slab->start);
-    uint64_t blocked[FRAME_WORDS];
-    if (slab->survivors)
-        survivors_block(slab, slab->slot_size, blocked);
     EACH_WORD (grid, slab) {
         uint64_t *live_word = &window->live[grid.word];
         uint64_t available = grid.starts & ~LOAD(*live_word);
-        if (UNLIKELY(slab->survivors))
-            available &= ~blocked[grid.word % FRAME_WORDS];
         char *base = slab_address(slab, grid.word, 1);
         for (; available; available &= available - 1) {
             slots[--count] = (Slot){base + lowest_bit(available) * GRANULE, live_word};

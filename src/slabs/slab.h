@@ -28,10 +28,11 @@ typedef struct Slab {
     uint16_t taken;
     uint16_t remote_seen; /* the remote bits that it had when it was settled */
     uint16_t survivors;   /* see survivors.h */
-    uint16_t survivor_bytes;
+    uint16_t survivor_granules;
     uint8_t size_class;
     uint8_t shelf;
     uint8_t roll;
+    bool is_recut;
     bool is_settled; /* see settle.h */
     bool has_remote; /* see remote.h, for these three; the first two are read without the lock */
     bool is_flagged;
@@ -70,6 +71,13 @@ static inline size_t slab_frames(const Slab *slab) {
     return slab_is_large(slab) ? 1 : round_up(slab->bytes, FRAME_SIZE) / FRAME_SIZE;
 }
 
+#define MOST_SLAB_WORDS (MOST_FRAMES * FRAME_WORDS)
+
+/* One past its last word in the bitmaps. */
+static inline size_t slab_end_word(const Slab *slab) {
+    return word_index(slab->start) + slab_frames(slab) * FRAME_WORDS;
+}
+
 /* Goes through the words of a bitmap in which slots start. */
 typedef struct Grid {
     size_t word;
@@ -78,11 +86,16 @@ typedef struct Grid {
     size_t end;
     size_t step;
     uint64_t pattern;
+    const uint64_t *irregular; /* the starts in a slab that was cut anew */
 } Grid;
 
-static inline Grid grid_of(const char *start, size_t bytes, size_t slot_size) {
-    size_t first = granule_index(start);
-    Grid grid = {0, 0, first, first + (bytes - slot_size) / GRANULE + 1, slot_size / GRANULE, 1};
+static inline Grid grid_of(const Slab *slab) {
+    size_t first = granule_index(slab->start);
+    Grid grid = {.next = first,
+                 .end = first + (slab->bytes - slab->slot_size) / GRANULE + 1,
+                 .step = slab->slot_size / GRANULE,
+                 .pattern = 1,
+                 .irregular = slab->is_recut ? window_find(slab->start)->slot_starts : NULL};
     for (size_t shift = grid.step; shift < WORD_BITS; shift *= 2)
         grid.pattern |= grid.pattern << shift;
     return grid;
@@ -92,6 +105,11 @@ static inline bool grid_advance(Grid *grid) {
     if (grid->next >= grid->end)
         return false;
     grid->word = grid->next / WORD_BITS;
+    if (UNLIKELY(grid->irregular)) {
+        grid->starts = grid->irregular[grid->word];
+        grid->next += WORD_BITS;
+        return true;
+    }
     grid->starts = grid->pattern << grid->next % WORD_BITS;
     if (grid->end / WORD_BITS == grid->word)
         grid->starts &= bit_of(grid->end) - 1;
@@ -99,8 +117,7 @@ static inline bool grid_advance(Grid *grid) {
     return true;
 }
 
-#define EACH_WORD(grid, slab)                                                                      \
-    for (Grid grid = grid_of((slab)->start, (slab)->bytes, (slab)->slot_size); grid_advance(&grid);)
+#define EACH_WORD(grid, slab) for (Grid grid = grid_of(slab); grid_advance(&(grid));)
 
 /* The address that the lowest of these bits stands for, in a word of the slab's window. */
 static inline char *slab_address(const Slab *slab, size_t word, uint64_t bits) {

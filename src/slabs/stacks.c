@@ -82,28 +82,36 @@ static bool find_room(Stock *stock, size_t size_class, size_t depth) {
 }
 
 static void update_charge(Stock *stock) {
-    size_t tables = stock->stacks ? sizeof(Stock) + stock->slots_mapped * sizeof(Slot) : 0;
+    size_t tables = stock->stacks ? sizeof(OwnerTables) + stock->slots_mapped * sizeof(Slot) : 0;
     stock->owner.bin_charge = stock->capacity_bytes + tables;
 }
 
-static size_t wanted_depth(const ClassState *state, size_t slot_size, bool overflows) {
+/* A slot that was flushed and is fetched again is a miss. */
+void stacks_note_refill(Stock *stock, size_t size_class, size_t slots) {
+    ClassState *state = &stock->owner.classes[size_class];
+    size_t misses = min_size(slots, state->flushed);
+    state->flushed -= misses;
+    state->earned =
+        (uint32_t)min_size(state->earned + misses * BYTES_FOR_A_MISS, 2 * LARGEST_BINNED);
+}
+
+static size_t wanted_depth(ClassState *state, size_t slot_size) {
     size_t usual = stacks_usual_depth(slot_size);
     if (state->capacity == 0)
         return min_size(clamp_size(FIRST_BYTES / slot_size, 2, DEEPEST_FIRST), usual);
-    size_t depth = max_size(state->capacity, min_size(2 * (size_t)state->capacity, usual));
-    /* Slots that were flushed are wanted again. Far too many of them are no burst, but the end of
-     * one phase of the program and the start of another. */
-    size_t needed = state->capacity + (overflows ? 0 : state->flushed);
-    return max_size(depth,
-                    needed <= DEEPEST ? needed : min_size(2 * (size_t)state->capacity, DEEPEST));
+    if (state->capacity < usual)
+        return min_size(2 * (size_t)state->capacity, usual);
+    if (state->earned < slot_size)
+        return state->capacity;
+    size_t bought = state->earned / (uint32_t)slot_size;
+    state->earned -= bought * slot_size;
+    return min_size(state->capacity + bought, DEEPEST);
 }
 
-void stacks_adapt(Stock *stock, size_t size_class, bool overflows) {
+void stacks_adapt(Stock *stock, size_t size_class) {
     ClassState *state = &stock->owner.classes[size_class];
     size_t slot_size = class_size(size_class);
-    size_t wanted = wanted_depth(state, slot_size, overflows);
-    if (!overflows)
-        state->flushed = 0;
+    size_t wanted = wanted_depth(state, slot_size);
     if (wanted == state->capacity)
         return;
     size_t spare = excess(byte_bound(stock), stock->capacity_bytes);
@@ -128,7 +136,7 @@ void stacks_reset(Stock *stock, bool unmaps) {
         ClassState *state = &stock->owner.classes[size_class];
         if (state->base) {
             state->base = NULL;
-            state->flushed = state->capacity = state->room = 0;
+            state->flushed = state->earned = state->capacity = state->room = 0;
         }
         STORE(bin->limit, NULL);
         STORE(bin->top, NULL);

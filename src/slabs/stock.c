@@ -1,71 +1,39 @@
 #include "slabs/stock.h"
 
-#include <string.h>
-
+#include "slabs/flush.h"
+#include "slabs/orphans.h"
 #include "slabs/remote.h"
 #include "slabs/supply.h"
 
 /* A slab costs at least a page, and a thread's first one several more for its records. So the
  * thread, and then the class, have to show some demand first; until then the core serves them. */
 #define THREAD_DEMAND (32 * KIB)
-#define CLASS_DEMAND 8
 
-/* A large block is a slot only while its class keeps being freed: each free earns one, after the
- * first few. One that lives for long then has its exact size, and needs no window. */
-#define LARGE_FREES_IGNORED 2
-#define MOST_DEMAND 1024
-
-static void add_demand(Bin *bin, size_t count) {
-    STORE(bin->demand, (uint16_t)min_size(LOAD(bin->demand) + count, MOST_DEMAND));
-}
+/* A thread that frees what an ended thread allocated may be carrying on its work, and then should
+ * have its slabs. One that only frees would keep their holes from everyone else. So it takes a slot
+ * fetched to earn an adoption. */
+#define MOST_ADOPTIONS_EARNED 64
 
 static bool has_demand(Stock *stock, Bin *bin, size_t size) {
-    if (size > LARGEST_SLOT)
-        return LOAD(bin->demand) > LARGE_FREES_IGNORED;
-    if (LIKELY(LOAD(bin->demand) >= CLASS_DEMAND && stock->bytes_from_core >= THREAD_DEMAND))
-        return true;
-    add_demand(bin, 1);
+    bool is_wanted = LOAD(bin->demand) >= stacks_demand_needed(size);
+    if (size > LARGEST_SLOT || (is_wanted && stock->bytes_from_core >= THREAD_DEMAND))
+        return is_wanted;
+    stacks_add_demand(bin, size);
     stock->bytes_from_core += block_size_for(size);
     return false;
 }
 
 void stock_note_large_free(Stock *stock, size_t size) {
     if (size > LARGEST_SLOT && size <= LARGEST_BINNED)
-        add_demand(&stock->owner.bins[regular_class_for(size)], 1);
-}
-
-static void give_back(Owner *owner, Slab *slab, size_t count) {
-    if (slab_is_large(slab))
-        add_demand(&owner->bins[slab->size_class], 1);
-    slab->taken -= count;
-    owner_note_free(owner, slab);
-}
-
-/* Gives the oldest `count` slots of the stack back to their slabs. */
-static void flush(Owner *owner, size_t size_class, size_t count) {
-    Bin *bin = &owner->bins[size_class];
-    Slot *base = owner->classes[size_class].base;
-    for (const Slot *slot = base, *end = base + count; slot < end;) {
-        Slab *slab = slab_at(window_find(slot->address), slot->address);
-        const Slot *first = slot;
-        for (Span span = slab_span(slab); slot < end && span_contains(span, slot->address);)
-            slot++;
-        give_back(owner, slab, (size_t)(slot - first));
-    }
-    STORE(bin->top, bin->top - count);
-    memmove(base, base + count, (size_t)(bin->top - base) * sizeof(Slot));
+        stacks_add_demand(&stock->owner.bins[regular_class_for(size)], size);
 }
 
 static void empty_bins(Stock *stock) {
-    Owner *owner = &stock->owner;
-    for (size_t size_class = 0; size_class < CLASS_COUNT; size_class++) {
-        const Slot *base = owner->classes[size_class].base;
-        remote_audit(owner, size_class);
-        if (base)
-            flush(owner, size_class, (size_t)(owner->bins[size_class].top - base));
-    }
+    for (size_t size_class = 0; size_class < CLASS_COUNT; size_class++)
+        flush_all(&stock->owner, size_class);
     stacks_reset(stock, stock->is_closed);
     stock->is_closed = false;
+    STORE(stock->naps, 0);
 }
 
 /* False if the stock is frozen. */
@@ -104,12 +72,14 @@ static size_t fetch(Stock *stock, size_t size_class, const Request *request, Slo
 static void *refill_and_pop(Stock *stock, size_t size_class, const Request *request) {
     Bin *bin = &stock->owner.bins[size_class];
     const ClassState *state = &stock->owner.classes[size_class];
-    stacks_adapt(stock, size_class, false);
+    stacks_adapt(stock, size_class);
     /* Half full is furthest from both slow paths. */
     size_t wanted = min_size(state->capacity, stacks_usual_depth(class_size(size_class))) / 2;
     Slot only;
     Slot *slots = wanted > 1 ? state->base : &only;
     size_t got = fetch(stock, size_class, request, slots, max_size(wanted, 1));
+    stacks_note_refill(stock, size_class, got);
+    stock->adoptions_earned = min_size(stock->adoptions_earned + got, MOST_ADOPTIONS_EARNED);
     if (got > 1)
         STORE(bin->top, slots + got - 1);
     return got > 0 ? slot_hand_out(slots[got - 1]) : NULL;
@@ -125,7 +95,7 @@ void *stock_allocate(Stock *stock, const Request *request) {
     /* Only a large slot can lack the alignment. */
     const Slot *base = stock->owner.classes[size_class].base;
     if (bin->top > base && !is_aligned(bin->top[-1].address, request->alignment))
-        flush(&stock->owner, size_class, (size_t)(bin->top - base));
+        flush_all(&stock->owner, size_class);
     void *p = bin_pop(bin);
     if (!p && may_refill) {
         if (size > LARGEST_SLOT)
@@ -144,15 +114,15 @@ static void push(Stock *stock, Window *window, Slab *slab, void *p) {
     if (UNLIKELY(slab->is_settled))
         owner_note_use(owner, slab);
     if (place.bin->top >= place.bin->limit)
-        stacks_adapt(stock, size_class, true);
+        stacks_adapt(stock, size_class);
     if (place.bin->top >= place.bin->limit && state->capacity > 0) {
         size_t count = (state->capacity + 1U) / 2;
-        flush(owner, size_class, count);
-        state->flushed = (uint32_t)min_size(state->flushed + count, UINT16_MAX);
+        flush_oldest(owner, size_class, count);
+        state->flushed = (uint32_t)min_size(state->flushed + count, UINT16_MAX / 8);
     }
     if (!bin_push(place, p)) {
         STORE(*place.live_word, *place.live_word & ~granule_bit(p));
-        give_back(owner, slab, 1);
+        flush_into(owner, slab, 1);
     }
 }
 
@@ -169,6 +139,12 @@ static bool lock_if_own(Stock *stock, const Window *window, const Slab *slab, co
 }
 
 bool stock_free(Stock *stock, Window *window, Slab *slab, void *p) {
+    if (slab_owner(slab) == orphanage() && stock->adoptions_earned > 0 &&
+        owner_lock(&stock->owner)) {
+        stock->adoptions_earned--;
+        orphans_adopt_this(&stock->owner, slab);
+        owner_unlock(&stock->owner);
+    }
     if (!lock_if_own(stock, window, slab, p))
         return remote_free(window, slab, p);
     push(stock, window, slab, p);
@@ -225,7 +201,8 @@ bool stock_drain(Stock *stock, bool has_passed_barrier) {
 void stock_release_tables(Stock *stock) {
     if (!owner_lock(&stock->owner))
         return;
+    char *tables = (char *)stock->owner.bins;
     if (stock->owner.slab_bytes == 0 && !stock->stacks)
-        kernel_release_within((Span){(char *)stock->owner.bins, align_up(stock + 1, page_size)});
+        kernel_release((Span){tables, align_up(tables + sizeof(OwnerTables), page_size)});
     owner_unlock(&stock->owner);
 }

@@ -1,5 +1,6 @@
 #include "slabs/supply.h"
 
+#include "slabs/flush.h"
 #include "slabs/orphans.h"
 #include "slabs/remote.h"
 #include "slabs/survivors.h"
@@ -21,17 +22,22 @@ Slab *supply_own(Owner *owner, size_t size_class) {
     while (!slab && owner_shelf(owner, size_class, SHELF_REMOTE)->count > 1) {
         slab = first_on(owner, size_class, SHELF_REMOTE);
         remote_collect(owner, slab);
-        if (!has_room(slab)) {
-            owner_refile(owner, slab);
+        /* A large one may lack the alignment that is wanted now. */
+        if (!has_room(slab) || slab_is_large(slab)) {
+            owner_note_free(owner, slab);
             slab = NULL;
         }
     }
     return slab ? slab : first_on(owner, size_class, SHELF_SPARSE);
 }
 
+static size_t next_donor(const Owner *owner, size_t from) {
+    return bitmap_find(owner->crowded, from, CLASS_COUNT, true);
+}
+
 static Slab *recut_spare_slab(Owner *owner, size_t size_class) {
-    for (uint64_t donors = owner->crowded_classes; donors; donors &= donors - 1) {
-        List *sparse = owner_shelf(owner, lowest_bit(donors), SHELF_SPARSE);
+    for (size_t donor = 0; (donor = next_donor(owner, donor + 1)) < CLASS_COUNT;) {
+        List *sparse = owner_shelf(owner, donor, SHELF_SPARSE);
         for (size_t i = 0; i < RECUT_TRIES && sparse->count >= CROWDED_SHELF / 2; i++) {
             Slab *slab = shelved_slab(sparse->first);
             owner_remove(owner, slab);
@@ -41,7 +47,7 @@ static Slab *recut_spare_slab(Owner *owner, size_t size_class) {
                 return slab;
         }
         if (sparse->count < CROWDED_SHELF / 2)
-            owner->crowded_classes &= ~bit_of(lowest_bit(donors));
+            bitmap_clear(owner->crowded, donor, donor + 1);
     }
     return NULL;
 }
@@ -49,10 +55,18 @@ static Slab *recut_spare_slab(Owner *owner, size_t size_class) {
 Slab *supply_new(Owner *owner, Arena *arena, size_t size_class, const Request *request) {
     Slab *slab;
     while ((slab = orphans_adopt(owner, size_class)))
-        if (has_room(slab))
+        if (slab_is_large(slab))
+            owner_note_free(owner, slab);
+        else if (has_room(slab))
             return slab;
-    bool may_recut = owner->crowded_classes && class_size(size_class) <= LARGEST_RECUT;
+    bool may_recut = request->size <= LARGEST_SLOT && next_donor(owner, 0) < CLASS_COUNT;
     slab = slab_create(arena, size_class, request->alignment, !may_recut);
+    if (!slab && may_recut) {
+        /* Slots in their bins may be all that keeps those slabs. */
+        for (size_t donor = 0; (donor = next_donor(owner, donor + 1)) < CLASS_COUNT;)
+            flush_all(owner, donor);
+        slab = slab_create(arena, size_class, request->alignment, false);
+    }
     if (!slab && may_recut) {
         slab = recut_spare_slab(owner, size_class);
         if (slab)

@@ -1,9 +1,6 @@
 #include "slabs/view.h"
 
-#include <string.h>
-
 #include "slabs/owner.h"
-#include "slabs/survivors.h"
 
 static Owner *lock_slab_at(const char *start, Slab **slab) {
     Window *window = window_find(start);
@@ -24,14 +21,16 @@ bool view_slab(const char *start, SlabView *view) {
     const Window *window = window_find(start);
     size_t first = word_index(start);
     *view = (SlabView){.span = slab_span(slab), .slot_size = slab->slot_size};
-    EACH_WORD (grid, slab)
-        view->live[grid.word - first] = LOAD(window->live[grid.word]) &
-                                        ~(slab->has_remote ? LOAD(window->remote[grid.word]) : 0);
-    if (slab->survivors) {
-        survivors_block(slab, slab->slot_size, view->blocked);
-        memcpy(view->survivor_starts, &window->survivor_starts[first],
-               sizeof view->survivor_starts);
-        memcpy(view->survivor_ends, &window->survivor_ends[first], sizeof view->survivor_ends);
+    EACH_WORD (grid, slab) {
+        uint64_t freed = slab->has_remote ? LOAD(window->remote[grid.word]) : 0;
+        view->starts[grid.word - first] = grid.starts;
+        view->live[grid.word - first] = LOAD(window->live[grid.word]) & ~freed;
+    }
+    for (size_t word = 0; slab->survivors && first + word < slab_end_word(slab); word++) {
+        view->survivor_starts[word] = window->survivor_starts[first + word];
+        view->survivor_ends[word] = window->survivor_ends[first + word];
+        view->starts[word] |= view->survivor_starts[word];
+        view->live[word] |= view->survivor_starts[word];
     }
     owner_unlock(owner);
     return true;
@@ -39,25 +38,15 @@ bool view_slab(const char *start, SlabView *view) {
 
 int view_blocks(const SlabView *view, BlockVisitor visit, void *context) {
     char *origin = align_down(view->span.start, WORD_BITS * GRANULE);
-    char *slot = view->span.start;
-    size_t survivor = bitmap_find(view->survivor_starts, 0, FRAME_GRANULES, true);
+    size_t end = COUNT_OF(view->starts) * WORD_BITS;
     int result = 0;
-    while (result == 0) {
-        size_t granule = (size_t)(slot - origin) / GRANULE;
-        bool has_slot = slot + view->slot_size <= view->span.end;
-        if (survivor < FRAME_GRANULES && (!has_slot || survivor <= granule)) {
-            size_t end = bitmap_find(view->survivor_ends, survivor, FRAME_GRANULES, true) + 1;
-            result =
-                visit((Span){origin + survivor * GRANULE, origin + end * GRANULE}, true, context);
-            survivor = bitmap_find(view->survivor_starts, end, FRAME_GRANULES, true);
-        } else if (!has_slot) {
-            break;
-        } else {
-            if (granule >= FRAME_GRANULES || !bitmap_test(view->blocked, granule))
-                result = visit((Span){slot, slot + view->slot_size},
-                               bitmap_test(view->live, granule), context);
-            slot += view->slot_size;
-        }
+    for (size_t at = 0; result == 0 && (at = bitmap_find(view->starts, at, end, true)) < end;
+         at++) {
+        size_t size = view->slot_size;
+        if (bitmap_test(view->survivor_starts, at))
+            size = (bitmap_find(view->survivor_ends, at, end, true) + 1 - at) * GRANULE;
+        char *start = origin + at * GRANULE;
+        result = visit((Span){start, start + size}, bitmap_test(view->live, at), context);
     }
     return result;
 }

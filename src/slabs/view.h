@@ -8,10 +8,10 @@
 typedef struct SlabView {
     Span span;
     size_t slot_size;
-    uint64_t live[MOST_FRAMES * FRAME_WORDS];
-    uint64_t blocked[FRAME_WORDS];
-    uint64_t survivor_starts[FRAME_WORDS];
-    uint64_t survivor_ends[FRAME_WORDS];
+    uint64_t starts[MOST_SLAB_WORDS]; /* of slots and of survivors */
+    uint64_t live[MOST_SLAB_WORDS];
+    uint64_t survivor_starts[MOST_SLAB_WORDS];
+    uint64_t survivor_ends[MOST_SLAB_WORDS];
 } SlabView;
 
 /* False if no slab starts here. */

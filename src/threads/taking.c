@@ -17,8 +17,8 @@ bool taking_ask(bool is_for_bound) {
 void taking_insist(void) {
     if (!kernel_barrier())
         return;
-    size_t naps = 0;
     EACH_THREAD (thread)
-        while (!stock_drain(&thread->stock, true) && thread != locals.self && naps++ < MOST_NAPS)
+        while (!stock_drain(&thread->stock, true) && thread != locals.self &&
+               ATOMIC_ADD(thread->stock.naps, 1) < MOST_NAPS)
             lock_nap();
 }

@@ -12,6 +12,8 @@
 #define MOST_WARM_SPARES 8
 #define LARGEST_WARM_STOCK (2 * MIB)
 
+#define RECORDS_AT_ONCE 128
+
 /* No tag is anywhere near. */
 #define NO_BINS ((uintptr_t)1 << 62)
 
@@ -23,6 +25,9 @@ static Thread *newest;
 static Thread *next_to_check;
 static Thread *spares[2]; /* cold, warm */
 static size_t warm_spares;
+static Thread first_record;
+static Thread *next_record = &first_record;
+static size_t records_left = 1;
 
 static pthread_key_t exit_key;
 static bool has_exit_key;
@@ -39,9 +44,9 @@ static void retire(Thread *thread) {
     thread->is_watched = false;
     lock_release(&lock);
     pthread_mutex_unlock(&thread->life);
-    arena_detach(stock->arena);
     if (!owner_lock(&stock->owner))
         return;
+    arena_detach(stock->arena);
     stacks_stop_sharing(stock);
     stock->owner.has_thread = false;
     bool is_warm =
@@ -85,17 +90,29 @@ static void check_on_others(void) {
     }
 }
 
+/* Records lie close together, since they stay resident. Their tables do not. */
+static Thread *new_record(void) {
+    if (records_left == 0) {
+        STORE_RELEASE(next_record, kernel_map(RECORDS_AT_ONCE * sizeof(Thread)));
+        STORE_RELEASE(records_left, next_record ? RECORDS_AT_ONCE : 0);
+    }
+    Thread *thread = records_left > 0 ? &next_record[records_left - 1] : NULL;
+    if (!thread || !owner_init(&thread->stock.owner))
+        return NULL;
+    STORE_RELEASE(records_left, records_left - 1);
+    thread->older = newest;
+    thread->stock.owner.has_bins = true;
+    STORE_RELEASE(newest, thread);
+    return thread;
+}
+
 static Thread *take_record(void) {
     bool is_warm = spares[true] != NULL;
     Thread *thread = spares[is_warm];
-    if (thread) {
-        spares[is_warm] = thread->next_spare;
-        STORE(warm_spares, excess(warm_spares, is_warm));
-    } else if ((thread = kernel_map(sizeof(Thread)))) {
-        thread->older = newest;
-        thread->stock.owner.has_bins = true;
-        STORE_RELEASE(newest, thread);
-    }
+    if (!thread)
+        return new_record();
+    spares[is_warm] = thread->next_spare;
+    STORE(warm_spares, excess(warm_spares, is_warm));
     return thread;
 }
 

@@ -5,14 +5,14 @@
 
 #include "slabs/stock.h"
 
-typedef struct Thread {
+typedef struct __attribute__((aligned(64))) Thread {
     struct Thread *older;
     struct Thread *next_spare;
     /* The thread holds this, and it is robust: so the kernel says when the thread has ended without
      * running our destructor, as one does whose first malloc came in its last round of them. */
     pthread_mutex_t life;
     bool is_watched;
-    Stock stock; /* last, as its end is on pages that can be released */
+    Stock stock;
 } Thread;
 
 /* What the fast paths need. Without a record, or while an observer has to see each call, the first

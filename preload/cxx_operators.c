@@ -1,0 +1,65 @@
+/* C++'s new and delete, which spare a program one call each. They go straight to the heap only
+ * where that changes nothing. Otherwise, and when there is no memory, the definition that the
+ * process would have used does the work; and where libmm has displaced that at link time, the
+ * standard's default.
+ *
+ * Each kind has one signature here. The arguments that an operator lacks are never used. */
+#include <stdlib.h>
+
+#include "entry/calls.h"
+#include "preload/cxx_runtime.h"
+
+typedef void *New(size_t size, const void *tag);
+typedef void *AlignedNew(size_t size, size_t alignment, const void *tag);
+typedef void Delete(void *p, size_t second, size_t third);
+
+#define DECLARE_NEW(name, forward) EXPORT New name;
+#define DECLARE_ALIGNED_NEW(name, forward) EXPORT AlignedNew name;
+#define DECLARE_DELETE(name, forward) EXPORT Delete name;
+CXX_OPERATORS(DECLARE_NEW, DECLARE_ALIGNED_NEW, DECLARE_DELETE)
+
+static void *allocate(size_t size, size_t alignment, bool is_nothrow) {
+    void *p;
+    do
+        p = alignment ? aligned_alloc(alignment, size) : malloc(size);
+    while (!p && cxx_handle_exhaustion(is_nothrow));
+    return p;
+}
+
+static const CallSite new_site = {"operator new", true, NULL, 0};
+static const CallSite delete_site = {"operator delete", true, NULL, 0};
+
+#define IS_DIRECT LIKELY(LOAD(cxx_is_direct))
+#define CALLER(site) ((Caller){&(site), __builtin_return_address(0)})
+
+/* The slow halves are apart, so that the fast ones need no stack frame. */
+#define DEFINE_NEW(name, forward)                                                                  \
+    static NOINLINE void *slow##name(size_t size, const void *tag, Caller caller) {                \
+        void *p = IS_DIRECT ? call_malloc_slowly(size, caller) : NULL;                             \
+        New *next = p ? NULL : (New *)cxx_next_operator(INDEX##name);                              \
+        return p ? p : next ? next(size, tag) : (forward);                                         \
+    }                                                                                              \
+    void *name(size_t size, const void *tag) {                                                     \
+        return (IS_DIRECT ? pop_slot(size) : NULL) ?: slow##name(size, tag, CALLER(new_site));     \
+    }
+
+#define DEFINE_ALIGNED_NEW(name, forward)                                                          \
+    static NOINLINE void *slow##name(size_t size, size_t alignment, const void *tag) {             \
+        AlignedNew *next = (AlignedNew *)cxx_next_operator(INDEX##name);                           \
+        return next ? next(size, alignment, tag) : (forward);                                      \
+    }                                                                                              \
+    void *name(size_t size, size_t alignment, const void *tag) {                                   \
+        return (IS_DIRECT ? pop_aligned_slot(alignment, size) : NULL)                              \
+                   ?: slow##name(size, alignment, tag);                                            \
+    }
+
+#define DEFINE_DELETE(name, forward)                                                               \
+    static NOINLINE void slow##name(void *p, size_t second, size_t third) {                        \
+        Delete *next = (Delete *)cxx_next_operator(INDEX##name);                                   \
+        next ? next(p, second, third) : (forward);                                                 \
+    }                                                                                              \
+    void name(void *p, size_t second, size_t third) {                                              \
+        IS_DIRECT ? CALL_FREE(p, CALLER(delete_site)) : slow##name(p, second, third);              \
+    }
+
+CXX_OPERATORS(DEFINE_NEW, DEFINE_ALIGNED_NEW, DEFINE_DELETE)

@@ -1,0 +1,34 @@
+#include "slabs/flush.h"
+
+#include <string.h>
+
+#include "slabs/remote.h"
+#include "slabs/stacks.h"
+
+void flush_into(Owner *owner, Slab *slab, size_t count) {
+    if (slab_is_large(slab))
+        stacks_add_demand(&owner->bins[slab->size_class], slab->slot_size);
+    slab->taken -= count;
+    owner_note_free(owner, slab);
+}
+
+void flush_oldest(Owner *owner, size_t size_class, size_t count) {
+    Bin *bin = &owner->bins[size_class];
+    Slot *base = owner->classes[size_class].base;
+    for (const Slot *slot = base, *end = base + count; slot < end;) {
+        Slab *slab = slab_at(window_find(slot->address), slot->address);
+        const Slot *first = slot;
+        for (Span span = slab_span(slab); slot < end && span_contains(span, slot->address);)
+            slot++;
+        flush_into(owner, slab, (size_t)(slot - first));
+    }
+    STORE(bin->top, bin->top - count);
+    memmove(base, base + count, (size_t)(bin->top - base) * sizeof(Slot));
+}
+
+void flush_all(Owner *owner, size_t size_class) {
+    const Slot *base = owner->classes[size_class].base;
+    remote_audit(owner, size_class);
+    if (owner->bins[size_class].top > base)
+        flush_oldest(owner, size_class, (size_t)(owner->bins[size_class].top - base));
+}
