@@ -30,7 +30,7 @@ LIBRARIES := $(OUT)/libmm.so $(OUT)/$(SONAME) $(OUT)/libmm.a
 all: $(LIBRARIES) ## build libmm.so and libmm.a
 
 # Every process has the library's code resident, so the folders off the hot paths are compiled for size.
-$(BUILD)/src/observers/%.o: SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
+$(foreach folder,base observers threads,$(BUILD)/src/$(folder)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
 
 # -fno-lto: libmm.a needs real code, and a call of our own exports must stay open to interposition.
 $(BUILD)/%.o: %.c Makefile

@@ -97,13 +97,15 @@ static Region *add_region(Heap *heap, char *start) {
     Region **link = &heap->regions;
     while (*link && (*link)->blocks.start < start)
         link = &(*link)->next;
-    *region = (Region){.blocks = {start, start},
-                       .next = *link,
-                       .segment_shift = segment_shift_for(heap),
-                       .indexes = heap->flags & HEAP_BEST_FIT ? NULL : &region->plain_index,
-                       .plain_index.alignment = GRANULE};
-    page_map_init(&region->pages, start, &heap->counts.pages,
-                  (heap->flags & HEAP_FOR_CHUNKS) || options.huge_pages == HUGE_PAGES_OFF);
+    memset(region, 0, offsetof(Region, pages));
+    region->blocks = (Span){start, start};
+    region->next = *link;
+    region->segment_shift = segment_shift_for(heap);
+    region->indexes = heap->flags & HEAP_BEST_FIT ? NULL : &region->plain_index;
+    region->plain_index.alignment = GRANULE;
+    if (!(heap->flags & HEAP_FIXED))
+        page_map_init(&region->pages, start, &heap->counts.pages,
+                      (heap->flags & HEAP_FOR_CHUNKS) || options.huge_pages == HUGE_PAGES_OFF);
     STORE_RELEASE(*link, region);
     return region;
 }

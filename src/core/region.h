@@ -25,10 +25,10 @@ typedef struct Region {
     uint32_t best_fit_root;
     FitIndex *indexes;
     FitIndex plain_index;
-    PageMap pages;   /* not for a caller's buffer */
     size_t capacity; /* how many bytes of blocks the tables cover */
     Span tables;
     char *break_origin; /* where the break was before; NULL if this is not the break */
+    PageMap pages; /* last, because the record of a caller's buffer ends before it */
 } Region;
 
 /* The zeroed storage that the segment tables need in order to cover this many bytes. */

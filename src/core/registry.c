@@ -55,7 +55,7 @@ Heap *heap_create(unsigned flags, unsigned id) {
 }
 
 Heap *heap_create_in(Span buffer, unsigned flags) {
-    size_t record_size = sizeof(Heap) + sizeof(Region);
+    size_t record_size = sizeof(Heap) + offsetof(Region, pages);
     if (span_size(buffer) < GRANULE + record_size)
         return NULL;
     Heap *heap = (Heap *)align_up(buffer.start, GRANULE);

@@ -45,7 +45,7 @@ static size_t idle_allowance(void) {
 }
 
 size_t ledger_bin_bound(void) {
-    return max_size(idle_allowance() / 4, min_size(options.retain / 4, WORKING_MEMORY));
+    return max_size(idle_allowance() / (idle_allowance() < AUTOMATIC_BOUND ? 4 : 2), min_size(options.retain / 4, WORKING_MEMORY));
 }
 
 bool ledger_allows_reserves(void) {

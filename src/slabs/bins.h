@@ -17,7 +17,8 @@ typedef struct __attribute__((aligned(32))) Bin {
     Slot *floor; /* the bottom of the stack, or RAISED_FLOOR */
     Slot *limit;
     uint32_t slot_size;
-    uint16_t demand; /* see stacks.h */
+    uint16_t demand; /* see demand.h, for these two */
+    bool was_freed;
     bool is_busy;
 } Bin;
 

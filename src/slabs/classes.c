@@ -4,7 +4,7 @@
 #define VOTES_FOR_A_CLASS 8
 
 #define FEWEST_SLOTS 4
-#define TOLERATED_WASTE 32 /* one part in so many */
+#define TOLERATED_WASTE 64 /* one part in so many */
 
 uint8_t class_table[LARGEST_SLOT / GRANULE];
 

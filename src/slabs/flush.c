@@ -2,12 +2,12 @@
 
 #include <string.h>
 
+#include "slabs/demand.h"
 #include "slabs/remote.h"
-#include "slabs/stacks.h"
 
 void flush_into(Owner *owner, Slab *slab, size_t count) {
     if (slab_is_large(slab))
-        stacks_add_demand(&owner->bins[slab->size_class], slab->slot_size);
+        demand_note_large_free(&owner->bins[slab->size_class], slab->slot_size);
     slab->taken -= count;
     owner_note_free(owner, slab);
 }

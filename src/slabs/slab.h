@@ -124,7 +124,8 @@ static inline char *slab_address(const Slab *slab, size_t word, uint64_t bits) {
     return align_down(slab->start, STRETCH_SIZE) + (word * WORD_BITS + lowest_bit(bits)) * GRANULE;
 }
 
-/* A new slab, or NULL. The caller gives it an owner. `alignment` is for a large one. */
+/* A new slab, or NULL. The caller gives it an owner. `alignment` is for a large one, and
+ * `may_grow` for the others. */
 Slab *slab_create(Arena *arena, size_t size_class, size_t alignment, bool may_grow);
 
 /* Makes the address map forget a slab that has no owner and no live bits. */

@@ -8,9 +8,17 @@
 #define DEEPEST_USUAL 256
 #define DEEPEST ((size_t)4096)
 
+/* Room beyond that is memory that nothing else can use, so it is paid for by the slow paths that it
+ * would have spared. A program that spends its time elsewhere gets little. */
+#define BYTES_FOR_A_MISS 128
+#define MOST_MISSES_FOR_A_SLOT 256
+
 #define FIRST_MAPPING (32 * KIB)
 #define LARGEST_MAPPING MIB
-#define REFUSALS_WHEN_STALE 4096
+
+/* When a class with so small a share keeps being refused, the others have had their time. */
+#define STARVED_SHARE 64
+#define REFUSALS_WHEN_STALE 1024
 
 /* Threads that sleep lose their bins once, and are not counted; the others share what they may
  * hold, or they would only be emptied again and again. */
@@ -66,6 +74,9 @@ static bool enlarge_mapping(Stock *stock) {
 static bool find_room(Stock *stock, size_t size_class, size_t depth) {
     ClassState *state = &stock->owner.classes[size_class];
     size_t room = DEEPEST_FIRST;
+    /* A bin that a burst is deepening will go on to the burst's size. */
+    if (depth > stacks_usual_depth(class_size(size_class)))
+        depth = min_size(depth + state->flushed, DEEPEST);
     while (room < depth)
         room *= 4;
     while (stock->slots_used + room > stock->slots_mapped)
@@ -91,8 +102,8 @@ void stacks_note_refill(Stock *stock, size_t size_class, size_t slots) {
     ClassState *state = &stock->owner.classes[size_class];
     size_t misses = min_size(slots, state->flushed);
     state->flushed -= misses;
-    state->earned =
-        (uint32_t)min_size(state->earned + misses * BYTES_FOR_A_MISS, 2 * LARGEST_BINNED);
+    size_t each = max_size(BYTES_FOR_A_MISS, class_size(size_class) / MOST_MISSES_FOR_A_SLOT);
+    state->earned = (uint32_t)min_size(state->earned + misses * each, 2 * LARGEST_BINNED);
 }
 
 static size_t wanted_depth(ClassState *state, size_t slot_size) {
@@ -117,7 +128,7 @@ void stacks_adapt(Stock *stock, size_t size_class) {
     size_t spare = excess(byte_bound(stock), stock->capacity_bytes);
     size_t depth = spare < slot_size ? 0 : min_size(wanted, state->capacity + spare / slot_size);
     if (depth == 0 || (depth > state->room && !find_room(stock, size_class, depth))) {
-        stock->refusals++;
+        stock->refusals += state->capacity * slot_size <= stock->capacity_bytes / STARVED_SHARE;
         return;
     }
     stock->capacity_bytes += (depth - state->capacity) * slot_size;

@@ -20,26 +20,6 @@ typedef struct Stock {
     Owner owner;
 } Stock;
 
-/* Room in a bin is memory that nothing else can use, so it is paid for by the slow paths that it
- * would have spared: one for so many bytes. A program that spends its time elsewhere gets little.
- */
-#define BYTES_FOR_A_MISS 128
-
-/* Until a class has shown demand, the core serves it. A large block is a slot only while its class
- * keeps being freed: each free earns one, once there have been enough to pay for a place in the
- * bin. One that lives for long then has its exact size, and needs no window. These need no lock. */
-#define CLASS_DEMAND 8
-#define MOST_LARGE_EARNED 256
-
-static inline size_t stacks_demand_needed(size_t size) {
-    return size > LARGEST_SLOT ? size / BYTES_FOR_A_MISS : CLASS_DEMAND + size / KIB;
-}
-
-static inline void stacks_add_demand(Bin *bin, size_t size) {
-    if (LOAD(bin->demand) < stacks_demand_needed(size) + MOST_LARGE_EARNED)
-        STORE(bin->demand, LOAD(bin->demand) + 1);
-}
-
 /* What a bin that is used steadily grows to; a refill brings at most half as many. */
 size_t stacks_usual_depth(size_t slot_size);
 

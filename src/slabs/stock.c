@@ -1,5 +1,6 @@
 #include "slabs/stock.h"
 
+#include "slabs/demand.h"
 #include "slabs/flush.h"
 #include "slabs/orphans.h"
 #include "slabs/remote.h"
@@ -15,17 +16,16 @@
 #define MOST_ADOPTIONS_EARNED 64
 
 static bool has_demand(Stock *stock, Bin *bin, size_t size) {
-    bool is_wanted = LOAD(bin->demand) >= stacks_demand_needed(size);
-    if (size > LARGEST_SLOT || (is_wanted && stock->bytes_from_core >= THREAD_DEMAND))
-        return is_wanted;
-    stacks_add_demand(bin, size);
-    stock->bytes_from_core += block_size_for(size);
+    if (demand_is_shown(bin, size) && stock->bytes_from_core >= THREAD_DEMAND)
+        return true;
+    demand_note_miss(bin, size);
+    stock->bytes_from_core += block_size_for(min_size(size, KIB));
     return false;
 }
 
 void stock_note_large_free(Stock *stock, size_t size) {
     if (size > LARGEST_SLOT && size <= LARGEST_BINNED)
-        stacks_add_demand(&stock->owner.bins[regular_class_for(size)], size);
+        demand_note_large_free(&stock->owner.bins[regular_class_for(size)], size);
 }
 
 static void empty_bins(Stock *stock) {
@@ -98,8 +98,7 @@ void *stock_allocate(Stock *stock, const Request *request) {
         flush_all(&stock->owner, size_class);
     void *p = bin_pop(bin);
     if (!p && may_refill) {
-        if (size > LARGEST_SLOT)
-            STORE(bin->demand, (uint16_t)excess(LOAD(bin->demand), 1));
+        demand_spend(bin, size);
         p = refill_and_pop(stock, size_class, request);
     }
     owner_unlock(&stock->owner);
@@ -116,7 +115,8 @@ static void push(Stock *stock, Window *window, Slab *slab, void *p) {
     if (place.bin->top >= place.bin->limit)
         stacks_adapt(stock, size_class);
     if (place.bin->top >= place.bin->limit && state->capacity > 0) {
-        size_t count = (state->capacity + 1U) / 2;
+        /* A batch saves nothing where each slot is a slab. */
+        size_t count = slab_is_large(slab) ? 1 : (state->capacity + 1U) / 2;
         flush_oldest(owner, size_class, count);
         state->flushed = (uint32_t)min_size(state->flushed + count, UINT16_MAX / 8);
     }

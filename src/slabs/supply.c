@@ -3,6 +3,7 @@
 #include "slabs/flush.h"
 #include "slabs/orphans.h"
 #include "slabs/remote.h"
+#include "slabs/stacks.h"
 #include "slabs/survivors.h"
 
 #define RECUT_TRIES 4
@@ -52,6 +53,18 @@ static Slab *recut_spare_slab(Owner *owner, size_t size_class) {
     return NULL;
 }
 
+/* Before the arena grows: deep bins, and slots that may be all that keeps sparse slabs. */
+static void flush_hoards(Owner *owner) {
+    for (size_t size_class = 1; size_class < CLASS_COUNT; size_class++) {
+        const Bin *bin = &owner->bins[size_class];
+        size_t size = bin->top ? LOAD(bin->slot_size) : 0;
+        if (size > 0 && size <= LARGEST_SLOT &&
+            (bitmap_test(owner->crowded, size_class) ||
+             (size_t)(bin->top - owner->classes[size_class].base) > stacks_usual_depth(size)))
+            flush_all(owner, size_class);
+    }
+}
+
 Slab *supply_new(Owner *owner, Arena *arena, size_t size_class, const Request *request) {
     Slab *slab;
     while ((slab = orphans_adopt(owner, size_class)))
@@ -59,19 +72,14 @@ Slab *supply_new(Owner *owner, Arena *arena, size_t size_class, const Request *r
             owner_note_free(owner, slab);
         else if (has_room(slab))
             return slab;
-    bool may_recut = request->size <= LARGEST_SLOT && next_donor(owner, 0) < CLASS_COUNT;
-    slab = slab_create(arena, size_class, request->alignment, !may_recut);
-    if (!slab && may_recut) {
-        /* Slots in their bins may be all that keeps those slabs. */
-        for (size_t donor = 0; (donor = next_donor(owner, donor + 1)) < CLASS_COUNT;)
-            flush_all(owner, donor);
+    slab = slab_create(arena, size_class, request->alignment, false);
+    if (!slab && request->size <= LARGEST_SLOT) {
+        flush_hoards(owner);
         slab = slab_create(arena, size_class, request->alignment, false);
-    }
-    if (!slab && may_recut) {
-        slab = recut_spare_slab(owner, size_class);
-        if (slab)
-            return slab;
-        slab = slab_create(arena, size_class, request->alignment, true);
+        Slab *recut = slab ? NULL : recut_spare_slab(owner, size_class);
+        if (recut)
+            return recut;
+        slab = slab ? slab : slab_create(arena, size_class, request->alignment, true);
     }
     if (slab) {
         owner_add(owner, slab);

@@ -13,7 +13,7 @@
 
 namespace {
 
-constexpr double SECONDS = 0.05;
+constexpr double SECONDS = 0.04;
 constexpr size_t STEPS = 2000;
 // More would measure when an allocator gives memory back, which the patterns do.
 constexpr size_t MOST_LIVE_BYTES = size_t{32} << 20;
@@ -183,7 +183,7 @@ int main(int argc, char **argv) {
         if (size > 0 && size <= MOST_LIVE_BYTES && strcmp(argv[1], kind.name) == 0) {
             // Allocators skip their locks in a process that has never had a second thread.
             std::thread([] { free(malloc(1)); }).join();
-            seconds_each(kind.run, SECONDS / 3);
+            seconds_each(kind.run, SECONDS);
             printf("%.4g\n", seconds_each(kind.run, SECONDS));
             _Exit(fflush(stdout) != 0);
         }
