@@ -39,7 +39,7 @@ size_t mm_usable_size(const void *p);
 /* Whether p is a live block of the process heap. Safe on any address. */
 bool mm_owns(const void *p);
 
-/* Gives free memory back to the kernel, and returns how many bytes that was. */
+/* Gives every thread's free memory back to the kernel, and returns how many bytes that was. */
 size_t mm_trim(void);
 
 /* The MM_VERSION of the library that is running. */
@@ -94,7 +94,7 @@ size_t mm_heap_free_bytes(mm_heap *heap);
  * No lock is held during a visit, so the visitor may call anything, on this heap too, except
  * mm_heap_destroy on it. Blocks that are allocated or freed during the walk, by the visitor or by
  * another thread, may appear in either state; do not read a block that another thread may free.
- * On the process heap, the walk shows slots rather than slabs, and cached blocks as free. */
+ * On the process heap, the walk shows slots rather than slabs. */
 int mm_heap_walk(mm_heap *heap, int (*visit)(const mm_block *, void *), void *context);
 
 /* Returns 0 if every invariant holds. Otherwise prints the first broken one, and returns -1. */
@@ -108,7 +108,7 @@ typedef struct mm_stats {
     size_t live_bytes;
     size_t peak_bytes;     /* exact with MM_STATS; otherwise in whole slabs and blocks */
     size_t resident_bytes; /* of the heap's pages, as the kernel counts them */
-    size_t retained_bytes; /* freed, and kept for reuse */
+    size_t retained_bytes; /* at most this much is free and resident, in all growing heaps */
     size_t free_bytes;
     size_t mapped_bytes;
     size_t live_blocks;

@@ -8,7 +8,7 @@
 #include "base/list.h"
 #include "core/registry.h"
 
-#define MOST_ARENAS 128
+#define MOST_ARENAS 64
 #define SMALLEST_LARGE (60 * KIB + 1)
 
 /* See chunks.h. The small heap's lock protects it. */

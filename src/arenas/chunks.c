@@ -17,6 +17,12 @@
 #define POPULATED_SHARE 16
 #define MOST_POPULATED (256 * KIB)
 
+/* Under mlockall, an ordinary user's limit counts every unused frame. So while a process that has
+ * locked its memory is smaller than that limit, it makes do with one chunk. */
+#define USUAL_LOCK_LIMIT (8 * MIB)
+
+static bool is_memory_locked;
+
 typedef unsigned __int128 Frames; /* one bit for each frame of a chunk */
 
 typedef struct Chunk {
@@ -110,7 +116,12 @@ static Chunk *add_chunk(Arena *arena, bool is_dense, size_t size) {
             heap_free(heap, block);
         return NULL;
     }
-    Chunk *chunk = record_at(window, block_payload(block));
+    /* The kernel refuses to release a locked page. */
+    char *start = block_payload(block);
+    if (size == SMALL_CHUNK && heap->counts.pages.dirty > dirty_before && ledger_total(DIRTY) < USUAL_LOCK_LIMIT &&
+        options.huge_pages != HUGE_PAGES_ALL && !kernel_release((Span){start, start + page_size}))
+        STORE(is_memory_locked, true);
+    Chunk *chunk = record_at(window, start);
     chunk->arena = arena;
     chunk->frames = (uint8_t)(size / FRAME_SIZE);
     chunk->touched = 0;
@@ -123,6 +134,10 @@ static Chunk *add_chunk(Arena *arena, bool is_dense, size_t size) {
     pool->is_grown |= pool->bytes >= GROWN || (is_dense && pool->bytes >= GROWN_AT_BOUNDARY &&
                                                is_aligned(chunk->start + size, STRETCH_SIZE));
     return chunk;
+}
+
+bool frames_may_grow(void) {
+    return !LOAD(is_memory_locked) || ledger_total(DIRTY) > USUAL_LOCK_LIMIT / 8 * 7;
 }
 
 static Chunk *chunk_with_room(Arena *arena, size_t count, bool is_dense, bool may_grow) {

@@ -25,7 +25,7 @@ enum {
 };
 
 #define PRIVATE_HEAP_ID 0xffff
-#define MOST_REGIONS 128
+#define MOST_REGIONS 64
 
 typedef struct HeapCounts {
     PageCounts pages;

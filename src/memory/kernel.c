@@ -46,7 +46,8 @@ bool kernel_move_break(char *from, char *to) {
     if (kernel_break() != from)
         return false;
     int saved_errno = begin(CALL_BRK);
-    bool moved = sbrk(to - from) == from;
+    /* A child that was forked while another thread moved the break can have the old one. */
+    bool moved = (char *)syscall(SYS_brk, 0) == from && sbrk(to - from) == from;
     errno = saved_errno;
     /* A refused shrink can look like success. */
     return moved && kernel_break() == to;

@@ -16,12 +16,21 @@ static TrackedTable table; /* open addressing, at most half full */
 static size_t tracked_count;
 
 /* How many tracked blocks hash to each cell. Most frees find 0 here, and skip the lock. */
-static uint32_t filter[FILTER_CELLS];
+static uint32_t *filter;
 
-static Origin *buckets[ORIGIN_BUCKETS];
+static Origin **buckets;
 static Origin *newest;
 static Span origin_space;
 static bool has_lost_track;
+
+/* They are mapped only when needed, because mlockall would count them in every process. */
+static bool ensure_tables(void) {
+    if (!buckets)
+        buckets = kernel_map(ORIGIN_BUCKETS * sizeof(Origin *));
+    if (!filter)
+        STORE_RELEASE(filter, kernel_map(FILTER_CELLS * sizeof *filter));
+    return buckets && filter;
+}
 
 static uint32_t *filter_cell(const void *p) {
     return &filter[hash_word((uintptr_t)p) % FILTER_CELLS];
@@ -97,6 +106,8 @@ static Origin *add_origin(const Stack *stack, Origin **bucket) {
 }
 
 static Origin *origin_for(const Stack *stack) {
+    if (!ensure_tables())
+        return NULL;
     uint64_t hash = 0;
     for (size_t i = 0; i < stack->depth; i++)
         hash = hash_word(hash ^ (uintptr_t)stack->frames[i]);
@@ -149,7 +160,7 @@ void tracker_add(const void *p, size_t size, size_t weight, const Stack *stack) 
 
 Tracked tracker_remove(const void *p) {
     Tracked block = {0};
-    if (LOAD(*filter_cell(p)) == 0)
+    if (!LOAD_ACQUIRE(filter) || LOAD(*filter_cell(p)) == 0)
         return block;
     lock_acquire(&lock);
     Tracked *entry = tracker_find(&table, p);
