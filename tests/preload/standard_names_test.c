@@ -1,4 +1,5 @@
 #include <criterion/criterion.h>
+#include <dlfcn.h>
 #include <errno.h>
 #include <malloc.h>
 #include <stdio.h>
@@ -112,4 +113,56 @@ Test(standard, malloc_info_and_malloc_stats_print, .init = capture_messages) {
               strstr(text, "</malloc>\n"));
     malloc_stats();
     cr_expect_not_null(strstr(new_messages(), "statistics (fast mode, first fit)\n  live "));
+}
+
+Test(standard, malloc_stats_writes_glibcs_words_to_the_stderr_stream) {
+    char text[2048] = "";
+    cr_assert(malloc(300000) && malloc(64 << 20));
+    FILE *original = stderr;
+    FILE *stream = fmemopen(text, sizeof text, "w");
+    cr_assert(stream && setvbuf(stream, NULL, _IONBF, 0) == 0);
+    stderr = stream;
+    struct mallinfo2 info = mallinfo2();
+    malloc_stats();
+    stderr = original;
+    char words[256];
+    (void)snprintf(words, sizeof words,
+                   "Arena 0:\nsystem bytes     = %10zu\nin use bytes     = %10zu\n"
+                   "Total (incl. mmap):\nsystem bytes     = %10zu\nin use bytes     = %10zu\n",
+                   info.arena, info.uordblks, info.arena + info.hblkhd,
+                   info.uordblks + info.hblkhd);
+    cr_assert(fclose(stream) == 0 && strstr(text, words) == text, "%s", text);
+    cr_expect_not_null(strstr(text + strlen(words), "statistics (fast mode"));
+}
+
+Test(standard, the_libc_names_are_the_same_functions) {
+    static const char *const names[] = {"malloc",   "free",   "calloc",  "realloc",  "reallocarray",
+                                        "memalign", "valloc", "pvalloc", "mallinfo", "mallopt"};
+    for (size_t i = 0; i < sizeof names / sizeof *names; i++) {
+        char twin[32];
+        (void)snprintf(twin, sizeof twin, "__libc_%s", names[i]);
+        void *function = dlsym(RTLD_DEFAULT, twin);
+        Dl_info place;
+        cr_expect(function == dlsym(RTLD_DEFAULT, names[i]), "%s", twin);
+        cr_expect(dladdr(function, &place) && strstr(place.dli_fname, "libmm.so"), "%s", twin);
+    }
+}
+
+Test(standard, reallocarray_multiplies_and_keeps_the_contents) {
+    char *p = reallocarray(NULL, 3, 5);
+    cr_assert(mm_owns(p) && malloc_usable_size(p) >= 15);
+    p = reallocarray(strcpy(p, "kept"), 1000, 300);
+    cr_assert(p && malloc_usable_size(p) >= 300000 && strcmp(p, "kept") == 0);
+    cr_assert_null(reallocarray(p, 0, 8));
+}
+
+Test(standard, posix_memalign_sets_errno_only_when_memory_runs_out) {
+    volatile size_t too_much = SIZE_MAX / 2;
+    volatile int *error = &errno;
+    void *p = &p;
+    *error = EDOM;
+    cr_assert(posix_memalign(&p, 24, 8) == EINVAL && *error == EDOM);
+    cr_assert(posix_memalign(&p, 64, too_much) == ENOMEM && *error == ENOMEM && p == &p);
+    *error = EDOM;
+    cr_assert(posix_memalign(&p, 64, 8) == 0 && *error == EDOM);
 }

@@ -32,9 +32,13 @@ static size_t in_use(void) {
     return proc_bytes("/proc/self/status", resource == RLIMIT_AS ? "VmSize:" : "VmData:");
 }
 
-static void set_limit(void) {
-    size_t limit = in_use() + ROOM;
+static void limit_room_to(size_t room) {
+    size_t limit = in_use() + room;
     CHECK(setrlimit(resource, &(struct rlimit){limit, limit}) == 0);
+}
+
+static void set_limit(void) {
+    limit_room_to(ROOM);
 }
 
 static void *check_room(void *unused) {
@@ -70,6 +74,36 @@ SCENARIO(data_limit_set_later) {
     resource = RLIMIT_DATA;
     free(filled(10 * MIB, 1));
     limit_and_check_room(NULL);
+}
+
+static void fill_tight_room(void *room) {
+    limit_room_to((size_t)room);
+    for (size_t size = 200; size < 100 * KIB; size *= 7)
+        check_room_for(size, (size_t)room);
+}
+
+/* Only one copy of the block fits. */
+static void grow_into_tight_room(void *room) {
+    size_t most = (size_t)room / 10 * 9;
+    limit_room_to((size_t)room);
+    char *p = malloc(most);
+    CHECK(p);
+    free(p);
+    CHECK((p = malloc(most / 8 * 5)));
+    p[0] = 9;
+    CHECK((p = realloc(p, most)) && p[0] == 9);
+    free(p);
+}
+
+SCENARIO(no_reservation_takes_the_last_of_a_tight_address_space) {
+    skip_if_emulated("the emulator ignores limits on memory");
+    resource = RLIMIT_AS;
+    for (size_t room = 6 * MIB; room < 500 * MIB; room *= 3) {
+        Outcome outcome =
+            in_child(room < 32 * MIB ? fill_tight_room : grow_into_tight_room, (void *)room);
+        if (outcome.status != 0)
+            fail(__FILE__, __LINE__, outcome.errors);
+    }
 }
 
 static bool is_refused(const void *result) {

@@ -131,3 +131,73 @@ def test_results_do_not_depend_on_the_systems_huge_pages(setting):
             run(program, name, HUGE_PAGES="always")
         else:
             subprocess.run([program, name], preexec_fn=disable_huge_pages, check=True, timeout=120)
+
+
+def test_a_program_that_wraps_malloc_has_one_heap_and_is_called(build):
+    expected = "5 ours, 3 allocations, 1 reallocations, 5 frees\n"
+    assert preloaded(build("wraps_malloc.c")).stdout == expected
+    assert run(build("wraps_malloc.c", "-Wl,--no-as-needed", *WITH_LIBMM)).stdout == expected
+
+
+@pytest.mark.parametrize("where", [(), ("thread",)], ids=["main", "thread"])
+@pytest.mark.parametrize("sizes", [(16, 1), (16, 6), (16, 12), (1024, 4), (8192, 3), (65536, 2)])
+def test_locked_memory_goes_nearly_as_far_as_on_glibc(build, sizes, where):
+    command = build("locks_memory.c"), *sizes, *where
+    on_glibc = run(*command, status=None)
+    if on_glibc.returncode == 77:
+        pytest.skip("the limit on locked memory cannot be set to 8 MiB")
+    assert int(preloaded(*command).stdout) >= 0.85 * int(on_glibc.stdout)
+
+
+def run_scenario(name, **settings):
+    result = run(BUILD / "tests/scenarios", name, status=None, timeout=120, **settings)
+    if result.returncode == 77:
+        pytest.skip(result.stderr)
+    assert result.returncode == 0, result.stderr[-3000:]
+    return result
+
+
+OPTIONS = [
+    "MM_MODE=fast",
+    "MM_MODE=core MM_FIT=best",
+    "MM_RETAIN=0",
+    "MM_HUGE_PAGES=all",
+    "MM_FILL=junk",
+    "MM_LIMIT=1G",
+    "MM_FAIL=1000000000",
+    "MM_STATS=1",
+    "MM_STATS=1 MM_LOG=log",
+    "MM_LEAKS=1",
+    "MM_PROFILE=profile",
+    "MM_SNAPSHOT=heap",
+    "MM_PROFILE=profile MM_SNAPSHOT=heap MM_AT_PEAK=1",
+    "MM_PROFILE=profile MM_SNAPSHOT=heap MM_SIGNAL=USR1",
+]
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.parametrize(
+    "name", ["a_signal_handler_exits_from_inside_malloc", "there_is_no_hidden_thread"]
+)
+def test_with_each_option(name, options):
+    run_scenario(name, **dict(option.split("=") for option in options.split()))
+
+
+@pytest.mark.parametrize("mode", ["fast", "core"])
+def test_statistics_at_exit_need_only_write(mode):
+    report = run_scenario("exit_with_nothing_but_write", MM_STATS=1, MM_MODE=mode).stderr
+    assert f"statistics ({mode} mode" in report and "allocations by size" in report
+
+
+@pytest.mark.parametrize(
+    "settings, words",
+    [
+        (dict(MM_LEAKS=1), "3145728 bytes"),
+        (dict(MM_STATS=1, MM_LOG="log"), ACTIVE),
+        (dict(MM_PROFILE="profile"), "MM_PROFILE: cannot write"),
+        (dict(MM_SNAPSHOT="heap"), "MM_SNAPSHOT: cannot write"),
+    ],
+)
+def test_reports_survive_refused_file_calls(settings, words):
+    assert words in run_scenario("exit_with_file_calls_refused", **settings).stderr
+    assert os.listdir() == []
