@@ -121,25 +121,33 @@ SCENARIO(fork_while_threads_call_popen_and_pthread_atfork) {
 
 static void *move_the_break(void *unused) {
     while (!stress_is_stopped()) {
-        free(malloc(20 * KIB));
+        free(malloc(200 * KIB));
         malloc_trim(0);
     }
     return unused;
 }
 
-static void grow_the_heap(void *unused) {
-    (void)unused;
-    for (int i = 0; i < 5; i++)
-        filled(58 * KIB, 1);
+static void grow_the_heap_and_exit(void) {
+    char *p = malloc(700 * KIB);
+    CHECK(p);
+    for (size_t offset = 0; offset < 700 * KIB; offset += 64 * KIB)
+        p[offset] = 1;
+    _exit(0);
 }
 
 /* The kernel copies its note of the break before it locks the mappings. So a child may be left with
  * a break that lies above its memory, and then growing it succeeds and leaves a gap. */
 SCENARIO(fork_while_a_thread_moves_the_break) {
-    CHECK(mallopt(M_ARENA_MAX, 1) == 1);
+    CHECK(mallopt(M_ARENA_MAX, 1) == 1 && mallopt(M_MMAP_MAX, 0) == 1);
+    filled(100, 1);
     pthread_t thread = start_thread(move_the_break, NULL);
-    for (int i = 0; i < (getenv("EMULATED") ? 20 : 1500); i++)
-        CHECK(in_child(grow_the_heap, NULL).status == 0);
+    for (int i = 0; i < (getenv("EMULATED") ? 20 : 1000); i++) {
+        pid_t child = fork();
+        if (child == 0)
+            grow_the_heap_and_exit();
+        int status;
+        CHECK(child > 0 && waitpid(child, &status, 0) == child && status == 0);
+    }
     stress_stop();
     CHECK(pthread_join(thread, NULL) == 0);
 }
