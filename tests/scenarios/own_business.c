@@ -217,6 +217,8 @@ static void *outlive_main(void *unused) {
 }
 
 SCENARIO(the_heap_outlives_the_main_thread) {
+    if (getpagesize() > 4096)
+        skip_if_emulated("with large pages, the emulator never reports the main thread's end");
     for (size_t i = 0; i < COUNT_OF(from_main); i++)
         from_main[i] = filled(1 + i * 5, (int)i);
     main_thread = pthread_self();
