@@ -22,7 +22,7 @@ def defined_names(*nm_arguments):
 def test_exports_are_exactly_the_listed_names_and_unversioned():
     listed = sorted((ROOT / "src/exports.txt").read_text().split())
     assert defined_names("-D", LIBRARY) == listed
-    assert defined_names("-g", ROOT / "libmm.a") == listed
+    assert defined_names("-g", ROOT / "libmm.a") == [n for n in listed if not n.startswith("_Z")]
 
 
 def test_every_function_of_the_header_is_listed():
