@@ -37,7 +37,7 @@ $(T)/scenarios-wrapped: $(SCENARIO_OBJECTS) $(call test_objects,kernel/*.c) $(OU
 	$(LINK_TEST) $(KERNEL_WRAPS)
 
 # For tools that bring a malloc of their own.
-$(T)/scenarios-direct: $(call test_objects,scenarios/scenario.c scenarios/stress.c scenarios/threads.c) $(WITHOUT_SHIM)
+$(T)/scenarios-direct: $(call test_objects,$(addprefix scenarios/,scenario.c stress.c threads.c ledger.c)) $(WITHOUT_SHIM)
 	$(LINK_TEST)
 
 $(T)/fuzz-options $(T)/fuzz-heap: $(T)/fuzz-%: $(T)/objects/fuzz/%.o $(call test_objects,support/oracle.c) $(WITHOUT_SHIM)

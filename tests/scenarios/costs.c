@@ -1,0 +1,362 @@
+/* What calls cost in situations that could make them dear. These count, rather than time. */
+#include <fcntl.h>
+#include <semaphore.h>
+#include <signal.h>
+#include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <sys/time.h>
+#include <sys/wait.h>
+
+#include "scenarios/scenario.h"
+
+static sem_t go;
+static sem_t done;
+
+static void init_semaphores(void) {
+    CHECK(sem_init(&go, 0, 0) == 0 && sem_init(&done, 0, 0) == 0);
+}
+
+static size_t page_faults(int whose) {
+    skip_if_emulated("the page faults are the emulator's");
+    struct rusage usage;
+    CHECK(getrusage(whose, &usage) == 0);
+    return (size_t)usage.ru_minflt;
+}
+
+static void read_shortly(size_t size, int times) {
+    for (int i = 0; i < times; i++) {
+        size_t length = 100 + (size_t)i % 7 * 900;
+        char *buffer = malloc(size);
+        CHECK(buffer);
+        buffer = realloc(memset(buffer, i, length), length);
+        CHECK(buffer && is_filled(buffer, length, i));
+        free(buffer);
+    }
+}
+
+SCENARIO(a_buffer_shrunk_after_a_short_read_leaves_the_kernel_alone) {
+    for (size_t size = 32 * KIB; size <= 16 * MIB; size *= 2) {
+        read_shortly(size, 200);
+        size_t calls = current_stats().system_calls;
+        size_t faults = page_faults(RUSAGE_SELF);
+        read_shortly(size, 2000);
+        CHECK_AT_MOST(page_faults(RUSAGE_SELF) - faults, 20);
+        CHECK_AT_MOST(current_stats().system_calls - calls, 20);
+    }
+}
+
+/* Aligned requests */
+
+enum { ALIGNMENT = 1024, WANTED = 2000 };
+
+typedef struct Choice {
+    unsigned rule;
+    size_t alignment;
+    size_t size;
+    char *start;
+    size_t hole_size;
+} Choice;
+
+/* A gap before the block has to be large enough to be a block itself. */
+static int consider_hole(const mm_block *block, void *context) {
+    Choice *choice = context;
+    size_t gap = -(uintptr_t)block->address & (choice->alignment - 1);
+    gap += gap == 16 ? choice->alignment : 0;
+    bool is_better =
+        !choice->start || (choice->rule == MM_BEST_FIT && block->size < choice->hole_size);
+    if (!block->used && gap + choice->size <= block->size && is_better) {
+        choice->start = (char *)block->address + gap;
+        choice->hole_size = block->size;
+    }
+    return 0;
+}
+
+static void check_aligned_placement(unsigned rule) {
+    enum { HOLES = 1500 };
+    mm_heap *heap = mm_heap_create(rule);
+    char **blocks = scratch(HOLES * sizeof *blocks);
+    Random random = random_seeded(rule);
+    for (size_t i = 0; i < HOLES; i++) {
+        blocks[i] = mm_heap_malloc(heap, random_between(&random, 200, 600));
+        CHECK(blocks[i] && mm_heap_malloc(heap, 16));
+    }
+    for (size_t i = 0; i < HOLES; i++) {
+        mm_heap_free(heap, blocks[i]);
+        blocks[i] = NULL;
+    }
+    size_t compared = 0;
+    for (int step = 0; step < 1000; step++) {
+        char **block = &blocks[random_below(&random, 200)];
+        if (*block)
+            mm_heap_free(heap, *block);
+        Choice choice = {.rule = rule,
+                         .alignment = (size_t)256 << random_below(&random, 6),
+                         .size = 16 * random_between(&random, 8, 30)};
+        CHECK(mm_heap_walk(heap, consider_hole, &choice) == 0);
+        *block = mm_heap_aligned_alloc(heap, choice.alignment, choice.size);
+        CHECK(*block && (!choice.start || *block == choice.start));
+        compared += choice.start != NULL;
+    }
+    CHECK(compared > 900 && mm_heap_check(heap) == 0);
+    mm_heap_destroy(heap);
+}
+
+SCENARIO(aligned_requests_are_placed_exactly_among_misfit_holes) {
+    check_aligned_placement(MM_FIRST_FIT);
+    check_aligned_placement(MM_BEST_FIT);
+}
+
+static uintptr_t page_size;
+static volatile size_t pages_opened;
+
+static void open_page(int signal, siginfo_t *info, void *context) {
+    (void)signal;
+    (void)context;
+    void *page = (void *)((uintptr_t)info->si_addr & -page_size);
+    CHECK(mprotect(page, page_size, PROT_READ | PROT_WRITE) == 0);
+    pages_opened++;
+}
+
+/* Misfits are large enough for the request, but not once it is aligned. Roomy holes serve it. */
+static void check_pages_visited(mm_heap *heap, size_t misfits, size_t roomy) {
+    size_t count = misfits + roomy;
+    char **blocks = scratch(count * sizeof *blocks);
+    char *first = mm_heap_aligned_alloc(heap, ALIGNMENT, ALIGNMENT / 2 - 16);
+    /* A hole and the block after it take 4 KiB, so all start in the middle of an alignment. */
+    for (size_t i = 0; i < count; i++) {
+        size_t size = i < misfits ? WANTED + 48 : WANTED + ALIGNMENT - 16;
+        blocks[i] = mm_heap_malloc(heap, size);
+        CHECK(blocks[i] && mm_heap_malloc(heap, 4 * KIB - size - 32));
+    }
+    CHECK(first && blocks[count - 1] == blocks[0] + (count - 1) * 4 * KIB);
+    for (size_t i = 0; i < count; i++)
+        mm_heap_free(heap, blocks[i]);
+    /* The first such request may build an index. */
+    CHECK(mm_heap_aligned_alloc(heap, ALIGNMENT, WANTED) > (void *)blocks[misfits - 1]);
+    page_size = (uintptr_t)getpagesize();
+    char *start = (char *)(((uintptr_t)blocks[0] + page_size) & -page_size);
+    size_t size = (size_t)(blocks[count - 1] - start) & -page_size;
+    struct sigaction action = {.sa_sigaction = open_page, .sa_flags = SA_SIGINFO};
+    CHECK(sigaction(SIGSEGV, &action, NULL) == 0 && mprotect(start, size, PROT_NONE) == 0);
+    pages_opened = 0;
+    CHECK(mm_heap_aligned_alloc(heap, ALIGNMENT, WANTED) > (void *)blocks[misfits - 1]);
+    CHECK(mprotect(start, size, PROT_READ | PROT_WRITE) == 0);
+    CHECK_AT_MOST(pages_opened, 200);
+}
+
+SCENARIO(aligned_requests_visit_few_of_many_misfit_holes) {
+    check_pages_visited(mm_heap_create(MM_FIRST_FIT), 4000, 4000);
+    check_pages_visited(mm_heap_create(MM_BEST_FIT), 8000, 4);
+}
+
+SCENARIO(aligned_best_fit_visits_few_holes_when_many_serve_too) {
+    check_pages_visited(mm_heap_create(MM_BEST_FIT), 4000, 4000);
+}
+
+/* Threads */
+
+static void burst(size_t size, size_t count, int rounds) {
+    char *blocks[64];
+    for (int round = 0; round < rounds; round++) {
+        for (size_t i = 0; i < count; i++)
+            CHECK((blocks[i] = malloc(size)));
+        for (size_t i = 0; i < count; i++)
+            free(blocks[i]);
+    }
+}
+
+static void *use_bins_and_sleep(void *unused) {
+    for (size_t size = 16; size <= 256 * KIB; size += size / 2)
+        burst(size, 32, 6);
+    sem_post(&done);
+    pause();
+    return unused;
+}
+
+/* A burst that the bins serve comes out of them as a whole, and makes no system call. */
+static void *check_bins_serve_a_burst(void *argument) {
+    size_t size = (uintptr_t)argument;
+    char *blocks[8];
+    burst(size, COUNT_OF(blocks), 500);
+    size_t calls = current_stats().system_calls;
+    size_t binned = mallinfo2().fsmblks;
+    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+        blocks[i] = filled(size, 1);
+    CHECK(mallinfo2().fsmblks + COUNT_OF(blocks) * malloc_usable_size(blocks[0]) == binned);
+    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+        free(blocks[i]);
+    burst(size, COUNT_OF(blocks), 500);
+    CHECK_AT_MOST(current_stats().system_calls - calls, 0);
+    return NULL;
+}
+
+SCENARIO(a_new_thread_gets_its_bins_beside_sleepers) {
+    if (in_core_mode())
+        skip("there are no bins");
+    skip_if_emulated("it needs membarrier");
+    init_semaphores();
+    for (int round = 0; round < 4; round++) {
+        for (size_t size = 16; size <= MIB; size *= 4)
+            in_thread(check_bins_serve_a_burst, (void *)size);
+        for (int i = 0; i < 12; i++) {
+            start_thread(use_bins_and_sleep, NULL);
+            sem_wait(&done);
+        }
+    }
+}
+
+static size_t bytes_that_mallinfo2_looks_at(void) {
+    mallinfo2();
+    /* The first request clears the pages' accessed bits, and the second flushes the TLB. */
+    int fd = open("/proc/self/clear_refs", O_WRONLY);
+    if (fd < 0 || write(fd, "2", 1) != 1 || write(fd, "4", 1) != 1)
+        skip("the kernel does not say which pages were used");
+    close(fd);
+    size_t before = proc_bytes("/proc/self/smaps_rollup", "Referenced:");
+    mallinfo2();
+    size_t after = proc_bytes("/proc/self/smaps_rollup", "Referenced:");
+    return after > before ? after - before : 0;
+}
+
+SCENARIO(polling_mallinfo2_does_not_visit_the_blocks) {
+    skip_if_emulated("only the kernel knows which pages were used");
+    enum { COUNT = 300000 };
+    CHECK(prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0) == 0);
+    char **blocks = scratch(COUNT * sizeof *blocks);
+    size_t when_empty = bytes_that_mallinfo2_looks_at();
+    for (size_t i = 0; i < COUNT; i++)
+        CHECK((blocks[i] = malloc(i % 100 ? 16 + i % 32 * 16 : 70 * KIB)));
+    for (size_t i = 0; i < COUNT; i += 3)
+        free(blocks[i]);
+    CHECK_AT_MOST(bytes_that_mallinfo2_looks_at(), when_empty + 32 * (size_t)getpagesize());
+}
+
+enum { MOST_STOPS = 4 };
+
+static volatile sig_atomic_t stops;
+static volatile sig_atomic_t stops_served;
+
+static void mask_alarm(int how) {
+    sigset_t set;
+    sigemptyset(&set);
+    sigaddset(&set, SIGALRM);
+    pthread_sigmask(how, &set, NULL);
+}
+
+static void stop_soon(void) {
+    setitimer(ITIMER_REAL, &(struct itimerval){.it_value.tv_usec = 150}, NULL);
+}
+
+/* The deadline only ends the wait for a thread that is blocked by this one. */
+static void stop_while_another_starts(int signal) {
+    (void)signal;
+    struct timespec deadline;
+    clock_gettime(CLOCK_REALTIME, &deadline);
+    deadline.tv_sec++;
+    sem_post(&go);
+    stops_served += sem_timedwait(&done, &deadline) == 0;
+    if (++stops < MOST_STOPS)
+        stop_soon();
+}
+
+static void *fill_slabs_and_end(void *unused) {
+    for (size_t i = 0; i < 256 * KIB; i++)
+        CHECK(malloc(1000));
+    mask_alarm(SIG_UNBLOCK);
+    stop_soon();
+    return unused;
+}
+
+static void *start_and_sleep(void *unused) {
+    sem_wait(&go);
+    burst(48, 64, 20);
+    sem_post(&done);
+    pause();
+    return unused;
+}
+
+/* The thread is stopped a few times while it ends, and each time another makes its first calls. */
+SCENARIO(nobody_waits_for_the_end_of_a_thread_with_many_slabs) {
+    skip_if_emulated("signals come too late");
+    init_semaphores();
+    mask_alarm(SIG_BLOCK);
+    CHECK(sigaction(SIGALRM, &(struct sigaction){.sa_handler = stop_while_another_starts}, NULL) ==
+          0);
+    for (int i = 0; i < MOST_STOPS; i++)
+        start_thread(start_and_sleep, NULL);
+    in_thread(fill_slabs_and_end, NULL);
+    if (stops < MOST_STOPS)
+        skip("the thread ended too soon");
+    /* It may have been stopped in one of the short moments when it holds a lock. */
+    CHECK(stops_served >= MOST_STOPS / 2);
+}
+
+static void *allocate_and_stay(void *block) {
+    *(char **)block = filled(100 * KIB, 1);
+    sem_post(&done);
+    pause();
+    return NULL;
+}
+
+/* Blocks of one arena would be neighbours. */
+static void exit_with_arena_count(void *is_pinned) {
+    cpu_set_t one;
+    CPU_ZERO(&one);
+    CPU_SET(sched_getcpu(), &one);
+    CHECK(!is_pinned || sched_setaffinity(0, sizeof one, &one) == 0);
+    char *blocks[12];
+    int arenas = 0;
+    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+        start_thread(allocate_and_stay, &blocks[i]);
+        sem_wait(&done);
+        bool is_apart = true;
+        for (size_t other = 0; other < i; other++)
+            is_apart &= (size_t)labs(blocks[i] - blocks[other]) > 120 * KIB;
+        arenas += is_apart;
+    }
+    _exit(arenas);
+}
+
+SCENARIO(pinned_threads_get_as_many_arenas) {
+    if (in_core_mode())
+        skip("there is one arena");
+    skip_if_emulated("the emulator places the mappings");
+    init_semaphores();
+    int unpinned = WEXITSTATUS(in_child(exit_with_arena_count, NULL).status);
+    CHECK(unpinned >= 8 && WEXITSTATUS(in_child(exit_with_arena_count, "").status) == unpinned);
+}
+
+static void *allocate_when_told(void *unused) {
+    sem_wait(&go);
+    burst(1000, 64, 2);
+    sem_post(&done);
+    pause();
+    return unused;
+}
+
+static void allocate_in_child(void *unused) {
+    (void)unused;
+    burst(100, 64, 1);
+}
+
+static size_t faults_of_a_fork(void) {
+    size_t before = page_faults(RUSAGE_THREAD) + page_faults(RUSAGE_CHILDREN);
+    CHECK(in_child(allocate_in_child, NULL).status == 0);
+    return page_faults(RUSAGE_THREAD) + page_faults(RUSAGE_CHILDREN) - before;
+}
+
+/* glibc has faults of its own for each thread, so both forks have as many threads. */
+SCENARIO(the_page_faults_of_fork_do_not_grow_with_the_threads) {
+    skip_if_emulated("the page faults are the emulator's");
+    enum { THREADS = 1000 };
+    init_semaphores();
+    for (int i = 0; i < THREADS; i++)
+        start_thread(allocate_when_told, NULL);
+    size_t unknown_to_libmm = faults_of_a_fork();
+    for (int i = 0; i < THREADS; i++) {
+        sem_post(&go);
+        sem_wait(&done);
+    }
+    CHECK_AT_MOST(faults_of_a_fork(), unknown_to_libmm + 50);
+}

@@ -1,0 +1,229 @@
+/* Which pages are resident: under sparse use, around survivors, in huge pages and after a fork. */
+#include <sys/mman.h>
+
+#include "scenarios/scenario.h"
+
+#define RETENTION_BOUND (64 * MIB)
+#define HUGE_PAGE (2 * MIB)
+
+static size_t page_bytes(void) {
+    return (size_t)getpagesize();
+}
+
+static char **fill_blocks(size_t count, size_t size) {
+    char **blocks = scratch(count * sizeof *blocks);
+    for (size_t i = 0; i < count; i++)
+        blocks[i] = filled(size, 1);
+    return blocks;
+}
+
+/* Copies the first line that starts with `field`, from the mapping of `address` on if there is one.
+ */
+static void find_line(const char *path, const void *address, const char *field, char line[512]) {
+    skip_if_emulated("/proc describes the emulator's memory, not the program's");
+    FILE *file = fopen(path, "r");
+    CHECK(file);
+    for (bool has_begun = !address;;) {
+        if (!fgets(line, 512, file))
+            skip("the kernel does not report this");
+        char *rest;
+        uintptr_t start = strtoul(line, &rest, 16);
+        if (*rest == '-' && start <= (uintptr_t)address)
+            has_begun |= (uintptr_t)address < strtoul(rest + 1, NULL, 16);
+        if (has_begun && strncmp(line, field, strlen(field)) == 0)
+            break;
+    }
+    CHECK(fclose(file) == 0);
+}
+
+static bool has_flag(const void *address, const char *flag) {
+    char line[512];
+    find_line("/proc/self/smaps", address, "VmFlags:", line);
+    return strstr(line, flag) != NULL;
+}
+
+static size_t huge_page_bytes(void) {
+    return proc_bytes("/proc/self/smaps_rollup", "AnonHugePages:");
+}
+
+static bool system_setting_is(const char *setting) {
+    char line[512] = "";
+    const char *path = "/sys/kernel/mm/transparent_hugepage/enabled";
+    if (access(path, R_OK) == 0)
+        find_line(path, NULL, "", line);
+    return strstr(line, setting) != NULL;
+}
+
+static void need_huge_pages(void) {
+    if (page_bytes() != 4 * KIB ||
+        !(system_setting_is("[madvise]") || system_setting_is("[always]")))
+        skip("libmm uses no huge pages here");
+}
+
+SCENARIO(partly_touched_blocks_cost_what_was_touched) {
+    if (system_setting_is("[always]"))
+        skip("large blocks get huge pages here, as on glibc");
+    fill_blocks(200000, 100);
+    for (size_t size = 64 * KIB; size <= 64 * MIB; size *= 4) {
+        size_t count = size < MIB ? 1000 : GIB / size;
+        size_t before = proc_bytes("/proc/self/status", "VmRSS:");
+        for (size_t i = 0; i < count; i++) {
+            char *p = malloc(size);
+            CHECK(p);
+            p[size / 2] = 1;
+            filled(48, 1);
+        }
+        /* A page that was touched and one for the header; and the small blocks' huge pages. */
+        CHECK_AT_MOST(resident_bytes(), before + count * 2 * page_bytes() + 5 * MIB);
+    }
+}
+
+static void check_survivors(size_t size, size_t spacing) {
+    size_t count = 144 * MIB / size;
+    size_t before = proc_bytes("/proc/self/status", "VmRSS:") + count * sizeof(char *);
+    char **blocks = fill_blocks(count, size);
+    size_t pinned = 0;
+    Random random = random_seeded(size);
+    for (size_t i = 0; i < count; i++) {
+        if (random_below(&random, spacing / size) > 0) {
+            free(blocks[i]);
+            blocks[i] = NULL;
+            continue;
+        }
+        /* With its header and the next one, where it has any. */
+        uintptr_t start = (uintptr_t)blocks[i] - 16;
+        pinned += ((start + size + 48) / page_bytes() - start / page_bytes() + 1) * page_bytes();
+    }
+    /* The address map goes on describing every stretch that has a survivor. */
+    size_t needed = before + pinned + 8 * MIB;
+    CHECK_AT_MOST(resident_bytes(), needed + RETENTION_BOUND);
+    malloc_trim(0);
+    CHECK_AT_MOST(resident_bytes(), needed);
+    for (size_t i = 0; i < count; i++)
+        CHECK(!blocks[i] || is_filled(blocks[i], size, 1));
+}
+
+SCENARIO(pages_between_small_survivors_go_back) {
+    check_survivors(176, 32 * KIB);
+}
+
+SCENARIO(pages_between_medium_survivors_go_back) {
+    check_survivors(5000, 100 * KIB);
+}
+
+static size_t machines_count(const char *field) {
+    char line[512];
+    find_line("/proc/vmstat", NULL, field, line);
+    return strtoul(line + strlen(field), NULL, 10);
+}
+
+/* The machine has a released part of a huge page back only when that has been split. */
+SCENARIO(a_partly_released_huge_page_is_split) {
+    enum { SIZE = 256, COUNT = 64 * MIB / SIZE };
+    need_huge_pages();
+    char **blocks = fill_blocks(COUNT, SIZE);
+    size_t huge_pages = huge_page_bytes() / HUGE_PAGE;
+    if (huge_pages < 16)
+        skip("the system has no huge pages to spare");
+    size_t splits = machines_count("thp_split_page ");
+    for (size_t i = 0; i < COUNT; i++)
+        if (i % (MIB / 2 / SIZE) != 0)
+            free(blocks[i]);
+    malloc_trim(0);
+    /* Other processes can only add to the count. */
+    CHECK(machines_count("thp_split_page ") - splits >= huge_pages / 2);
+    /* Or khugepaged would fill it up again. */
+    CHECK(!has_flag(blocks[COUNT / 2], " hg"));
+}
+
+static void *check_large_blocks_are_unadvised(void *unused) {
+    for (size_t size = 64 * KIB; size <= 64 * MIB; size *= 4) {
+        fill_blocks(40000, 100);
+        size_t count = size < 8 * MIB ? 8 * MIB / size : 1;
+        char *middle = fill_blocks(count, size)[count / 2] + size / 2;
+        CHECK(!has_flag(middle, " hg") && !has_flag(middle, " nh"));
+    }
+    return unused;
+}
+
+SCENARIO(large_blocks_carry_no_huge_page_advice) {
+    need_huge_pages();
+    if (in_core_mode())
+        skip("all blocks share one heap");
+    check_large_blocks_are_unadvised(NULL);
+    in_thread(check_large_blocks_are_unadvised, NULL);
+}
+
+SCENARIO_WITH(large_blocks_get_huge_pages_on_request, "MM_HUGE_PAGES=all") {
+    need_huge_pages();
+    for (size_t size = 256 * KIB; size <= 64 * MIB; size *= 4) {
+        size_t count = size < 16 * MIB ? 16 * MIB / size : 1;
+        CHECK(has_flag(fill_blocks(count, size)[count / 2] + size / 2, " hg"));
+    }
+}
+
+SCENARIO(page_aligned_blocks_of_whole_pages_have_little_overhead) {
+    if (in_core_mode())
+        skip("each block has a header, which takes a page");
+    static const size_t pages[] = {1, 2, 3, 5, 8, 13, 16, 17, 33};
+    for (size_t i = 0; i < COUNT_OF(pages); i++) {
+        size_t size = pages[i] * page_bytes();
+        size_t count = 48 * MIB / size;
+        size_t before = proc_bytes("/proc/self/status", "VmRSS:");
+        for (size_t n = 0; n < count; n++) {
+            char *p = aligned_alloc(page_bytes(), size);
+            CHECK(p && (uintptr_t)p % page_bytes() == 0);
+            memset(p, 1, size);
+        }
+        CHECK_AT_MOST(resident_bytes(), before + count * size / 100 * 108);
+    }
+}
+
+static void serve_requests(void *unused) {
+    (void)unused;
+    size_t before = proc_bytes("/proc/self/smaps_rollup", "Private_Dirty:");
+    Random random = random_seeded(1);
+    for (int request = 0; request < 500; request++) {
+        char *blocks[200];
+        for (size_t i = 0; i < COUNT_OF(blocks); i++)
+            blocks[i] = filled(random_size(&random, 16, 9), 2);
+        for (size_t i = 0; i < COUNT_OF(blocks); i++)
+            free(blocks[i]);
+    }
+    CHECK_AT_MOST(proc_bytes("/proc/self/smaps_rollup", "Private_Dirty:"), before + 6 * MIB);
+}
+
+SCENARIO(a_forked_worker_copies_little_of_its_parents_heap) {
+    skip_if_emulated("only the kernel knows what was copied");
+    enum { COUNT = 300000 };
+    char **blocks = scratch(COUNT * sizeof *blocks);
+    Random random = random_seeded(2);
+    for (size_t i = 0; i < COUNT; i++)
+        blocks[i] = filled(random_size(&random, 16, 7), 1);
+    for (size_t i = 0; i < COUNT; i += 10)
+        free(blocks[i]);
+    Outcome outcome = in_child(serve_requests, NULL);
+    dprintf(STDERR_FILENO, "%s", outcome.errors);
+    CHECK(outcome.status == 0);
+}
+
+SCENARIO(large_holes_between_small_blocks_do_not_multiply_mappings) {
+    skip_if_emulated("the mappings are the emulator's");
+    char *blocks[600];
+    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+        blocks[i] = malloc((3 + i % 4) * MIB);
+        CHECK(blocks[i]);
+        blocks[i][0] = 1;
+        for (int n = 0; n < 50; n++)
+            filled(600, 1);
+    }
+    for (size_t i = 0; i < COUNT_OF(blocks); i += 2)
+        free(blocks[i]);
+    FILE *maps = fopen("/proc/self/maps", "r");
+    CHECK(maps);
+    size_t mappings = 0;
+    for (int c; (c = getc(maps)) != EOF;)
+        mappings += c == '\n';
+    CHECK(fclose(maps) == 0);
+    CHECK_AT_MOST(mappings, 120);
+}
