@@ -10,6 +10,8 @@
 #define IS_SANITIZED false
 #endif
 
+#define SMALLEST_CHUNK (256 * KIB)
+
 typedef struct Census {
     size_t live_blocks;
     size_t live_bytes;
@@ -20,7 +22,9 @@ typedef struct Census {
 
 static void end_run(Census *census) {
     uintptr_t page = (uintptr_t)getpagesize();
-    uintptr_t end = census->run_end & -page;
+    /* The last page of a chunk is kept for the next header, even if that has slipped off it. */
+    bool may_end_chunk = census->run_end > 0 && census->run_end % SMALLEST_CHUNK == 0;
+    uintptr_t end = (census->run_end - may_end_chunk) & -page;
     unsigned char flags[1024];
     for (uintptr_t at = (census->run_start + page - 1) & -page; at < end;) {
         size_t count = (end - at) / page < sizeof flags ? (end - at) / page : sizeof flags;
@@ -253,4 +257,27 @@ SCENARIO(live_counts_agree_with_a_walk) {
     mm_free(huge);
     mm_trim();
     CHECK_AT_MOST(check_accounts(), 64 * KIB);
+}
+
+enum { HANDED_ON = 2000 };
+
+static void *free_one(void *block) {
+    mm_free(block);
+    return NULL;
+}
+
+static void *fill_and_have_one_freed(void *argument) {
+    void **blocks = argument;
+    for (size_t i = 0; i < HANDED_ON; i++)
+        CHECK((blocks[i] = mm_malloc(200)));
+    return in_thread(free_one, blocks[HANDED_ON / 2]);
+}
+
+/* The slabs of a small thread wait, with its bins, for the next thread. */
+SCENARIO(remote_frees_before_and_after_a_threads_end_are_both_audited) {
+    void **blocks = scratch(HANDED_ON * sizeof *blocks);
+    in_thread(fill_and_have_one_freed, (void *)blocks);
+    mm_free(blocks[HANDED_ON / 4]);
+    mm_trim();
+    check_accounts();
 }
