@@ -215,6 +215,7 @@ static void *fill_phase(void *argument) {
 static void *thin_out(void *argument) {
     Phase *phase = argument;
     for (size_t i = 0; i < PHASE_BLOCKS; i++) {
+        CHECK(!phase->blocks[i] || is_filled(phase->blocks[i], phase->size, 1));
         if (i % phase->spared != 1) {
             mm_free(phase->blocks[i]);
             phase->blocks[i] = NULL;
@@ -246,12 +247,13 @@ SCENARIO(live_counts_agree_with_a_walk) {
     void *huge = mm_malloc(40 * MIB);
     for (size_t i = 0; i < PHASES; i++) {
         phases[i].size = 48 + 48 * i;
-        phases[i].spared = 50;
+        phases[i].spared = i % 2 ? 50 : 211;
         run_step(fill_phase, &phases[i], i >= 6);
         run_step(thin_out, &phases[i], i == 4 || i == 7);
     }
     for (size_t i = 0; i < PHASES; i++) {
         phases[i].spared = 1;
+        mm_trim();
         run_step(thin_out, &phases[i], i % 2);
     }
     mm_free(huge);
@@ -273,11 +275,17 @@ static void *fill_and_have_one_freed(void *argument) {
     return in_thread(free_one, blocks[HANDED_ON / 2]);
 }
 
+static void *allocate_one(void *unused) {
+    CHECK(mm_malloc(200));
+    return unused;
+}
+
 /* The slabs of a small thread wait, with its bins, for the next thread. */
 SCENARIO(remote_frees_before_and_after_a_threads_end_are_both_audited) {
     void **blocks = scratch(HANDED_ON * sizeof *blocks);
     in_thread(fill_and_have_one_freed, (void *)blocks);
     mm_free(blocks[HANDED_ON / 4]);
-    mm_trim();
+    in_thread(allocate_one, NULL);
+    CHECK_HEAP();
     check_accounts();
 }

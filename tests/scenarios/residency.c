@@ -1,5 +1,8 @@
 /* Which pages are resident: under sparse use, around survivors, in huge pages and after a fork. */
-#include <sys/mman.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <sys/prctl.h>
+#include <sys/syscall.h>
 
 #include "scenarios/scenario.h"
 
@@ -226,4 +229,25 @@ SCENARIO(large_holes_between_small_blocks_do_not_multiply_mappings) {
         mappings += c == '\n';
     CHECK(fclose(maps) == 0);
     CHECK_AT_MOST(mappings, 120);
+}
+
+SCENARIO(calloc_is_zero_where_released_pages_stay_resident) {
+    skip_if_emulated("there is no seccomp");
+    struct sock_filter ignore_madvise[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_madvise, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    struct sock_fprog filter = {COUNT_OF(ignore_madvise), ignore_madvise};
+    if (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) != 0 ||
+        prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) != 0)
+        skip("there is no seccomp");
+    for (size_t size = 16 * KIB; size <= 4 * MIB; size *= 4) {
+        char **blocks = fill_blocks(3, size);
+        free(blocks[1]);
+        malloc_trim(0);
+        char *zeroed = calloc(1, size);
+        CHECK(zeroed && is_filled(zeroed, size, 0));
+    }
 }

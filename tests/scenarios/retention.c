@@ -1,6 +1,6 @@
 /* What the process keeps of the memory that it has freed, above all when its threads sleep. */
 #include <semaphore.h>
-#include <sys/mman.h>
+#include <signal.h>
 #include <sys/resource.h>
 
 #include "scenarios/scenario.h"
@@ -161,6 +161,63 @@ SCENARIO_WITH(without_a_barrier_threads_drain_at_their_next_call, "MM_MEMBARRIER
     CHECK_AT_MOST(mallinfo2().fsmblks, ABOUT_NOTHING);
     malloc_trim(0);
     CHECK_AT_MOST(current_stats().resident_bytes, MIB);
+}
+
+static void free_middle(Sleeper *sleeper) {
+    free(sleeper->blocks[sleeper->count / 2]);
+}
+
+/* A trim leaves a full slab as it is, so only the closed bin keeps this free off the fast path. */
+SCENARIO_WITH(a_closed_bin_refuses_a_free_into_a_full_slab, "MM_MEMBARRIER=off") {
+    if (in_core_mode())
+        skip("there are no bins");
+    Sleeper *sleeper = start_sleepers(1, 4 * MIB, 64, 8);
+    in_turn(sleeper, 1, churn);
+    sleeper->doublings = 0;
+    in_turn(sleeper, 1, fill);
+    malloc_trim(0);
+    size_t binned = mallinfo2().fsmblks;
+    CHECK(binned > MIB / 2 && current_stats().retained_bytes >= binned);
+    in_turn(sleeper, 1, free_middle);
+    CHECK_AT_MOST(mallinfo2().fsmblks, ABOUT_NOTHING);
+}
+
+static void doze(int signal) {
+    (void)signal;
+    int saved_errno = errno;
+    nanosleep(&(struct timespec){.tv_nsec = 500000}, NULL);
+    errno = saved_errno;
+}
+
+static bool is_stopped;
+
+static void *stay_on_the_fast_path(void *unused) {
+    for (size_t turn = 0; !__atomic_load_n(&is_stopped, __ATOMIC_RELAXED); turn++) {
+        volatile size_t *blocks[8];
+        for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+            blocks[i] = malloc(64);
+            CHECK(blocks[i]);
+            *blocks[i] = turn + i;
+        }
+        for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+            CHECK(*blocks[i] == turn + i);
+            free((void *)blocks[i]);
+        }
+    }
+    return unused;
+}
+
+SCENARIO(a_trim_spares_a_thread_that_is_stopped_in_the_middle_of_a_call) {
+    CHECK(sigaction(SIGUSR1, &(struct sigaction){.sa_handler = doze}, NULL) == 0);
+    pthread_t thread = start_thread(stay_on_the_fast_path, NULL);
+    for (int round = 0; round < 200; round++) {
+        usleep(700);
+        CHECK(pthread_kill(thread, SIGUSR1) == 0);
+        usleep(100);
+        malloc_trim(0);
+    }
+    __atomic_store_n(&is_stopped, true, __ATOMIC_RELAXED);
+    CHECK(pthread_join(thread, NULL) == 0);
 }
 
 static void free_anothers_block(Sleeper *sleeper) {
