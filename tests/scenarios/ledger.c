@@ -25,6 +25,9 @@ static void end_run(Census *census) {
     /* The last page of a chunk is kept for the next header, even if that has slipped off it. */
     bool may_end_chunk = census->run_end > 0 && census->run_end % SMALLEST_CHUNK == 0;
     uintptr_t end = (census->run_end - may_end_chunk) & -page;
+    /* An emulator's mincore answers in the host's pages, which would overflow the flags. */
+    if (getenv("EMULATED"))
+        end = 0;
     unsigned char flags[1024];
     for (uintptr_t at = (census->run_start + page - 1) & -page; at < end;) {
         size_t count = (end - at) / page < sizeof flags ? (end - at) / page : sizeof flags;
@@ -59,8 +62,7 @@ static size_t check_accounts(void) {
     end_run(&census);
     CHECK(stats.live_blocks == census.live_blocks);
     CHECK(stats.live_bytes == census.live_bytes);
-    if (!getenv("EMULATED"))
-        CHECK_AT_MOST(census.unused_resident, stats.retained_bytes);
+    CHECK_AT_MOST(census.unused_resident, stats.retained_bytes);
     CHECK_HEAP();
     return stats.retained_bytes;
 }

@@ -10,6 +10,11 @@
 #define THREAD_COST (48 * KIB)
 #define ABOUT_NOTHING (64 * KIB)
 
+/* An emulator's mincore answers in the host's pages, so there the library's own count stands in. */
+static size_t resident_heap_bytes(void) {
+    return getenv("EMULATED") ? resident_bytes() : current_stats().resident_bytes;
+}
+
 /* A thread that sleeps between the jobs that it is given. */
 typedef struct Sleeper {
     pthread_t thread;
@@ -134,7 +139,7 @@ SCENARIO(a_trim_from_any_thread_reaches_sleepers) {
         in_turn(&sleepers[THREADS - round], 1, trim);
         CHECK(mallinfo2().fsmblks == 0);
         CHECK_AT_MOST(current_stats().retained_bytes, ABOUT_NOTHING);
-        CHECK_AT_MOST(current_stats().resident_bytes, MIB);
+        CHECK_AT_MOST(resident_heap_bytes(), MIB);
     }
 }
 
@@ -160,7 +165,7 @@ SCENARIO_WITH(without_a_barrier_threads_drain_at_their_next_call, "MM_MEMBARRIER
     }
     CHECK_AT_MOST(mallinfo2().fsmblks, ABOUT_NOTHING);
     malloc_trim(0);
-    CHECK_AT_MOST(current_stats().resident_bytes, MIB);
+    CHECK_AT_MOST(resident_heap_bytes(), MIB);
 }
 
 static void free_middle(Sleeper *sleeper) {
@@ -297,7 +302,7 @@ SCENARIO(ended_threads_leave_nothing_in_the_accounts) {
         malloc_trim(0);
         CHECK_AT_MOST(current_stats().retained_bytes, ABOUT_NOTHING);
         CHECK_AT_MOST(current_stats().live_bytes, ABOUT_NOTHING);
-        CHECK_AT_MOST(current_stats().resident_bytes, MIB);
+        CHECK_AT_MOST(resident_heap_bytes(), MIB);
     }
 }
 
@@ -314,7 +319,7 @@ SCENARIO(a_trim_threshold_bounds_free_memory_and_leaves_the_bins_on) {
         churn(sleeper);
         /* The bins keep 2 MiB, and the slabs behind them as much again and the threshold. */
         CHECK_AT_MOST(mallinfo2().keepcost, thresholds[i] + ABOUT_NOTHING);
-        CHECK_AT_MOST(current_stats().resident_bytes, 2 * thresholds[i] + 7 * MIB);
+        CHECK_AT_MOST(resident_heap_bytes(), 2 * thresholds[i] + 7 * MIB);
         if (in_core_mode())
             continue;
         for (size_t size = 16; size <= 32 * KIB; size *= 2) {
