@@ -74,12 +74,10 @@ class Comparison:
         self.statuses.setdefault(outcome.status, name)
         return outcome
 
-    def refuse_if_it_waits(self, run: Run) -> None:
-        waits = []
-        while not run.advance(PROBE_SECONDS, stops=False):
-            waits.append(not run.is_working())
-        if sum(waits) >= FEWEST_WAITS and sum(waits) > len(waits) / 2:
-            self.finish(run)  # a failure says more
+    def refuse_if_it_waits(self, run: Run, waits: list[bool]) -> None:
+        """Threads that come and go can slip between the looks, so the CPU time has to agree."""
+        is_idle = sum(family.cpu for family in run.families()) < run.wall / 2
+        if is_idle and sum(waits) >= FEWEST_WAITS and sum(waits) > len(waits) / 2:
             raise ToolError(
                 f"{self.job.command.label} mostly waits ({statistics.mean(waits):.0%} of its time)."
                 " Timers and devices run on while a process is stopped, so --turns would not count"
@@ -106,11 +104,11 @@ class Comparison:
         # glibc has to be preloaded only into a program that links another allocator.
         for preloads in (False, True) if allocator.library == GLIBC else (True,):
             with self.new_run(Contender(allocator, number, preloads), traced=True) as run:
-                if self.job.in_turns and number == 1:
-                    self.refuse_if_it_waits(run)
-                while not run.advance(WATCH_SECONDS, stops=False):
-                    pass
+                is_probed, waits = self.job.in_turns and number == 1, []
+                while not run.advance(PROBE_SECONDS if is_probed else WATCH_SECONDS, stops=False):
+                    waits.append(is_probed and not run.is_working())
                 self.finish(run)
+                self.refuse_if_it_waits(run, waits)
                 self.longest_alone = max(self.longest_alone, run.wall)
                 cause = verify.why_not_served(self.job.subject, allocator, run.folder)
                 if not cause:

@@ -18,8 +18,11 @@
 #define MOST_POPULATED (256 * KIB)
 
 /* Under mlockall, an ordinary user's limit counts every unused frame. So while a process that has
- * locked its memory is smaller than that limit, it makes do with one chunk. */
+ * locked its memory is smaller than that limit, it gets chunks only for the slots on which
+ * a header would waste more. */
 #define USUAL_LOCK_LIMIT (8 * MIB)
+
+#define TINY_SLOT 64
 
 static bool is_memory_locked;
 
@@ -118,8 +121,9 @@ static Chunk *add_chunk(Arena *arena, bool is_dense, size_t size) {
     }
     /* The kernel refuses to release a locked page. */
     char *start = block_payload(block);
-    if (size == SMALL_CHUNK && heap->counts.pages.dirty > dirty_before && ledger_total(DIRTY) < USUAL_LOCK_LIMIT &&
-        options.huge_pages != HUGE_PAGES_ALL && !kernel_release((Span){start, start + page_size}))
+    if (size == SMALL_CHUNK && heap->counts.pages.dirty > dirty_before &&
+        ledger_total(DIRTY) < USUAL_LOCK_LIMIT && options.huge_pages != HUGE_PAGES_ALL &&
+        !kernel_release((Span){start, start + page_size}))
         STORE(is_memory_locked, true);
     Chunk *chunk = record_at(window, start);
     chunk->arena = arena;
@@ -136,8 +140,9 @@ static Chunk *add_chunk(Arena *arena, bool is_dense, size_t size) {
     return chunk;
 }
 
-bool frames_may_grow(void) {
-    return !LOAD(is_memory_locked) || ledger_total(DIRTY) > USUAL_LOCK_LIMIT / 8 * 7;
+bool frames_may_grow(size_t slot_size) {
+    return slot_size <= TINY_SLOT || !LOAD(is_memory_locked) ||
+           ledger_total(DIRTY) > USUAL_LOCK_LIMIT / 8 * 7;
 }
 
 static Chunk *chunk_with_room(Arena *arena, size_t count, bool is_dense, bool may_grow) {
@@ -145,7 +150,9 @@ static Chunk *chunk_with_room(Arena *arena, size_t count, bool is_dense, bool ma
     for (size_t room = count; room <= MOST_FRAMES; room++)
         if (pool->with_room[room - 1].first)
             return CONTAINER_OF(pool->with_room[room - 1].first, Chunk, listed);
-    Chunk *chunk = may_grow && pool->is_grown ? add_chunk(arena, is_dense, STRETCH_SIZE) : NULL;
+    Chunk *chunk = may_grow && pool->is_grown && frames_may_grow(LARGEST_BLOCK)
+                       ? add_chunk(arena, is_dense, STRETCH_SIZE)
+                       : NULL;
     return chunk || !may_grow ? chunk : add_chunk(arena, is_dense, SMALL_CHUNK);
 }
 

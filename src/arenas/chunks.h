@@ -13,8 +13,8 @@
 Span frames_take(Arena *arena, size_t count, bool is_dense, bool may_grow);
 void frames_give(Span frames);
 
-/* Whether a new chunk is worth its unused frames. Takes no lock. */
-bool frames_may_grow(void);
+/* Whether a new chunk is worth its unused frames, for slots of this size. Takes no lock. */
+bool frames_may_grow(size_t slot_size);
 
 /* For frames that have been taken: makes idle the pages in a mask, whose bit 0 is their first page;
  * and makes all their pages used again. */

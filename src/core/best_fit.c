@@ -24,6 +24,58 @@ static int side_for(const Block *block, const Block *node) {
     return best_fit_precedes(block_size(block), block, node) ? LEFT : RIGHT;
 }
 
+/* Two blocks never start in neighbouring granules. */
+static uint32_t *subtree_room(const FitIndex *index, uint32_t link) {
+    return &index->subtrees[link / 2];
+}
+
+static uint32_t most_room(const Region *region, const FitIndex *index, uint32_t link) {
+    return follow(region, link) ? *subtree_room(index, link) : 0;
+}
+
+/* Works the index out anew on the way to a block that has come or gone, which is where the treap
+ * has changed; or, for NULL, everywhere. */
+static void refresh(const Region *region, const FitIndex *index, uint32_t link,
+                    const Block *block) {
+    const Block *node = follow(region, link);
+    if (!node)
+        return;
+    size_t most = aligned_room(node, index->alignment);
+    for (int side = LEFT; side <= RIGHT; side++) {
+        if (!block || node == block || side == side_for(block, node))
+            refresh(region, index, node->children[side], block);
+        most = max_size(most, most_room(region, index, node->children[side]));
+    }
+    *subtree_room(index, link) = (uint32_t)most;
+}
+
+static void refresh_indexes(const Region *region, const Block *block) {
+    for (const FitIndex *index = region->indexes; index; index = index->next)
+        refresh(region, index, region->best_fit_root, block);
+}
+
+const FitIndex *best_fit_add_index(Region *region, size_t alignment) {
+    void *storage;
+    size_t size = (region->capacity / SMALLEST_BLOCK + 1) * sizeof(uint32_t);
+    FitIndex *index = region_add_index(region, alignment, size, &storage);
+    if (index) {
+        index->subtrees = storage;
+        refresh(region, index, region->best_fit_root, NULL);
+    }
+    return index;
+}
+
+Block *best_fit_find_aligned(const Region *region, const FitIndex *index, size_t size) {
+    Block *node = follow(region, region->best_fit_root);
+    while (node) {
+        bool is_left = most_room(region, index, node->children[LEFT]) >= size / GRANULE;
+        if (!is_left && aligned_room(node, index->alignment) >= size / GRANULE)
+            break;
+        node = follow(region, node->children[is_left ? LEFT : RIGHT]);
+    }
+    return node;
+}
+
 void best_fit_insert(Region *region, Block *block) {
     uint32_t link = link_to(region, block);
     uint32_t *slot = &region->best_fit_root;
@@ -42,6 +94,7 @@ void best_fit_insert(Region *region, Block *block) {
         rest = node->children[towards];
     }
     *open[LEFT] = *open[RIGHT] = 0;
+    refresh_indexes(region, block);
 }
 
 void best_fit_remove(Region *region, const Block *block) {
@@ -59,6 +112,7 @@ void best_fit_remove(Region *region, const Block *block) {
         rest[higher] = *slot;
     }
     *slot = follow(region, rest[LEFT]) ? rest[LEFT] : rest[RIGHT];
+    refresh_indexes(region, block);
 }
 
 Block *best_fit_find(const Region *region, size_t size, const Block *after) {

@@ -17,5 +17,11 @@ static inline bool best_fit_precedes(size_t size, const void *address, const Blo
  * `after`, which may be NULL. */
 Block *best_fit_find(const Region *region, size_t size, const Block *after);
 
+/* Makes an index, in one pass over the holes. NULL when the kernel has no memory. */
+const FitIndex *best_fit_add_index(Region *region, size_t alignment);
+
+/* The first block in that order with this much room. */
+Block *best_fit_find_aligned(const Region *region, const FitIndex *index, size_t size);
+
 /* Whether the treap holds exactly the region's indexed blocks, in order. */
 bool best_fit_is_consistent(const Region *region);

@@ -5,7 +5,7 @@ static bool is_indexed(const Region *region, const Block *block) {
 }
 
 static uint32_t measure(const FitIndex *index, const Block *block) {
-    return (uint32_t)(aligned_room(block, index->alignment) / GRANULE);
+    return aligned_room(block, index->alignment);
 }
 
 static uint32_t largest_in(const Region *region, const FitIndex *index, size_t segment) {
@@ -36,37 +36,18 @@ void first_fit_remove(Region *region, const Block *block) {
             max_tree_set(&index->largest, segment, largest_in(region, index, segment));
 }
 
-const FitIndex *first_fit_index(const Region *region, size_t alignment) {
-    const FitIndex *index = region->indexes;
-    while (index && index->alignment != alignment)
-        index = index->next;
-    return index;
-}
-
-#define RECORD_SIZE round_up(sizeof(FitIndex), 64)
-
-static size_t mapping_size(size_t segments) {
-    return RECORD_SIZE + max_tree_storage_size(segments);
-}
-
 const FitIndex *first_fit_add_index(Region *region, size_t alignment) {
     size_t segments = region->plain_index.largest.count;
-    FitIndex *index = kernel_map(mapping_size(segments));
+    void *storage;
+    FitIndex *index =
+        region_add_index(region, alignment, max_tree_storage_size(segments), &storage);
     if (!index)
         return NULL;
-    *index = (FitIndex){.alignment = alignment, .next = region->indexes};
-    max_tree_move(&index->largest, (char *)index + RECORD_SIZE, segments);
+    max_tree_move(&index->largest, storage, segments);
     for (Block *block = (Block *)region->blocks.start; block; block = region_next(region, block))
         if (is_indexed(region, block))
             insert(region, index, block);
-    return region->indexes = index;
-}
-
-void first_fit_drop_added_indexes(Region *region) {
-    for (FitIndex *index; (index = region->indexes) && index != &region->plain_index;) {
-        region->indexes = index->next;
-        kernel_unmap(index, mapping_size(index->largest.count));
-    }
+    return index;
 }
 
 Block *first_fit_find(const Region *region, const FitIndex *index, size_t size, const void *after) {

@@ -19,7 +19,7 @@ static unsigned segment_shift_for(const Heap *heap) {
 }
 
 static void unmap_tables(Region *region) {
-    first_fit_drop_added_indexes(region);
+    region_drop_added_indexes(region);
     if (region->tables.start)
         kernel_unmap(region->tables.start, span_size(region->tables));
 }

@@ -106,8 +106,8 @@ static Breach check_region(const Heap *heap, const Region *region, size_t *used)
     }
     if (previous != region->last)
         return (Breach){"damaged header: the list does not end in the last block", previous};
-    if (((heap->flags & HEAP_BEST_FIT) && !best_fit_is_consistent(region)) ||
-        !first_fit_is_consistent(region))
+    if (!(heap->flags & HEAP_BEST_FIT ? best_fit_is_consistent(region)
+                                      : first_fit_is_consistent(region)))
         return (Breach){"the index and the free blocks disagree", region->blocks.start};
     return (Breach){NULL, NULL};
 }

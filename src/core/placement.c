@@ -4,7 +4,7 @@
 #define TRIES_WITHOUT_INDEX 16
 
 static bool serves(const Block *hole, const Request *request) {
-    return aligned_room(hole, request->alignment) >= block_size_for(request->size);
+    return aligned_room(hole, request->alignment) >= block_size_for(request->size) / GRANULE;
 }
 
 /* The next hole in the rule's order that is large enough, whatever its alignment. */
@@ -14,37 +14,21 @@ static Block *next_candidate(const Heap *heap, const Region *region, size_t size
                                        : first_fit_find(region, &region->plain_index, size, after);
 }
 
-/* No index has both the order of sizes and the alignment. So two searches take turns: through the
- * sizes until a hole serves, and through the holes that serve. The first to end has the answer. */
-static Block *find_best_aligned(const Region *region, const FitIndex *index, const Request *request,
-                                Block *by_size) {
-    size_t size = block_size_for(request->size);
-    Block *best = NULL;
-    for (Block *serving = NULL; by_size && !serves(by_size, request);) {
-        serving = first_fit_find(region, index, size, serving);
-        if (!serving)
-            return best;
-        if (!best || block_size(serving) < block_size(best))
-            best = serving;
-        by_size = best_fit_find(region, size, by_size);
-    }
-    return by_size;
-}
-
 static Block *find_indexed(const Heap *heap, Region *region, const Request *request) {
     size_t size = block_size_for(request->size);
-    const FitIndex *index = first_fit_index(region, request->alignment);
+    const FitIndex *index = region_index(region, request->alignment);
+    bool is_best_fit = heap->flags & HEAP_BEST_FIT;
     Block *hole = NULL;
     for (size_t tries = 1; !index; tries++) {
         hole = next_candidate(heap, region, size, hole);
         if (!hole || serves(hole, request))
             return hole;
         if (tries == TRIES_WITHOUT_INDEX && !(heap->flags & HEAP_FIXED))
-            index = first_fit_add_index(region, request->alignment);
+            index = (is_best_fit ? best_fit_add_index : first_fit_add_index)(region,
+                                                                             request->alignment);
     }
-    return heap->flags & HEAP_BEST_FIT
-               ? find_best_aligned(region, index, request, best_fit_find(region, size, hole))
-               : first_fit_find(region, index, size, NULL);
+    return is_best_fit ? best_fit_find_aligned(region, index, size)
+                       : first_fit_find(region, index, size, NULL);
 }
 
 /* Candidates come in address order, so under first fit the earlier one always stays. */

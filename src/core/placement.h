@@ -18,7 +18,8 @@ static inline void placement_offer(Heap *heap, Region *region, Block *block) {
     heap->counts.holes++;
     if (heap->flags & HEAP_BEST_FIT)
         best_fit_insert(region, block);
-    first_fit_insert(region, block);
+    else
+        first_fit_insert(region, block);
 }
 
 /* The reverse; call it before the block's size changes. */
@@ -29,7 +30,8 @@ static inline void placement_withdraw(Heap *heap, Region *region, Block *block) 
     heap->counts.holes--;
     if (heap->flags & HEAP_BEST_FIT)
         best_fit_remove(region, block);
-    first_fit_remove(region, block);
+    else
+        first_fit_remove(region, block);
 }
 
 Hole placement_find(Heap *heap, const Request *request);

@@ -22,6 +22,25 @@ void region_move_tables(Region *region, void *storage, size_t capacity) {
     max_tree_move(&region->plain_index.largest, storage, segments);
 }
 
+FitIndex *region_add_index(Region *region, size_t alignment, size_t size, void **storage) {
+    size_t record_size = round_up(sizeof(FitIndex), 64);
+    FitIndex *index = kernel_map_sparse(round_up(record_size + size, page_size));
+    if (index) {
+        *index = (FitIndex){
+            .mapped_size = record_size + size, .alignment = alignment, .next = region->indexes};
+        *storage = (char *)index + record_size;
+        region->indexes = index;
+    }
+    return index;
+}
+
+void region_drop_added_indexes(Region *region) {
+    for (FitIndex *index; (index = region->indexes) && index != &region->plain_index;) {
+        region->indexes = index->next;
+        kernel_unmap(index, index->mapped_size);
+    }
+}
+
 static Block *walk_to(const Region *region, Block *block, const void *address) {
     for (Block *next = block; next && (void *)next <= address; next = region_next(region, next))
         block = next;

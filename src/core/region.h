@@ -9,9 +9,15 @@
 #include "core/max_tree.h"
 #include "memory/page_map.h"
 
-/* See first_fit.h. */
+/* Knows free blocks by their *room*: what is left of one, in granules, once it is aligned. A
+ * first-fit region has one for GRANULE. Those for other alignments are made when they are needed.
+ */
 typedef struct FitIndex {
-    MaxTree largest; /* the room of each segment's largest free block, in granules */
+    union {
+        MaxTree largest;    /* first fit: the most room in each segment */
+        uint32_t *subtrees; /* best fit: the most room under each node of the treap */
+    };
+    size_t mapped_size;
     size_t alignment;
     struct FitIndex *next;
 } FitIndex;
@@ -28,8 +34,30 @@ typedef struct Region {
     size_t capacity; /* how many bytes of blocks the tables cover */
     Span tables;
     char *break_origin; /* where the break was before; NULL if this is not the break */
-    PageMap pages; /* last, because the record of a caller's buffer ends before it */
+    PageMap pages;      /* last, because the record of a caller's buffer ends before it */
 } Region;
+
+/* How far past `start` a block must begin to be aligned: not at all, or by a whole free block. */
+static inline size_t alignment_gap(const void *start, size_t alignment) {
+    size_t gap = -((uintptr_t)start + HEADER_SIZE) & (alignment - 1);
+    return gap > 0 && gap < SMALLEST_BLOCK ? gap + alignment : gap;
+}
+
+static inline uint32_t aligned_room(const Block *block, size_t alignment) {
+    return (uint32_t)(excess(block_size(block), alignment_gap(block, alignment)) / GRANULE);
+}
+
+/* The region's index for this alignment, if it has one. */
+static inline const FitIndex *region_index(const Region *region, size_t alignment) {
+    const FitIndex *index = region->indexes;
+    while (index && index->alignment != alignment)
+        index = index->next;
+    return index;
+}
+
+/* An empty index, with this much zeroed storage at `*storage`. NULL when there is no memory. */
+FitIndex *region_add_index(Region *region, size_t alignment, size_t size, void **storage);
+void region_drop_added_indexes(Region *region);
 
 /* The zeroed storage that the segment tables need in order to cover this many bytes. */
 size_t region_tables_size(size_t capacity, unsigned segment_shift);

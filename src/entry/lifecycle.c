@@ -11,6 +11,7 @@
 #include "observers/observe.h"
 #include "observers/own_work.h"
 #include "observers/stats.h"
+#include "process/retention.h"
 
 Route route;
 
@@ -40,7 +41,7 @@ COLD void lifecycle_start(void) {
     if (reports_at_exit())
         log_prepare_for_exit();
     ledger_start();
-    threads_start(observe_diversion());
+    threads_start(observe_diversion(), retention_enforce);
     route = choose_route(observe_diversion());
     errno = saved_errno;
 }

@@ -26,7 +26,7 @@ Bounds ledger_bounds(void) {
     size_t all = options.retain;
     if (all == RETAIN_AUTOMATIC)
         all = max_size(AUTOMATIC_BOUND, (ledger_total(IN_USE) + ledger_total(IN_PRIVATE_USE)) / 2);
-    all -= all / 16; /* for the address map's description of that memory */
+    all -= all / 10; /* for the address map's description of that memory */
     size_t threshold = LOAD(ledger.trim_threshold);
     if (threshold == NO_TRIM_THRESHOLD)
         return (Bounds){all, all, all};
@@ -45,7 +45,8 @@ static size_t idle_allowance(void) {
 }
 
 size_t ledger_bin_bound(void) {
-    return max_size(idle_allowance() / (idle_allowance() < AUTOMATIC_BOUND ? 4 : 2), min_size(options.retain / 4, WORKING_MEMORY));
+    return max_size(idle_allowance() / (idle_allowance() < AUTOMATIC_BOUND ? 4 : 2),
+                    min_size(options.retain / 4, WORKING_MEMORY));
 }
 
 bool ledger_allows_reserves(void) {

@@ -47,6 +47,8 @@ void *process_allocate_block(const Request *request) {
 
 void *process_allocate(const Request *request) {
     Thread *self = thread_self();
+    if (self)
+        stock_heed_closing(&self->stock);
     void *p = self ? allocate_slot(self, request) : NULL;
     return p ? p : process_allocate_block(request);
 }
@@ -67,6 +69,8 @@ Fault process_free(void *p) {
     Window *window = window_find(p);
     Slab *slab = window ? slab_at(window, p) : NULL;
     Thread *self = locals.self;
+    if (self)
+        stock_heed_closing(&self->stock);
     if (slab && (self ? stock_free(&self->stock, window, slab, p) : remote_free(window, slab, p)))
         return FAULT_NONE;
     return free_block(p);

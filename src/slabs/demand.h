@@ -7,12 +7,15 @@
 #define CLASS_DEMAND 8
 
 /* A large class has to be freed and wanted again, once for so many bytes of its size. From then on
- * each free earns one slot, so a block that lives for long has its exact size, and needs no window. */
+ * each free earns one slot, so a block that lives for long has its exact size, and needs no window.
+ */
 #define LARGE_BYTES_FOR_A_TURN 512
 #define MOST_LARGE_EARNED 1024
 
 static inline size_t demand_needed(size_t size) {
-    return size > LARGEST_SLOT ? size / LARGE_BYTES_FOR_A_TURN : size > 4 * KIB ? CLASS_DEMAND / 2 : CLASS_DEMAND;
+    return size > LARGEST_SLOT ? size / LARGE_BYTES_FOR_A_TURN
+           : size > 4 * KIB    ? CLASS_DEMAND / 2
+                               : CLASS_DEMAND;
 }
 
 static inline bool demand_is_shown(const Bin *bin, size_t size) {

@@ -109,12 +109,12 @@ void owner_note_use(Owner *owner, Slab *slab) {
 void owner_add(Owner *owner, Slab *slab) {
     STORE_RELEASE(slab->owner, owner);
     owner->slab_bytes += slab->bytes;
-    slab->is_settled = false;
     owner_retag(owner, slab);
     owner_refile(owner, slab);
 }
 
 void owner_remove(Owner *owner, Slab *slab) {
+    slab->is_settled &= slab->charge == 0; /* any other charge has to be worked out anew */
     owner->slab_bytes -= slab->bytes;
     set_sums(owner, slab, 0, 0, 0);
     shelve(owner, slab, SHELF_NONE);

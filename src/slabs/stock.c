@@ -32,7 +32,7 @@ static void empty_bins(Stock *stock) {
     for (size_t size_class = 0; size_class < CLASS_COUNT; size_class++)
         flush_all(&stock->owner, size_class);
     stacks_reset(stock, stock->is_closed);
-    stock->is_closed = false;
+    STORE(stock->is_closed, false);
     STORE(stock->naps, 0);
 }
 
@@ -172,7 +172,8 @@ bool stock_dissolve(Stock *stock, Slab *slab, void *p) {
 bool stock_close(Stock *stock, bool is_for_bound) {
     if (LOAD(stock->owner.account.posted[IN_BINS]) == 0 || !owner_lock(&stock->owner))
         return false;
-    bool has_bins = stock->is_closed = stock->stacks != NULL;
+    bool has_bins = stock->stacks != NULL;
+    STORE(stock->is_closed, has_bins);
     stock->was_taken |= is_for_bound && stock->owner.has_thread;
     for (Bin *bin = stock->owner.bins; has_bins && bin < stock->owner.bins + CLASS_COUNT; bin++) {
         STORE(bin->floor, RAISED_FLOOR);

@@ -23,5 +23,11 @@ bool stock_close(Stock *stock, bool is_for_bound);
  * or has not passed a barrier since the closing. */
 bool stock_drain(Stock *stock, bool has_passed_barrier);
 
+/* For the stock's own thread, in the calls that have nothing else to do with its bins. */
+static inline void stock_heed_closing(Stock *stock) {
+    if (UNLIKELY(LOAD(stock->is_closed)))
+        stock_drain(stock, true);
+}
+
 /* If the stock has no slabs and no stacks. */
 void stock_release_tables(Stock *stock);

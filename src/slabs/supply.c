@@ -74,7 +74,7 @@ Slab *supply_new(Owner *owner, Arena *arena, size_t size_class, const Request *r
         else if (has_room(slab))
             return slab;
     slab = slab_create(arena, size_class, request->alignment, false);
-    if (!slab && request->size <= LARGEST_SLOT && frames_may_grow()) {
+    if (!slab && request->size <= LARGEST_SLOT && frames_may_grow(request->size)) {
         flush_hoards(owner);
         slab = slab_create(arena, size_class, request->alignment, false);
         Slab *recut = slab ? NULL : recut_spare_slab(owner, size_class);

@@ -32,6 +32,7 @@ static size_t records_left = 1;
 static pthread_key_t exit_key;
 static bool has_exit_key;
 static Diversion diverted;
+static void (*after_thread)(void);
 
 Thread *threads_newest(void) {
     return LOAD_ACQUIRE(newest);
@@ -68,6 +69,7 @@ static void retire(Thread *thread) {
 static void on_thread_exit(void *thread) {
     locals = (ThreadLocals){.free_bins = NO_BINS, .has_ended = true};
     retire(thread);
+    after_thread();
 }
 
 /* Needs the lock. Returns with its `life` held, if so. */
@@ -159,7 +161,8 @@ Thread *thread_set_up(void) {
     return thread;
 }
 
-void threads_start(Diversion diversion) {
+void threads_start(Diversion diversion, void (*at_end)(void)) {
+    after_thread = at_end;
     diverted = diversion;
     has_exit_key = pthread_key_create(&exit_key, on_thread_exit) == 0;
 }

@@ -29,7 +29,8 @@ extern THREAD_LOCAL ThreadLocals locals;
 
 typedef enum Diversion { DIVERT_NOTHING, DIVERT_MALLOC, DIVERT_BOTH } Diversion;
 
-void threads_start(Diversion diversion);
+/* `at_end` runs in each thread once its slabs have been handed on. */
+void threads_start(Diversion diversion, void (*at_end)(void));
 
 Thread *thread_set_up(void);
 
