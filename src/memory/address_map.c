@@ -90,6 +90,18 @@ Window *window_ensure(const void *address) {
     return window;
 }
 
+Recuts *recuts_ensure(const void *address) {
+    Site *site = site_find(address);
+    if (!LOAD_ACQUIRE(site->window->recuts)) {
+        lock_acquire(&lock);
+        if (!site->recuts)
+            site->recuts = kernel_map_sparse(sizeof(Recuts));
+        STORE_RELEASE(site->window->recuts, site->recuts);
+        lock_release(&lock);
+    }
+    return LOAD(site->window->recuts);
+}
+
 static Span pages_of(Window *window) {
     return (Span){(char *)window, align_up(window + 1, page_size)};
 }
@@ -98,6 +110,8 @@ void address_map_release(Span pages) {
     for (char *at = align_up(pages.start, STRETCH_SIZE); at + STRETCH_SIZE <= pages.end;
          at += STRETCH_SIZE) {
         Window *window = window_find(at);
+        if (window && window->recuts)
+            kernel_release((Span){(char *)window->recuts, (char *)(window->recuts + 1)});
         if (window)
             kernel_release(pages_of(window));
     }

@@ -15,18 +15,23 @@
 #define STRETCH_WORDS (STRETCH_FRAMES * FRAME_WORDS)
 #define STRETCH_CHUNKS 8
 
+/* Only for a stretch with slabs that were cut anew. */
+typedef struct Recuts {
+    uint64_t slot_starts[STRETCH_WORDS];
+    uint64_t survivor_starts[STRETCH_WORDS];
+    uint64_t survivor_ends[STRETCH_WORDS];
+} Recuts;
+
 /* The layers above give meaning to all this. It is mostly zeros, and only the touched part is
  * resident. The bitmaps have one bit for each granule. */
 typedef struct Window {
     uint64_t live[STRETCH_WORDS]; /* a slot that has been handed out starts here */
     void *tags[STRETCH_FRAMES];   /* apart from the records, so that free reads one dense array */
+    Recuts *recuts;
     uint8_t slab_frames[STRETCH_FRAMES]; /* 1 + the frame where this one's slab starts, or 0 */
     _Alignas(16) uint64_t chunks[STRETCH_CHUNKS][10];
     uint64_t slabs[STRETCH_FRAMES][11];
     _Alignas(4 * KIB) uint64_t remote[STRETCH_WORDS]; /* freed, but not on the fast path */
-    uint64_t slot_starts[STRETCH_WORDS]; /* these three are only for slabs that were cut anew */
-    uint64_t survivor_starts[STRETCH_WORDS];
-    uint64_t survivor_ends[STRETCH_WORDS];
 } Window;
 
 typedef struct Site {
@@ -34,6 +39,7 @@ typedef struct Site {
     struct Site *next_in_bucket;
     struct Site *older;
     Window *window;
+    Recuts *recuts;   /* the window forgets them when it is released */
     void *heap;       /* the latest to place a block here: a hint */
     char *huge_start; /* the latest huge block to start here */
     size_t huge_size; /* 0 once that is freed */
@@ -88,6 +94,7 @@ static inline uint64_t granule_bit(const void *address) {
 /* These find or make it. NULL when the kernel has no memory. */
 Site *site_ensure(const void *address);
 Window *window_ensure(const void *address);
+Recuts *recuts_ensure(const void *address);
 
 /* Sets sites aside for a caller that cannot turn back if site_ensure fails. */
 bool site_reserve(void);

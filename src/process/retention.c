@@ -110,10 +110,11 @@ static void shed_at_peak(void) {
                    min_size(ledger_total(REFAULTED), shed_so_far);
     if (options.retain == RETAIN_AUTOMATIC && LOAD(ledger.trim_threshold) == NO_TRIM_THRESHOLD) {
         if (ledger_total(IN_SLABS) > spare)
-            settle_down_to(spare, ROLL_FLAGGED);
+            settle_down_to(0, ROLL_FLAGGED);
         size_t goal = max_size(spare, excess(ledger_total(IDLE), rise));
         shed_so_far += release_down_to(goal, WHOLE_STRETCHES);
         shed_so_far += release_down_to(goal, LONG_RUNS);
+        shed_so_far += release_down_to(goal + ledger_total(DIRTY) / 8, EVERY_PAGE);
     }
     dirty_peak = max_size(dirty_peak, ledger_total(DIRTY));
     STORE(ledger.next_peak, dirty_peak + dirty_peak / 128 + PEAK_STEP);

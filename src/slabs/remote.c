@@ -78,7 +78,8 @@ bool remote_free(Window *window, Slab *slab, void *p) {
 static uint64_t sound_bits(Window *window, Slab *slab, size_t word) {
     uint64_t freed = LOAD_IN_ORDER(window->remote[word]);
     uint64_t stray = freed & ~LOAD(window->live[word]);
-    uint64_t raced = stray ? stray & ~window->survivor_starts[word] : 0;
+    uint64_t raced =
+        stray && slab->survivors ? stray & ~window->recuts->survivor_starts[word] : stray;
     if (UNLIKELY(raced)) {
         clear_remote(window, word, raced);
         slab_claim(slab);

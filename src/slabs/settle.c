@@ -40,7 +40,7 @@ static Count count_slab(Window *window, const Slab *slab) {
     }
     for (size_t word = word_index(slab->start); slab->survivors && word < slab_end_word(slab);
          word++) {
-        for (uint64_t bits = window->survivor_starts[word]; bits; bits &= bits - 1) {
+        for (uint64_t bits = window->recuts->survivor_starts[word]; bits; bits &= bits - 1) {
             const char *start = slab_address(slab, word, bits);
             count.pages |= pages_under(slab, start, start + survivor_size(window, start));
         }

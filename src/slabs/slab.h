@@ -95,7 +95,8 @@ static inline Grid grid_of(const Slab *slab) {
                  .end = first + (slab->bytes - slab->slot_size) / GRANULE + 1,
                  .step = slab->slot_size / GRANULE,
                  .pattern = 1,
-                 .irregular = slab->is_recut ? window_find(slab->start)->slot_starts : NULL};
+                 .irregular =
+                     slab->is_recut ? window_find(slab->start)->recuts->slot_starts : NULL};
     for (size_t shift = grid.step; shift < WORD_BITS; shift *= 2)
         grid.pattern |= grid.pattern << shift;
     return grid;

@@ -3,12 +3,13 @@
 #define LEAST_USABLE_SHARE 8
 
 static size_t last_granule(const Window *window, size_t granule) {
-    return bitmap_find(window->survivor_ends, granule, STRETCH_SIZE / GRANULE, true);
+    return bitmap_find(window->recuts->survivor_ends, granule, STRETCH_SIZE / GRANULE, true);
 }
 
 size_t survivor_size(const Window *window, const void *p) {
     size_t granule = granule_index(p);
-    if (!(LOAD_ACQUIRE(window->survivor_starts[word_index(p)]) & granule_bit(p)))
+    const Recuts *recuts = LOAD_ACQUIRE(window->recuts);
+    if (!recuts || !(LOAD_ACQUIRE(recuts->survivor_starts[word_index(p)]) & granule_bit(p)))
         return 0;
     return (last_granule(window, granule) + 1 - granule) * GRANULE;
 }
@@ -20,8 +21,8 @@ static void flip(uint64_t *bitmap, size_t granule) {
 void survivor_free(Slab *slab, const void *p) {
     Window *window = window_find(p);
     size_t size = survivor_size(window, p);
-    flip(window->survivor_starts, granule_index(p));
-    flip(window->survivor_ends, granule_index(p) + size / GRANULE - 1);
+    flip(window->recuts->survivor_starts, granule_index(p));
+    flip(window->recuts->survivor_ends, granule_index(p) + size / GRANULE - 1);
     slab->survivors--;
     slab->survivor_granules -= size / GRANULE;
 }
@@ -43,7 +44,7 @@ bool survivors_recut(Slab *slab, size_t size_class) {
     size_t live = 0;
     size_t gap = granule_index(slab->start);
     for (size_t word = first_word; word < slab_end_word(slab); word++) {
-        uint64_t survivors = slab->survivors ? window->survivor_starts[word] : 0;
+        uint64_t survivors = slab->survivors ? window->recuts->survivor_starts[word] : 0;
         live += count_bits(window->live[word]);
         for (uint64_t bits = window->live[word] | survivors; bits; bits &= bits - 1) {
             size_t granule = word * WORD_BITS + lowest_bit(bits);
@@ -54,7 +55,8 @@ bool survivors_recut(Slab *slab, size_t size_class) {
     }
     slots +=
         cut_gap(starts, gap, granule_index(slab->start) + slab->bytes / GRANULE, size / GRANULE);
-    if (live != slab->taken || slots * size < slab->bytes / LEAST_USABLE_SHARE)
+    if (live != slab->taken || slots * size < slab->bytes / LEAST_USABLE_SHARE ||
+        !recuts_ensure(slab->start))
         return false;
 
     /* Other threads may be looking a block up. They read the slot size, then the live bit, then
@@ -62,8 +64,8 @@ bool survivors_recut(Slab *slab, size_t size_class) {
     EACH_WORD (grid, slab) {
         for (uint64_t bits = window->live[grid.word]; bits; bits &= bits - 1) {
             size_t granule = grid.word * WORD_BITS + lowest_bit(bits);
-            flip(window->survivor_ends, granule + grid.step - 1);
-            flip(window->survivor_starts, granule);
+            flip(window->recuts->survivor_ends, granule + grid.step - 1);
+            flip(window->recuts->survivor_starts, granule);
         }
         STORE_RELEASE(window->live[grid.word], 0);
     }
@@ -73,7 +75,7 @@ bool survivors_recut(Slab *slab, size_t size_class) {
     slab->slots = (uint16_t)slots;
     slab->is_recut = true;
     for (size_t word = first_word; word < slab_end_word(slab); word++)
-        window->slot_starts[word] = starts[word % MOST_SLAB_WORDS];
+        window->recuts->slot_starts[word] = starts[word % MOST_SLAB_WORDS];
     slab->size_class = (uint8_t)size_class;
     STORE_RELEASE(slab->slot_size, (uint32_t)size);
     return true;

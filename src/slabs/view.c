@@ -27,8 +27,8 @@ bool view_slab(const char *start, SlabView *view) {
         view->live[grid.word - first] = LOAD(window->live[grid.word]) & ~freed;
     }
     for (size_t word = 0; slab->survivors && first + word < slab_end_word(slab); word++) {
-        view->survivor_starts[word] = window->survivor_starts[first + word];
-        view->survivor_ends[word] = window->survivor_ends[first + word];
+        view->survivor_starts[word] = window->recuts->survivor_starts[first + word];
+        view->survivor_ends[word] = window->recuts->survivor_ends[first + word];
         view->starts[word] |= view->survivor_starts[word];
         view->live[word] |= view->survivor_starts[word];
     }

@@ -86,7 +86,8 @@ SCENARIO(the_break_comes_down_by_itself) {
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         blocks[i] = filled(50 * KIB, 1);
     CHECK(current_break() >= origin + 290 * MIB);
-    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+    /* From the top down, because the last few wait in a bin. */
+    for (size_t i = COUNT_OF(blocks); i-- > 0;)
         free(blocks[i]);
     CHECK_AT_MOST((size_t)(current_break() - origin), 68 * MIB);
 }

@@ -178,7 +178,7 @@ static void *use_bins_and_sleep(void *unused) {
 static void *check_bins_serve_a_burst(void *argument) {
     size_t size = (uintptr_t)argument;
     char *blocks[8];
-    burst(size, COUNT_OF(blocks), 500);
+    burst(size, COUNT_OF(blocks), 4000); /* a large size takes long to earn its bin */
     size_t calls = current_stats().system_calls;
     size_t binned = mallinfo2().fsmblks;
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
