@@ -119,6 +119,8 @@ static Chunk *add_chunk(Arena *arena, bool is_dense, size_t size) {
             heap_free(heap, block);
         return NULL;
     }
+    if (is_huge && heap->counts.pages.dirty > dirty_before + size / 2 && huge_pages_enabled())
+        kernel_populate((Span){(char *)window, (char *)window->remote});
     /* The kernel refuses to release a locked page. */
     char *start = block_payload(block);
     if (size == SMALL_CHUNK && heap->counts.pages.dirty > dirty_before &&

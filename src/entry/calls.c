@@ -81,8 +81,6 @@ static Found find(const void *p) {
 }
 
 static NOINLINE void *reallocate(void *p, size_t size, Caller caller) {
-    if (!p)
-        return CALL_MALLOC(size, caller);
     Found found = find(p);
     if (UNLIKELY(found.tier == TIER_NONE)) {
         report_fault(caller, diagnose(p), p, true);
@@ -118,6 +116,8 @@ static NOINLINE void *move_slot(void *p, size_t size, Place place, Caller caller
 }
 
 void *call_realloc(void *p, size_t size, Caller caller) {
+    if (!p)
+        return CALL_MALLOC(size, caller);
     Place place;
     size_t usable = locals.largest_fast && size > 0 ? measure_slot(p, &place) : 0;
     if (usable == 0)

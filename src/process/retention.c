@@ -7,8 +7,8 @@
 #include "threads/taking.h"
 
 /* Idle memory that may stand by while the process grows to a new peak. */
-#define SPARE_FLOOR MIB
-#define SPARE_SHARE 32
+#define SPARE_FLOOR (512 * KIB)
+#define SPARE_SHARE 64
 #define PEAK_STEP (256 * KIB)
 
 /* Threads that are awake get a moment to empty their own bins, which spares the barrier. */
@@ -114,7 +114,8 @@ static void shed_at_peak(void) {
         size_t goal = max_size(spare, excess(ledger_total(IDLE), rise));
         shed_so_far += release_down_to(goal, WHOLE_STRETCHES);
         shed_so_far += release_down_to(goal, LONG_RUNS);
-        shed_so_far += release_down_to(goal + ledger_total(DIRTY) / 8, EVERY_PAGE);
+        shed_so_far +=
+            release_down_to(goal + 2 * STRETCH_SIZE + ledger_total(DIRTY) / 8, EVERY_PAGE);
     }
     dirty_peak = max_size(dirty_peak, ledger_total(DIRTY));
     STORE(ledger.next_peak, dirty_peak + dirty_peak / 128 + PEAK_STEP);
