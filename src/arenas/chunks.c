@@ -43,7 +43,8 @@ typedef struct Chunk {
 _Static_assert(sizeof(Chunk) <= sizeof((Window *)0)->chunks[0], "a chunk must fit the address map");
 
 static Frames run_of(size_t first, size_t count) {
-    return count ? ~(Frames)0 >> (STRETCH_FRAMES - count) << first : 0;
+    return count > 0 && first < STRETCH_FRAMES ? ~(Frames)0 >> (STRETCH_FRAMES - count) << first
+                                               : 0;
 }
 
 /* The number of set bits in a row, from the lowest one up. */

@@ -70,7 +70,8 @@ def programs(suite: Suite) -> list[str]:
     matches = []
     for workload in measured:
         if workload.name in workloads.ON_LARGE_BUFFERS and suite.tuned_peers:
-            matches += [(workload, "libmm", suite.plain_peers), (workload, TUNED, suite.tuned_peers)]
+            matches.append((workload, "libmm", suite.plain_peers))
+            matches.append((workload, TUNED, suite.tuned_peers))
         else:
             matches.append((workload, "libmm", suite.peers))
     return [tables.against_glibc(measured), tables.against_the_best("libmm on", matches)]

@@ -78,7 +78,7 @@ int main() {
     volatile size_t too_much = SIZE_MAX / 4;
     std::set_new_handler([] { handled++, std::set_new_handler(nullptr); });
     try {
-        return operator new[](too_much, std::align_val_t{64}) != nullptr;
+        printf("%p\n", operator new[](too_much, std::align_val_t{64}));
     } catch (const std::bad_alloc &error) {
         printf("%d calls, %d handled, %s\n", seen, handled, error.what());
     }
