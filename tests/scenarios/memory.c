@@ -1,6 +1,7 @@
 /* How much memory stays resident. */
 #include <semaphore.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 
 #include "scenarios/scenario.h"
 
@@ -149,11 +150,15 @@ static void *short_life(void *allocates_early) {
 
 SCENARIO(short_threads_leave_nothing_behind) {
     CHECK(pthread_key_create(&late_key, late_destructor) == 0);
+    /* Only a robust mutex shows the end of a thread whose first malloc comes that late. */
+    void *head;
+    size_t length;
+    uintptr_t all_early = syscall(SYS_get_robust_list, 0, &head, &length) != 0;
     for (uintptr_t i = 0; i < 200; i++)
-        in_thread(short_life, (void *)(i % 2));
+        in_thread(short_life, (void *)(i % 2 | all_early));
     size_t before = resident_bytes();
     for (uintptr_t i = 0; i < 4000; i++)
-        in_thread(short_life, (void *)(i % 2));
+        in_thread(short_life, (void *)(i % 2 | all_early));
     CHECK_AT_MOST(resident_bytes(), before + 2 * MIB);
 }
 

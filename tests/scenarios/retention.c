@@ -289,6 +289,7 @@ SCENARIO(holes_that_a_sleeper_made_in_an_ended_threads_slabs_are_filled) {
 
 SCENARIO(ended_threads_leave_nothing_in_the_accounts) {
     enum { THREADS = 24 };
+    size_t live_before = current_stats().live_bytes;
     for (size_t round = 0; round < 4; round++) {
         Sleeper *sleepers = start_sleepers(THREADS, (256 * KIB) << round, 64, 4 + 3 * round);
         in_turn(sleepers, THREADS, churn);
@@ -301,7 +302,7 @@ SCENARIO(ended_threads_leave_nothing_in_the_accounts) {
             free_all(&sleepers[i]);
         malloc_trim(0);
         CHECK_AT_MOST(current_stats().retained_bytes, ABOUT_NOTHING);
-        CHECK_AT_MOST(current_stats().live_bytes, ABOUT_NOTHING);
+        CHECK_AT_MOST(current_stats().live_bytes, live_before + ABOUT_NOTHING);
         CHECK_AT_MOST(resident_heap_bytes(), MIB);
     }
 }
