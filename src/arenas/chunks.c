@@ -112,7 +112,9 @@ static Chunk *add_chunk(Arena *arena, bool is_dense, size_t size) {
         is_dense && size == STRETCH_SIZE &&
         (arena_number(arena) < EARLY_HUGE_ARENAS || arena->pools[true].bytes >= LATE_HUGE_POOL);
     size_t dirty_before = heap->counts.pages.dirty;
-    Request request = {.size = size - HEADER_SIZE, .alignment = size, .is_dense = is_huge};
+    Request request = {.size = size - HEADER_SIZE,
+                       .alignment = size,
+                       .density = is_huge ? DENSITY_FULL : DENSITY_UNKNOWN};
     Block *block = heap_allocate(heap, &request, ROLE_CHUNK).block;
     Window *window = block ? window_ensure(block_payload(block)) : NULL;
     if (!window) {
@@ -264,7 +266,8 @@ static void shorten(Heap *heap, Chunk *chunk) {
         return;
     char *end = chunk->start + frames * FRAME_SIZE;
     page_map_claim(&heap_region_of(heap, end)->pages, (Span){end - HEADER_SIZE, end}, (Span){0});
-    if (!heap_resize(heap, block_of(chunk->start), frames * FRAME_SIZE - HEADER_SIZE))
+    if (!heap_resize(heap, block_of(chunk->start), frames * FRAME_SIZE - HEADER_SIZE,
+                     DENSITY_UNKNOWN))
         return;
     pool_of(chunk)->bytes -= (chunk->frames - frames) * FRAME_SIZE;
     chunk->frames = (uint8_t)frames;

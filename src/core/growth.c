@@ -129,7 +129,7 @@ static bool extend_for(Heap *heap, Region *region, const Request *request) {
     bool ends_free = region->last && block_is_free(region->last);
     Span payload = payload_at(ends_free ? (char *)region->last : region->blocks.end, request);
     return growth_extend(heap, region, payload.end,
-                         heap_dense_part(heap, payload, request->is_dense));
+                         heap_dense_part(heap, payload, request->density));
 }
 
 static Region *start_on_break(Heap *heap, const Request *request) {
@@ -166,7 +166,7 @@ static Region *start_on_mapping(Heap *heap, const Request *request) {
         return NULL;
     }
     take_in(heap, region, start + size,
-            heap_dense_part(heap, payload_at(start, request), request->is_dense));
+            heap_dense_part(heap, payload_at(start, request), request->density));
     return region;
 }
 

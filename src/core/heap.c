@@ -9,6 +9,9 @@
 /* Blocks up to this size are dense whatever the program does: a header is on each page. */
 #define LARGEST_DENSE_BLOCK (4 * KIB)
 
+/* Chunks cannot use what such blocks leave of a huge page, so there must be enough to fill it. */
+#define MANY_CREEPING_BYTES (8 * MIB)
+
 /* Below this, writing zeros is cheaper than asking the kernel for them. */
 #define SMALLEST_ZEROING_BY_KERNEL (64 * KIB)
 
@@ -39,12 +42,14 @@ void heap_unlock(Heap *heap) {
     annotate_unmute();
 }
 
-Span heap_dense_part(const Heap *heap, Span payload, bool is_known_dense) {
+Span heap_dense_part(const Heap *heap, Span payload, Density density) {
     size_t size = span_size(payload);
     bool is_large_heap = heap->counts.pages.dirty + size >= SMALLEST_HEAP_FOR_HUGE_PAGES;
     bool by_headers = size <= LARGEST_DENSE_BLOCK && !(heap->flags & HEAP_FOR_CHUNKS);
     bool is_dense =
-        is_known_dense || (is_large_heap && (by_headers || options.huge_pages == HUGE_PAGES_ALL));
+        density == DENSITY_FULL ||
+        (density == DENSITY_CREEPING && heap->counts.live_bytes + size >= MANY_CREEPING_BYTES) ||
+        (is_large_heap && (by_headers || options.huge_pages == HUGE_PAGES_ALL));
     return is_dense && huge_pages_enabled() ? payload : (Span){NULL, NULL};
 }
 
@@ -136,7 +141,7 @@ Placed heap_allocate(Heap *heap, const Request *request, Role role) {
     placed.clean = (CleanPages){{span.end, span.end}, {span.end, span.end}};
     if (request->zeroed && has_pages(heap))
         placed.clean = page_map_longest_clean(&hole.region->pages, payload);
-    Span dense = heap_dense_part(heap, payload, request->is_dense);
+    Span dense = heap_dense_part(heap, payload, request->density);
     if (role == ROLE_CHUNK) {
         claim(heap, hole.region, (Span){span.start, span.start}, dense); /* its header */
         span.start = span.end - 1;
@@ -195,14 +200,14 @@ static void shrink(Heap *heap, Region *region, Block *block, size_t size) {
  *
  *     [block] (next)   ->   [block + part of next] (rest)
  */
-static bool grow(Heap *heap, Region *region, Block *block, size_t size) {
+static bool grow(Heap *heap, Region *region, Block *block, size_t size, Density density) {
     size_t needed = size - block_size(block);
     Block *next = region_next(region, block);
     if (next && !block_is_free(next))
         return false;
     size_t room = next ? block_size(next) : 0;
     Span payload = {block_payload(block), (char *)block + size};
-    Span dense = heap_dense_part(heap, payload, false);
+    Span dense = heap_dense_part(heap, payload, density);
     if (!next || room < needed) {
         if ((next && next != region->last) || !growth_extend(heap, region, payload.end, dense))
             return false;
@@ -219,7 +224,7 @@ static bool grow(Heap *heap, Region *region, Block *block, size_t size) {
     return true;
 }
 
-bool heap_resize(Heap *heap, Block *block, size_t size) {
+bool heap_resize(Heap *heap, Block *block, size_t size, Density density) {
     Region *region = heap_region_of(heap, block);
     if (size > LARGEST_BLOCK || !region || !can_merge(region, block))
         return false;
@@ -229,7 +234,7 @@ bool heap_resize(Heap *heap, Block *block, size_t size) {
     count_live(heap, block, -1);
     if (!grows)
         shrink(heap, region, block, size);
-    bool is_resized = !grows || grow(heap, region, block, size);
+    bool is_resized = !grows || grow(heap, region, block, size, density);
     block_seal(block, role, heap->id);
     count_live(heap, block, +1);
     return is_resized;

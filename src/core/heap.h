@@ -56,11 +56,17 @@ typedef struct mm_heap {
 #define EACH_REGION(region, heap)                                                                  \
     for (Region * (region) = (heap)->regions; (region); (region) = (region)->next)
 
+typedef enum Density {
+    DENSITY_UNKNOWN,
+    DENSITY_CREEPING, /* the program enlarges the block a little at a time, as it fills it */
+    DENSITY_FULL,     /* a chunk of small slots */
+} Density;
+
 typedef struct Request {
     size_t size;
     size_t alignment; /* a power of two, at least GRANULE */
     bool zeroed;
-    bool is_dense; /* all its pages will be touched, which is known only of a chunk */
+    Density density;
 } Request;
 
 static inline Request plain_request(size_t size) {
@@ -106,9 +112,9 @@ void heap_zero(const Placed *placed);
 Fault heap_free(Heap *heap, Block *block);
 
 /* Makes a used block serve `size` bytes where it is, if it can. */
-bool heap_resize(Heap *heap, Block *block, size_t size);
+bool heap_resize(Heap *heap, Block *block, size_t size, Density density);
 
 void heap_change_role(Heap *heap, Block *block, Role role);
 
 /* The span, if it deserves huge pages as a block of this heap, and otherwise an empty one. */
-Span heap_dense_part(const Heap *heap, Span payload, bool is_known_dense);
+Span heap_dense_part(const Heap *heap, Span payload, Density density);

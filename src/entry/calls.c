@@ -8,6 +8,7 @@
 #include "observers/own_work.h"
 #include "observers/sampler.h"
 #include "process/diagnose.h"
+#include "process/known.h"
 #include "process/resize.h"
 #include "process/retention.h"
 
@@ -105,7 +106,8 @@ static NOINLINE void *reallocate(void *p, size_t size, Caller caller) {
 
 static NOINLINE void *move_slot(void *p, size_t size, Place place, Caller caller) {
     size_t usable = LOAD(place.bin->slot_size);
-    bool is_worth_copying = usable <= LARGEST_SLOT || size <= LARGEST_COPIED;
+    bool is_worth_copying =
+        usable <= LARGEST_SLOT ? !resize_is_creeping(usable, size) : size <= LARGEST_COPIED;
     void *moved = is_worth_copying ? pop_slot(resize_with_slack(usable, size)) : NULL;
     if (!moved)
         return reallocate(p, size, caller);
@@ -118,22 +120,30 @@ static NOINLINE void *move_slot(void *p, size_t size, Place place, Caller caller
 void *call_realloc(void *p, size_t size, Caller caller) {
     if (!p)
         return CALL_MALLOC(size, caller);
-    Place place;
-    size_t usable = locals.largest_fast && size > 0 ? measure_slot(p, &place) : 0;
-    if (usable == 0)
+    if (UNLIKELY(!locals.largest_fast || size == 0))
         return reallocate(p, size, caller);
+    Place place;
+    size_t usable = measure_slot(p, &place);
+    if (usable == 0)
+        return resize_is_needless((Found){TIER_BLOCK, known_size(p), NULL}, size)
+                   ? p
+                   : reallocate(p, size, caller);
     return resize_is_needless((Found){TIER_SLOT, usable, NULL}, size)
                ? p
                : move_slot(p, size, place, caller);
 }
 
-size_t call_measure_slowly(const void *p, Caller caller) {
+static NOINLINE size_t measure(const void *p, Caller caller) {
     if (!p)
         return 0;
     Found found = find(p);
     if (UNLIKELY(found.tier == TIER_NONE))
         report_fault(caller, diagnose(p), p, false);
     return annotated_size(p, found.usable);
+}
+
+size_t call_measure_slowly(const void *p, Caller caller) {
+    return known_size(p) ?: measure(p, caller);
 }
 
 bool call_owns(const void *p) {

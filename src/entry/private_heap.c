@@ -69,7 +69,7 @@ void private_free(Heap *heap, void *p, Caller caller) {
 
 /* Needs the lock. `kept` is the part of the block that the program may have written. */
 static bool resize(Heap *heap, char *p, size_t kept, size_t size) {
-    if (!heap_resize(heap, block_of(p), size))
+    if (!heap_resize(heap, block_of(p), size, DENSITY_UNKNOWN))
         return false;
     if (is_annotated(heap))
         annotate_resized(p, kept, size);

@@ -4,6 +4,7 @@
 
 #include "arenas/huge.h"
 #include "process/diagnose.h"
+#include "process/known.h"
 #include "process/retention.h"
 #include "slabs/remote.h"
 
@@ -24,7 +25,8 @@ static void *allocate_from(Arena *arena, const Request *request) {
     bool is_huge = (request->size >= SMALLEST_HUGE || request->alignment >= SMALLEST_HUGE) &&
                    !options.core_mode && !LOAD(arenas_avoid_mappings);
     void *p = is_huge ? huge_allocate(request) : NULL;
-    return p ? p : arena_allocate(arena_heap(arena, request->size), request, ROLE_LIVE);
+    size_t heap_size = request->density == DENSITY_UNKNOWN ? request->size : 0;
+    return p ? p : arena_allocate(arena_heap(arena, heap_size), request, ROLE_LIVE);
 }
 
 /* Under a limit, what is missing may be retained, or free in another heap. */
@@ -58,10 +60,11 @@ static NOINLINE Fault free_block(void *p) {
     if (!heap)
         return huge_free(p) ? FAULT_NONE : diagnose(p);
     size_t size = block_usable(block_of(p));
+    known_forget(p);
     Fault fault = heap_free(heap, block_of(p));
     heap_unlock(heap);
     if (locals.self)
-        stock_note_large_free(&locals.self->stock, size);
+        stock_note_core_free(&locals.self->stock, size);
     return fault;
 }
 
@@ -89,6 +92,8 @@ Found process_find(const void *p) {
     if (!heap)
         return (Found){TIER_NONE, 0, NULL};
     size = block_usable(block_of(p));
+    if (!options.under_valgrind) /* there, a block has the size that was asked for */
+        known_note(p, size);
     heap_unlock(heap);
     return (Found){TIER_BLOCK, size, NULL};
 }

@@ -3,15 +3,22 @@
 #include <string.h>
 
 #include "arenas/huge.h"
+#include "process/known.h"
 
-static bool resize_block(void *p, size_t size, size_t ample) {
+static Density density_of(Found found, size_t size) {
+    return resize_is_creeping(found.usable, size) ? DENSITY_CREEPING : DENSITY_UNKNOWN;
+}
+
+static bool resize_block(void *p, size_t size, size_t ample, Density density) {
     Block *block = block_of(p);
     if (!block_is_sealed(block))
         return false;
     Heap *heap = arena_heap_of(block);
     heap_lock(heap);
-    bool is_resized = block_is_live(block) && (heap_resize(heap, block, ample) ||
-                                               (ample > size && heap_resize(heap, block, size)));
+    known_forget(p);
+    bool is_resized =
+        block_is_live(block) && (heap_resize(heap, block, ample, density) ||
+                                 (ample > size && heap_resize(heap, block, size, density)));
     heap_unlock(heap);
     return is_resized;
 }
@@ -21,7 +28,8 @@ static bool changes_tier(size_t usable, size_t size) {
     if (options.core_mode || LOAD(arenas_avoid_mappings))
         return false;
     return size >= SMALLEST_HUGE ||
-           (usable >= SMALLEST_LARGE ? size <= LARGEST_COPIED : size >= SMALLEST_LARGE);
+           (usable >= SMALLEST_LARGE ? size <= LARGEST_COPIED
+                                     : size >= SMALLEST_LARGE && !resize_is_creeping(usable, size));
 }
 
 void *resize_in_place(void *p, Found found, size_t size) {
@@ -34,7 +42,7 @@ void *resize_in_place(void *p, Found found, size_t size) {
                                     !stock_dissolve(&locals.self->stock, found.slab, p)))
         return NULL;
     if (found.tier != TIER_HUGE)
-        return resize_block(p, size, ample) ? p : NULL;
+        return resize_block(p, size, ample, density_of(found, size)) ? p : NULL;
     if (size < SMALLEST_HUGE / 2)
         return NULL;
     /* Whole huge pages, or each step of growth would leave one of them in ordinary pages. */
@@ -47,14 +55,16 @@ void *resize_or_move(void *p, Found found, size_t size) {
     if (moved)
         return moved;
     Request request = plain_request(resize_with_slack(found.usable, size));
+    request.density = density_of(found, size);
     /* A large block that has grown once is likely to again, which a slot could not do in place. */
-    moved = request.size >= SMALLEST_LARGE ? process_allocate_block(&request)
-                                           : process_allocate(&request);
+    moved = request.size >= SMALLEST_LARGE || request.density == DENSITY_CREEPING
+                ? process_allocate_block(&request)
+                : process_allocate(&request);
     if (!moved && request.size > size) {
         request.size = size;
         moved = process_allocate(&request);
     }
-    if (!moved && found.tier == TIER_BLOCK && resize_block(p, size, size))
+    if (!moved && found.tier == TIER_BLOCK && resize_block(p, size, size, DENSITY_UNKNOWN))
         return p;
     if (!moved)
         return size <= found.usable ? p : NULL;

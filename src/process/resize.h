@@ -21,6 +21,14 @@ static inline size_t resize_with_slack(size_t usable, size_t size) {
     return options.realloc_has_slack && size > usable ? max_size(size, usable + usable / 4) : size;
 }
 
+/* A block that grows in small steps would pass through every class, and leave spare slots in each.
+ */
+#define SMALLEST_CREEPING (2 * KIB)
+
+static inline bool resize_is_creeping(size_t usable, size_t size) {
+    return size >= SMALLEST_CREEPING && resize_with_slack(usable, size) > size;
+}
+
 /* Makes a live block serve `size` bytes without copying, and returns its address; or NULL. */
 void *resize_in_place(void *p, Found found, size_t size);
 

@@ -9,6 +9,7 @@
 /* Idle memory that may stand by while the process grows to a new peak. */
 #define SPARE_FLOOR (512 * KIB)
 #define SPARE_SHARE 64
+#define REFAULTS_FOR_SPARE 4
 #define PEAK_STEP (256 * KIB)
 
 /* Threads that are awake get a moment to empty their own bins, which spares the barrier. */
@@ -57,8 +58,9 @@ static bool owners_hold_too_much(void) {
 static void reclaim_from_owners(void) {
     Bounds bounds = ledger_bounds();
     size_t goal = min_size(bounds.in_slabs / 2, bounds.retained / 4);
-    if (ledger_total(IN_SLABS) > 2 * goal || owners_hold_too_much())
-        settle_down_to(min_size(goal, excess(bounds.retained / 2, ledger_total(IN_BINS))),
+    /* Settling needs no system call, and lets small holes wait until they have merged. */
+    if (ledger_total(IN_SLABS) > goal / 2 || owners_hold_too_much())
+        settle_down_to(min_size(goal / 4, excess(bounds.retained / 2, ledger_total(IN_BINS))),
                        ROLL_CHARGED);
     /* What is left in slabs is kept there by slots in the bins. */
     Stock *own = locals.self ? &locals.self->stock : NULL;
@@ -102,12 +104,12 @@ static void keep_bounds(void) {
 }
 
 /* Set no new peak while memory lies idle in other heaps, or in holes that were too small. What was
- * shed and then needed again earns the right to keep as much; and whoever sets a bound has asked
+ * shed and then needed again earns the right to keep a part; and whoever sets a bound has asked
  * for that much to be kept. */
 static void shed_at_peak(void) {
     size_t rise = excess(ledger_total(DIRTY), dirty_peak);
     size_t spare = SPARE_FLOOR + ledger_total(IN_USE) / SPARE_SHARE +
-                   min_size(ledger_total(REFAULTED), shed_so_far);
+                   min_size(ledger_total(REFAULTED), shed_so_far) / REFAULTS_FOR_SPARE;
     if (options.retain == RETAIN_AUTOMATIC && LOAD(ledger.trim_threshold) == NO_TRIM_THRESHOLD) {
         if (ledger_total(IN_SLABS) > spare)
             settle_down_to(0, ROLL_FLAGGED);

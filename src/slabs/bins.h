@@ -18,7 +18,7 @@ typedef struct __attribute__((aligned(32))) Bin {
     Slot *limit;
     uint32_t slot_size;
     uint16_t demand; /* see demand.h, for these two */
-    bool was_freed;
+    int8_t balance;
     bool is_busy;
 } Bin;
 

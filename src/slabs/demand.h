@@ -4,35 +4,44 @@
 
 #include "slabs/bins.h"
 
-#define CLASS_DEMAND 8
+/* A class's slabs and bin hold several slots to spare. It pays for them with so many blocks that
+ * are live at once, or else with requests: the larger its size, the more. */
+#define LIVE_FOR_SLABS 64
+#define BYTES_FOR_A_REQUEST 8
+#define FEWEST_REQUESTS 8
+#define MOST_REQUESTS 1024
 
-/* A large class has to be freed and wanted again, once for so many bytes of its size. From then on
- * each free earns one slot, so a block that lives for long has its exact size, and needs no window.
- */
-#define LARGE_BYTES_FOR_A_TURN 512
+/* A large class counts only requests that follow a free. From then on each free earns one slot, so
+ * a block that lives for long has its exact size, and needs no window. */
+#define LARGE_BYTES_FOR_A_REQUEST 512
 #define MOST_LARGE_EARNED 1024
 
 static inline size_t demand_needed(size_t size) {
-    return size > LARGEST_SLOT ? size / LARGE_BYTES_FOR_A_TURN
-           : size > 4 * KIB    ? CLASS_DEMAND / 2
-                               : CLASS_DEMAND;
+    return size > LARGEST_SLOT
+               ? size / LARGE_BYTES_FOR_A_REQUEST
+               : clamp_size(size / BYTES_FOR_A_REQUEST, FEWEST_REQUESTS, MOST_REQUESTS);
 }
 
 static inline bool demand_is_shown(const Bin *bin, size_t size) {
     return LOAD(bin->demand) >= demand_needed(size);
 }
 
-static inline void demand_note_large_free(Bin *bin, size_t size) {
-    STORE(bin->was_freed, true);
-    if (demand_is_shown(bin, size) && LOAD(bin->demand) < demand_needed(size) + MOST_LARGE_EARNED)
+/* A block of the class has gone back to the core. */
+static inline void demand_note_free(Bin *bin, size_t size) {
+    int8_t balance = LOAD(bin->balance);
+    STORE(bin->balance, (int8_t)(balance - (balance > (size > LARGEST_SLOT ? INT8_MIN : 0))));
+    if (size > LARGEST_SLOT && demand_is_shown(bin, size) &&
+        LOAD(bin->demand) < demand_needed(size) + MOST_LARGE_EARNED)
         STORE(bin->demand, LOAD(bin->demand) + 1);
 }
 
 /* The core is about to serve a request. */
 static inline void demand_note_miss(Bin *bin, size_t size) {
-    if (!demand_is_shown(bin, size) && (size <= LARGEST_SLOT || LOAD(bin->was_freed)))
-        STORE(bin->demand, LOAD(bin->demand) + 1);
-    STORE(bin->was_freed, false);
+    int8_t balance = LOAD(bin->balance);
+    if (demand_is_shown(bin, size) || (size > LARGEST_SLOT && balance == 0))
+        return;
+    STORE(bin->balance, (int8_t)(balance + 1));
+    STORE(bin->demand, balance >= LIVE_FOR_SLABS ? MOST_REQUESTS : LOAD(bin->demand) + 1);
 }
 
 static inline void demand_spend(Bin *bin, size_t size) {

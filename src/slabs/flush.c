@@ -7,7 +7,7 @@
 
 void flush_into(Owner *owner, Slab *slab, size_t count) {
     if (slab_is_large(slab))
-        demand_note_large_free(&owner->bins[slab->size_class], slab->slot_size);
+        demand_note_free(&owner->bins[slab->size_class], slab->slot_size);
     slab->taken -= count;
     owner_note_free(owner, slab);
 }

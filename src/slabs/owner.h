@@ -14,7 +14,8 @@ typedef enum Roll { ROLL_NONE, ROLL_QUIET, ROLL_CHARGED, ROLL_FLAGGED, ROLLS } R
 typedef struct ClassState {
     List shelves[SHELVES - 1];
     uint32_t shelved; /* read without the lock */
-    uint32_t flushed; /* this and the rest describe the bin: see stacks.h */
+    uint16_t flushed; /* this and the rest describe the bin: see stacks.h */
+    bool is_flooded;
     uint32_t earned;
     Slot *base;
     uint16_t capacity;

@@ -29,10 +29,12 @@ static Count count_slab(Window *window, const Slab *slab) {
     Count count = {0};
     EACH_WORD (grid, slab) {
         uint64_t live = LOAD_ACQUIRE(window->live[grid.word]);
+        if (!live)
+            continue;
         uint64_t freed =
             slab->has_remote ? __atomic_load_n(&window->remote[grid.word], __ATOMIC_SEQ_CST) : 0;
         count.live += count_bits(live);
-        count.remote += count_bits(live & freed);
+        count.remote += freed ? count_bits(live & freed) : 0;
         if (live & ~freed)
             count.pages |= slab_is_large(slab)
                                ? 1

@@ -97,9 +97,35 @@ static void update_charge(Stock *stock) {
     stock->owner.bin_charge = stock->capacity_bytes + tables;
 }
 
+static void set_capacity(Stock *stock, size_t size_class, size_t depth) {
+    ClassState *state = &stock->owner.classes[size_class];
+    stock->capacity_bytes += (depth - state->capacity) * class_size(size_class);
+    state->capacity = (uint16_t)depth;
+    STORE(stock->owner.bins[size_class].limit, state->base + depth);
+    update_charge(stock);
+}
+
+/* No bin could hold a flood of frees, and a deep one would keep many slabs from emptying. */
+size_t stacks_plan_flush(Stock *stock, size_t size_class) {
+    ClassState *state = &stock->owner.classes[size_class];
+    size_t held = state->capacity;
+    size_t slot_size = class_size(size_class);
+    /* A batch saves nothing where each slot is a slab. */
+    size_t count = slot_size > LARGEST_SLOT ? 1 : (held + 1) / 2;
+    if (!state->is_flooded)
+        state->flushed += count;
+    if (state->flushed <= DEEPEST)
+        return count;
+    state->is_flooded = true;
+    state->flushed = state->earned = 0;
+    set_capacity(stock, size_class, min_size(held, stacks_usual_depth(slot_size)));
+    return held;
+}
+
 /* A slot that was flushed and is fetched again is a miss. */
 void stacks_note_refill(Stock *stock, size_t size_class, size_t slots) {
     ClassState *state = &stock->owner.classes[size_class];
+    state->is_flooded = false;
     size_t misses = min_size(slots, state->flushed);
     state->flushed -= misses;
     size_t each = max_size(BYTES_FOR_A_MISS, class_size(size_class) / MOST_MISSES_FOR_A_SLOT);
@@ -131,10 +157,7 @@ void stacks_adapt(Stock *stock, size_t size_class) {
         stock->refusals += state->capacity * slot_size <= stock->capacity_bytes / STARVED_SHARE;
         return;
     }
-    stock->capacity_bytes += (depth - state->capacity) * slot_size;
-    state->capacity = (uint16_t)depth;
-    STORE(stock->owner.bins[size_class].limit, state->base + depth);
-    update_charge(stock);
+    set_capacity(stock, size_class, depth);
 }
 
 bool stacks_are_stale(const Stock *stock) {

@@ -26,6 +26,9 @@ size_t stacks_usual_depth(size_t slot_size);
 /* Before a refill or a flush. The bin may still have no room at all afterwards. */
 void stacks_adapt(Stock *stock, size_t size_class);
 
+/* The bin is full. Returns how many slots the caller has to flush. */
+size_t stacks_plan_flush(Stock *stock, size_t size_class);
+
 void stacks_note_refill(Stock *stock, size_t size_class, size_t slots);
 
 /* Whether growth has been refused so often that the bins should start afresh. */

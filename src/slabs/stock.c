@@ -23,9 +23,9 @@ static bool has_demand(Stock *stock, Bin *bin, size_t size) {
     return false;
 }
 
-void stock_note_large_free(Stock *stock, size_t size) {
-    if (size > LARGEST_SLOT && size <= LARGEST_BINNED)
-        demand_note_large_free(&stock->owner.bins[regular_class_for(size)], size);
+void stock_note_core_free(Stock *stock, size_t size) {
+    if (size <= LARGEST_BINNED)
+        demand_note_free(&stock->owner.bins[regular_class_for(size)], size);
 }
 
 static void empty_bins(Stock *stock) {
@@ -114,12 +114,8 @@ static void push(Stock *stock, Window *window, Slab *slab, void *p) {
         owner_note_use(owner, slab);
     if (place.bin->top >= place.bin->limit)
         stacks_adapt(stock, size_class);
-    if (place.bin->top >= place.bin->limit && state->capacity > 0) {
-        /* A batch saves nothing where each slot is a slab. */
-        size_t count = slab_is_large(slab) ? 1 : (state->capacity + 1U) / 2;
-        flush_oldest(owner, size_class, count);
-        state->flushed = (uint32_t)min_size(state->flushed + count, UINT16_MAX / 8);
-    }
+    if (place.bin->top >= place.bin->limit && state->capacity > 0)
+        flush_oldest(owner, size_class, stacks_plan_flush(stock, size_class));
     if (!bin_push(place, p)) {
         STORE(*place.live_word, *place.live_word & ~granule_bit(p));
         flush_into(owner, slab, 1);

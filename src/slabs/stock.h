@@ -10,8 +10,8 @@ void *stock_allocate(Stock *stock, const Request *request);
 /* False if `p` is no live block. The slab need not be the stock's. */
 bool stock_free(Stock *stock, Window *window, Slab *slab, void *p);
 
-/* Notes that the thread has freed an ordinary large block. */
-void stock_note_large_free(Stock *stock, size_t size);
+/* Notes that the thread has freed an ordinary block of the core. */
+void stock_note_core_free(Stock *stock, size_t size);
 
 /* Turns a live large slot of the stock's into an ordinary block, which can be resized. */
 bool stock_dissolve(Stock *stock, Slab *slab, void *p);
