@@ -29,7 +29,7 @@ EXPORT void *calloc(size_t count, size_t size) {
 }
 
 EXPORT void *realloc(void *p, size_t size) {
-    return call_realloc(p, size, STANDARD_CALLER);
+    return CALL_REALLOC(p, size, STANDARD_CALLER);
 }
 
 /* As in glibc, by way of whichever realloc the process has. */

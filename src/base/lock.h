@@ -47,6 +47,11 @@ static inline bool lock_acquire(Lock *lock) {
 /* Returns false at once if another thread of this process has the lock. */
 bool lock_try(Lock *lock);
 
+/* Only a hint, for work that can be left undone. */
+static inline bool lock_is_taken(const Lock *lock) {
+    return LOAD(lock->state) != LOCK_FREE;
+}
+
 static inline void lock_release(Lock *lock) {
     if (LOAD(lock->state) != LOCK_FREE &&
         __atomic_exchange_n(&lock->state, LOCK_FREE, __ATOMIC_SEQ_CST) & LOCK_CONTENDED)

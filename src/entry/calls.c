@@ -118,8 +118,6 @@ static NOINLINE void *move_slot(void *p, size_t size, Place place, Caller caller
 }
 
 void *call_realloc(void *p, size_t size, Caller caller) {
-    if (!p)
-        return CALL_MALLOC(size, caller);
     if (UNLIKELY(!locals.largest_fast || size == 0))
         return reallocate(p, size, caller);
     Place place;

@@ -77,7 +77,7 @@ static void *allocate_aligned(Heap *heap, size_t alignment, size_t size, Caller 
 static void *reallocate(Heap *heap, void *p, size_t size, Caller caller) {
     if (!accepts_handle(heap, caller))
         return fail_with(EINVAL);
-    return is_process_heap(heap) ? call_realloc(p, size, caller)
+    return is_process_heap(heap) ? CALL_REALLOC(p, size, caller)
                                  : private_realloc(heap, p, size, caller);
 }
 

@@ -19,7 +19,7 @@ EXPORT void *mm_calloc(size_t count, size_t size) {
 }
 
 EXPORT void *mm_realloc(void *p, size_t size) {
-    return call_realloc(p, size, MM_CALLER);
+    return CALL_REALLOC(p, size, MM_CALLER);
 }
 
 EXPORT void *mm_aligned_alloc(size_t alignment, size_t size) {

@@ -20,8 +20,15 @@ static Lock lock;
 static size_t dirty_peak;
 static size_t shed_so_far;
 
+/* Shedding waits for nobody: the holder of a lock may not run again until the peak is long past. */
+static bool is_shedding;
+
+static bool is_in_reach(const Lock *its_lock) {
+    return !is_shedding || !lock_is_taken(its_lock);
+}
+
 static void settle_owner(Owner *owner, Roll roll, size_t goal) {
-    if (LOAD(owner->account.posted[IN_SLABS]) > 0)
+    if (LOAD(owner->account.posted[IN_SLABS]) > 0 && is_in_reach(&owner->lock))
         settle_roll(owner, roll, goal ? excess(ledger_total(IN_SLABS), goal) : SIZE_MAX);
 }
 
@@ -37,7 +44,7 @@ static size_t release_down_to(size_t goal, Reach reach) {
     size_t released = 0;
     EACH_HEAP (heap) {
         size_t wanted = goal ? excess(ledger_total(IDLE), goal) : SIZE_MAX / 2;
-        if (wanted > 0 && LOAD(heap->account.posted[IDLE]) > 0) {
+        if (wanted > 0 && LOAD(heap->account.posted[IDLE]) > 0 && is_in_reach(&heap->lock)) {
             heap_lock(heap);
             released += shrink_by(heap, wanted, reach);
             heap_unlock(heap);
@@ -111,13 +118,15 @@ static void shed_at_peak(void) {
     size_t spare = SPARE_FLOOR + ledger_total(IN_USE) / SPARE_SHARE +
                    min_size(ledger_total(REFAULTED), shed_so_far) / REFAULTS_FOR_SPARE;
     if (options.retain == RETAIN_AUTOMATIC && LOAD(ledger.trim_threshold) == NO_TRIM_THRESHOLD) {
+        is_shedding = true;
         if (ledger_total(IN_SLABS) > spare)
             settle_down_to(0, ROLL_FLAGGED);
         size_t goal = max_size(spare, excess(ledger_total(IDLE), rise));
         shed_so_far += release_down_to(goal, WHOLE_STRETCHES);
         shed_so_far += release_down_to(goal, LONG_RUNS);
-        shed_so_far +=
-            release_down_to(goal + 2 * STRETCH_SIZE + ledger_total(DIRTY) / 8, EVERY_PAGE);
+        size_t in_small_holes = spare + 2 * STRETCH_SIZE + ledger_total(DIRTY) / 8;
+        shed_so_far += release_down_to(max_size(goal, in_small_holes), EVERY_PAGE);
+        is_shedding = false;
     }
     dirty_peak = max_size(dirty_peak, ledger_total(DIRTY));
     STORE(ledger.next_peak, dirty_peak + dirty_peak / 128 + PEAK_STEP);

@@ -15,6 +15,9 @@ void flush_into(Owner *owner, Slab *slab, size_t count) {
 void flush_oldest(Owner *owner, size_t size_class, size_t count) {
     Bin *bin = &owner->bins[size_class];
     Slot *base = owner->classes[size_class].base;
+    /* After frees in a random order each slot has another slab, and their misses can overlap. */
+    for (const Slot *slot = base; slot < base + count; slot++)
+        slab_prefetch(slot);
     for (const Slot *slot = base, *end = base + count; slot < end;) {
         Slab *slab = slab_at(window_find(slot->address), slot->address);
         const Slot *first = slot;

@@ -54,6 +54,13 @@ static inline Slab *slab_at(Window *window, const void *address) {
     return first ? (Slab *)window->slabs[first - 1] : NULL;
 }
 
+/* Right only for a slab's first frame, but that is all that small slots have. */
+static inline void slab_prefetch(const Slot *slot) {
+    const Window *window = (const Window *)(slot->live_word - word_index(slot->address));
+    __builtin_prefetch(window->slabs[frame_index(slot->address)], 1);
+    __builtin_prefetch(window->slabs[frame_index(slot->address)] + 8, 1);
+}
+
 static inline Owner *slab_owner(const Slab *slab) {
     return LOAD_ACQUIRE(slab->owner);
 }

@@ -11,7 +11,9 @@
 /* Room beyond that is memory that nothing else can use, so it is paid for by the slow paths that it
  * would have spared. A program that spends its time elsewhere gets little. */
 #define BYTES_FOR_A_MISS 128
-#define MOST_MISSES_FOR_A_SLOT 256
+
+/* Slots that are fetched one at a time miss far more dearly. */
+#define MISSES_FOR_A_LONE_SLOT 64
 
 #define FIRST_MAPPING (32 * KIB)
 #define LARGEST_MAPPING MIB
@@ -128,7 +130,8 @@ void stacks_note_refill(Stock *stock, size_t size_class, size_t slots) {
     state->is_flooded = false;
     size_t misses = min_size(slots, state->flushed);
     state->flushed -= misses;
-    size_t each = max_size(BYTES_FOR_A_MISS, class_size(size_class) / MOST_MISSES_FOR_A_SLOT);
+    size_t size = class_size(size_class);
+    size_t each = size > USUAL_BYTES ? size / MISSES_FOR_A_LONE_SLOT : BYTES_FOR_A_MISS;
     state->earned = (uint32_t)min_size(state->earned + misses * each, 2 * LARGEST_BINNED);
 }
 

@@ -16,8 +16,9 @@
 #define MOST_ADOPTIONS_EARNED 64
 
 static bool has_demand(Stock *stock, Bin *bin, size_t size) {
+    /* Near the bound, a large block is better off in the core, where any size can reuse it. */
     if (demand_is_shown(bin, size) && stock->bytes_from_core >= THREAD_DEMAND)
-        return true;
+        return size <= LARGEST_SLOT || ledger_retained() <= ledger_bounds().retained / 4 * 3;
     demand_note_miss(bin, size);
     stock->bytes_from_core += block_size_for(min_size(size, KIB));
     return false;
