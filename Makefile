@@ -20,6 +20,10 @@ LIBRARY_FLAGS := $(COMMON_FLAGS) $(NO_BUILTINS) -fPIC -fvisibility=hidden -fno-s
 SHARED_FLAGS := -shared -pthread -Wl,-soname,$(SONAME),-z,initfirst,-z,nodelete,-z,now,-z,relro \
 	-Wl,--sort-section=alignment
 
+# The script is written for GNU ld's layout on x86-64.
+LINKER := $(shell $(CC) -dumpmachine; $(CC) $(LDFLAGS) -Wl,--version 2>/dev/null | head -1)
+LAYOUT := $(if $(and $(filter x86_64-%,$(LINKER)),$(findstring GNU ld,$(LINKER))),-T src/layout.ld)
+
 SOURCES := $(sort $(wildcard src/*/*.c preload/*.c))
 OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)
 LIBRARIES := $(OUT)/libmm.so $(OUT)/$(SONAME) $(OUT)/libmm.a
@@ -37,8 +41,8 @@ $(BUILD)/%.o: %.c Makefile
 	@mkdir -p $(@D)
 	$(CC) $(LIBRARY_FLAGS) $(CPPFLAGS) $(CFLAGS) $(SIZE_FLAGS) -fno-lto -MMD -MP -c $< -o $@
 
-$(OUT)/libmm.so: $(OBJECTS)
-	$(CC) $(CFLAGS) $(SHARED_FLAGS) $(LDFLAGS) $^ -o $@
+$(OUT)/libmm.so: $(OBJECTS) src/layout.ld
+	$(CC) $(CFLAGS) $(SHARED_FLAGS) $(LAYOUT) $(LDFLAGS) $(OBJECTS) -o $@
 
 $(OUT)/$(SONAME): $(OUT)/libmm.so
 	ln -sf libmm.so $@

@@ -15,6 +15,7 @@
 
 /* Where there are no huge pages, faulting in a little ahead saves most of the faults' cost. */
 #define POPULATED_SHARE 16
+#define LEAST_POPULATED (64 * KIB)
 #define MOST_POPULATED (256 * KIB)
 
 /* Under mlockall, an ordinary user's limit counts every unused frame. So while a process that has
@@ -165,7 +166,7 @@ static Chunk *chunk_with_room(Arena *arena, size_t count, bool is_dense, bool ma
  */
 static void populate(Chunk *chunk, PageMap *pages, size_t first, size_t count) {
     size_t ample = min_size(pool_of(chunk)->bytes / POPULATED_SHARE, MOST_POPULATED) / FRAME_SIZE;
-    if (ample < 2 || !ledger_allows_reserves())
+    if (ample * FRAME_SIZE < LEAST_POPULATED || !ledger_allows_reserves())
         return;
     size_t next = first + count;
     size_t ahead = next < STRETCH_FRAMES ? ones_from_bottom(chunk->free >> next) : 0;

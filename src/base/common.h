@@ -18,6 +18,7 @@
 #define ALWAYS_INLINE inline __attribute__((always_inline))
 #define NOINLINE __attribute__((noinline))
 #define COLD __attribute__((cold, noinline))
+#define AT_START __attribute__((section(".text.startup"))) /* see layout.ld */
 #define EXPORT __attribute__((visibility("default")))
 #define HIDDEN __attribute__((visibility("hidden"))) /* spares a variable the GOT */
 #define PRINTF_LIKE(position) __attribute__((format(printf, position, (position) + 1)))

@@ -35,7 +35,8 @@ COLD void report_fault(Caller caller, Fault fault, const void *address, bool whi
 
 NOINLINE void finish_call_slowly(Caller caller) {
     retention_enforce();
-    dump_serve_signal();
+    if (LOAD(dump_is_due))
+        dump_serve_signal();
     LateFault late = late_fault;
     late_fault.fault = FAULT_NONE;
     if (late.fault != FAULT_NONE)

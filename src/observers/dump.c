@@ -153,13 +153,13 @@ static void on_signal(int number) {
     dump_serve_signal();
 }
 
-void dump_listen_for_signal(void) {
+AT_START void dump_listen_for_signal(void) {
     struct sigaction action = {.sa_handler = on_signal, .sa_flags = SA_RESTART};
     if (options.signal)
         sigaction(options.signal, &action, NULL);
 }
 
-void dump_after_fork_in_child(void) {
+AT_START void dump_after_fork_in_child(void) {
     if (options.signal) {
         STORE(dump_is_due, false);
         signals_served = 0;

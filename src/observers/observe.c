@@ -21,11 +21,11 @@ static bool is_tracking(void) {
     return options.leaks || profile_path.pattern;
 }
 
-static bool needs_sizes(void) {
+static ALWAYS_INLINE bool needs_sizes(void) {
     return tally_is_kept() || options.fill != FILL_NONE || options.under_valgrind;
 }
 
-Diversion observe_diversion(void) {
+AT_START Diversion observe_diversion(void) {
     if (needs_sizes() || options.leaks)
         return DIVERT_BOTH;
     /* A sampled block is never a slot, so frees of slots need no watching. */

@@ -29,7 +29,7 @@ __attribute__((weak)) const void *_Unwind_Find_FDE(void *address, void **bases);
 /* Before this, a static program's libc is not ready even to be asked. */
 static bool constructors_have_begun;
 
-__attribute__((constructor(101))) static void note_constructors(void) {
+__attribute__((constructor(101))) AT_START static void note_constructors(void) {
     constructors_have_begun = true;
 }
 

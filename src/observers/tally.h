@@ -17,7 +17,7 @@ typedef struct Tally {
 
 extern Tally tally;
 
-static inline bool tally_is_kept(void) {
+static ALWAYS_INLINE bool tally_is_kept(void) {
     return options.stats || options.at_peak || options.limit != NO_LIMIT;
 }
 
