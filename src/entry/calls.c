@@ -106,9 +106,13 @@ static NOINLINE void *reallocate(void *p, size_t size, Caller caller) {
 
 static NOINLINE void *move_slot(void *p, size_t size, Place place, Caller caller) {
     size_t usable = LOAD(place.bin->slot_size);
-    bool is_worth_copying =
-        usable <= LARGEST_SLOT ? !resize_is_creeping(usable, size) : size <= LARGEST_COPIED;
-    void *moved = is_worth_copying ? pop_slot(resize_with_slack(usable, size)) : NULL;
+    size_t ample = resize_with_slack(usable, size);
+    void *moved = NULL;
+    /* Two calls, so that the usual one need not wait for the old block's size. */
+    if (UNLIKELY(ample > size))
+        moved = resize_is_creeping(usable, size) ? NULL : pop_slot(ample);
+    else if (usable <= LARGEST_SLOT || size <= LARGEST_COPIED)
+        moved = pop_slot(size);
     if (!moved)
         return reallocate(p, size, caller);
     memcpy(moved, p, min_size(usable, size));

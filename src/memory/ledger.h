@@ -32,6 +32,7 @@ typedef struct Ledger {
     size_t most_slack;
     size_t next_peak; /* passing this many dirty bytes is due too */
     size_t leeway;    /* by how much the bounds could not be kept at the last try */
+    size_t squeezes;  /* how often the bounds have had to be enforced */
     size_t trim_threshold;
 } Ledger;
 

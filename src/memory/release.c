@@ -37,8 +37,9 @@ static size_t release_run(PageMap *map, size_t from, size_t to) {
 static size_t grain_at(const PageMap *map, size_t page, Reach reach) {
     if (reach == EVERY_PAGE)
         return 1;
-    bool is_kept_whole =
-        reach == WHOLE_STRETCHES || bitmap_test(map->advised, page / pages_per_stretch());
+    /* Between large blocks, the highest holes are the last that first fit will want again. */
+    bool is_kept_whole = (reach == WHOLE_STRETCHES && map->shuns_huge_pages) ||
+                         bitmap_test(map->advised, page / pages_per_stretch());
     return (is_kept_whole ? STRETCH_SIZE : LONG_RUN) >> page_shift;
 }
 

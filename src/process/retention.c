@@ -95,10 +95,11 @@ static void reclaim_from_owners(void) {
  * sparingly, since they often merge into large ones soon. */
 static void keep_bounds(void) {
     size_t before = ledger_retained();
+    STORE(ledger.squeezes, ledger.squeezes + 1);
     reclaim_from_owners();
     Bounds bounds = ledger_bounds();
     size_t allowed = min_size(bounds.idle, excess(bounds.retained, held_by_owners()));
-    size_t goal = excess(allowed, min_size(bounds.idle, bounds.retained) / 16);
+    size_t goal = excess(allowed, min_size(bounds.idle, bounds.retained) / 32);
     size_t released = release_down_to(goal, WHOLE_STRETCHES);
     if (ledger_total(IDLE) > (allowed + goal) / 2)
         released += release_down_to(goal, EVERY_PAGE);

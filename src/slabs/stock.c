@@ -15,10 +15,18 @@
  * fetched to earn an adoption. */
 #define MOST_ADOPTIONS_EARNED 64
 
+/* While the bound presses, a large block is better off in the core, where any size can reuse it. */
+static void forget_large_demand(Stock *stock) {
+    stock->squeezes = LOAD(ledger.squeezes);
+    for (size_t large = regular_class_for(SMALLEST_LARGE); large < REGULAR_CLASSES; large++)
+        STORE(stock->owner.bins[large].demand, 0);
+}
+
 static bool has_demand(Stock *stock, Bin *bin, size_t size) {
-    /* Near the bound, a large block is better off in the core, where any size can reuse it. */
+    if (size > LARGEST_SLOT && stock->squeezes != LOAD(ledger.squeezes))
+        forget_large_demand(stock);
     if (demand_is_shown(bin, size) && stock->bytes_from_core >= THREAD_DEMAND)
-        return size <= LARGEST_SLOT || ledger_retained() <= ledger_bounds().retained / 4 * 3;
+        return true;
     demand_note_miss(bin, size);
     stock->bytes_from_core += block_size_for(min_size(size, KIB));
     return false;
