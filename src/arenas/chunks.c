@@ -185,6 +185,7 @@ Span frames_take(Arena *arena, size_t count, bool is_dense, bool may_grow) {
     if (!arena_heap(arena, 0))
         return span;
     lock_pools(arena);
+    heap_note_use(arena->heaps[0]);
     Chunk *chunk = chunk_with_room(arena, count, is_dense, may_grow);
     if (chunk) {
         Frames starts = chunk->free;

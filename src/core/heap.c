@@ -125,7 +125,8 @@ Placed heap_allocate(Heap *heap, const Request *request, Role role) {
     if (request->size > LARGEST_BLOCK || request->alignment > LARGEST_BLOCK)
         return placed;
     Hole hole = placement_find(heap, request);
-    if (!hole.block)
+    heap_note_use(heap);
+    if (!hole.block && !request->must_fit)
         hole = growth_make_room(heap, request);
     if (!hole.block)
         return placed;

@@ -42,6 +42,7 @@ typedef struct mm_heap {
     Region *regions; /* in address order */
     Region *frozen;
     unsigned freezes;
+    size_t last_used; /* the ledger's squeezes, when it last handed out memory */
     HeapCounts counts;
     Span given_back; /* the memory most recently unmapped, to recognise a double free there */
     /* The rest outlasts the heap, for the next one to use its record. */
@@ -67,6 +68,7 @@ typedef struct Request {
     size_t alignment; /* a power of two, at least GRANULE */
     bool zeroed;
     Density density;
+    bool must_fit; /* the heap may not grow for it */
 } Request;
 
 static inline Request plain_request(size_t size) {
@@ -90,6 +92,10 @@ static inline void heap_lock(Heap *heap) {
 
 /* Also tells the ledger what has changed. */
 void heap_unlock(Heap *heap);
+
+static inline void heap_note_use(Heap *heap) {
+    STORE(heap->last_used, LOAD(ledger.squeezes));
+}
 
 static inline Region *region_holding(Region *list, const void *address) {
     while (list && !span_contains(list->blocks, address))

@@ -54,7 +54,8 @@ static ALWAYS_INLINE size_t measure_slot(const void *p, Place *place) {
 #define CALL_CALLOC(size, caller) (pop_zeroed_slot(size) ?: call_calloc_slowly(size, caller))
 #define CALL_ALIGNED(alignment, size, caller)                                                      \
     (pop_aligned_slot(alignment, size) ?: call_aligned_slowly(alignment, size, caller))
-#define CALL_FREE(p, caller) (UNLIKELY(!(p)) || push_slot(p) ? (void)0 : call_free_slowly(p, caller))
+#define CALL_FREE(p, caller)                                                                       \
+    (UNLIKELY(!(p)) || push_slot(p) ? (void)0 : call_free_slowly(p, caller))
 #define CALL_REALLOC(p, size, caller)                                                              \
     ((p) ? call_realloc(p, size, caller) : CALL_MALLOC(size, caller))
 #define CALL_USABLE_SIZE(p, caller) (measure_slot(p, &(Place){0}) ?: call_measure_slowly(p, caller))

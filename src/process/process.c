@@ -47,11 +47,23 @@ void *process_allocate_block(const Request *request) {
     return LIKELY(p) ? p : allocate_in_need(arena, request);
 }
 
+/* What waits in the bins of other large sizes may be all that the request needs. */
+static void *allocate_before_growing(Stock *stock, Request request) {
+    request.must_fit = true;
+    void *p = arena_allocate(arena_heap(stock->arena, request.size), &request, ROLE_LIVE);
+    if (!p)
+        stock_flush_large(stock);
+    return p;
+}
+
 void *process_allocate(const Request *request) {
     Thread *self = thread_self();
     if (self)
         stock_heed_closing(&self->stock);
     void *p = self ? allocate_slot(self, request) : NULL;
+    if (!p && self && self->stock.has_large_bins && request->size > LARGEST_SLOT &&
+        request->size < SMALLEST_HUGE)
+        p = allocate_before_growing(&self->stock, *request);
     return p ? p : process_allocate_block(request);
 }
 

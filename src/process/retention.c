@@ -40,17 +40,23 @@ static void settle_down_to(size_t goal, Roll last_roll) {
     }
 }
 
-static size_t release_down_to(size_t goal, Reach reach) {
+/* Spares the heaps that have been used since that squeeze. */
+static size_t release_unused_since(size_t squeeze, size_t goal, Reach reach) {
     size_t released = 0;
     EACH_HEAP (heap) {
         size_t wanted = goal ? excess(ledger_total(IDLE), goal) : SIZE_MAX / 2;
-        if (wanted > 0 && LOAD(heap->account.posted[IDLE]) > 0 && is_in_reach(&heap->lock)) {
+        if (wanted > 0 && LOAD(heap->last_used) < squeeze && LOAD(heap->account.posted[IDLE]) > 0 &&
+            is_in_reach(&heap->lock)) {
             heap_lock(heap);
             released += shrink_by(heap, wanted, reach);
             heap_unlock(heap);
         }
     }
     return released;
+}
+
+static size_t release_down_to(size_t goal, Reach reach) {
+    return release_unused_since(SIZE_MAX, goal, reach);
 }
 
 static size_t held_by_owners(void) {
@@ -91,7 +97,8 @@ static void reclaim_from_owners(void) {
     settle_down_to(goal, ROLL_CHARGED);
 }
 
-/* Whole huge pages go first: they are by far the cheapest to get back. Small holes go last and
+/* Heaps that lie unused go first, or a busy thread would pay for what sleepers keep. Within a heap,
+ * whole huge pages go first: they are by far the cheapest to get back. Small holes go last and
  * sparingly, since they often merge into large ones soon. */
 static void keep_bounds(void) {
     size_t before = ledger_retained();
@@ -100,9 +107,13 @@ static void keep_bounds(void) {
     Bounds bounds = ledger_bounds();
     size_t allowed = min_size(bounds.idle, excess(bounds.retained, held_by_owners()));
     size_t goal = excess(allowed, min_size(bounds.idle, bounds.retained) / 32);
-    size_t released = release_down_to(goal, WHOLE_STRETCHES);
-    if (ledger_total(IDLE) > (allowed + goal) / 2)
-        released += release_down_to(goal, EVERY_PAGE);
+    size_t released = 0;
+    const size_t ages[] = {ledger.squeezes - 1, SIZE_MAX};
+    for (size_t i = 0; i < COUNT_OF(ages) && ledger_total(IDLE) > (allowed + goal) / 2; i++) {
+        released += release_unused_since(ages[i], goal, WHOLE_STRETCHES);
+        if (ledger_total(IDLE) > (allowed + goal) / 2)
+            released += release_unused_since(ages[i], goal, EVERY_PAGE);
+    }
     /* Other threads may have freed more meanwhile. If nothing helps, wait until it gets worse. */
     size_t overshoot = ledger_overshoot();
     if (overshoot > 0 && (released > 0 || ledger_retained() < before))

@@ -108,10 +108,19 @@ void *stock_allocate(Stock *stock, const Request *request) {
     void *p = bin_pop(bin);
     if (!p && may_refill) {
         demand_spend(bin, size);
+        stock->has_large_bins |= size > LARGEST_SLOT;
         p = refill_and_pop(stock, size_class, request);
     }
     owner_unlock(&stock->owner);
     return p;
+}
+
+void stock_flush_large(Stock *stock) {
+    if (!enter(stock, 0))
+        return;
+    for (size_t large = regular_class_for(SMALLEST_LARGE); large < REGULAR_CLASSES; large++)
+        flush_all(&stock->owner, large);
+    owner_unlock(&stock->owner);
 }
 
 static void push(Stock *stock, Window *window, Slab *slab, void *p) {

@@ -4,7 +4,7 @@
 #include "slabs/stacks.h"
 
 /* A slot of the request's class, or NULL if it is to be an ordinary block of the core. Its size is
- * a multiple of its alignment. For the stock's own thread, as are the next three. */
+ * a multiple of its alignment. For the stock's own thread, as are the next four. */
 void *stock_allocate(Stock *stock, const Request *request);
 
 /* False if `p` is no live block. The slab need not be the stock's. */
@@ -12,6 +12,8 @@ bool stock_free(Stock *stock, Window *window, Slab *slab, void *p);
 
 /* Notes that the thread has freed an ordinary block of the core. */
 void stock_note_core_free(Stock *stock, size_t size);
+
+void stock_flush_large(Stock *stock);
 
 /* Turns a live large slot of the stock's into an ordinary block, which can be resized. */
 bool stock_dissolve(Stock *stock, Slab *slab, void *p);

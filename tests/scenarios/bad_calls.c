@@ -6,15 +6,17 @@
 
 #include "scenarios/scenario.h"
 
-/* A slot, a cached block, an uncached one, and a mapping of its own. */
-static const size_t sizes[] = {48, 1024, 4000, 300 * KIB, 40 * MIB};
+/* Slots, a block of each of the arena's heaps, and a mapping of its own. */
+static const size_t sizes[] = {48, 1024, 4000, 20000, 300 * KIB, 40 * MIB};
 
 /* The first few blocks of a small size come from the core. These make sure of a slab. */
 static char *block_in_its_tier(size_t size) {
-    for (size_t bytes = size; size <= KIB && bytes < 40 * KIB; bytes += size)
+    for (size_t bytes = size; size <= 4 * KIB && bytes < 40 * KIB + 100 * size; bytes += size)
         CHECK(malloc(size));
     char *p = malloc(size);
     CHECK(p && malloc(size));
+    /* A size that libmm has remembered must not outlast its block. */
+    CHECK(malloc_usable_size(p) >= size);
     return p;
 }
 

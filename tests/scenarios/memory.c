@@ -162,6 +162,36 @@ SCENARIO(short_threads_leave_nothing_behind) {
     CHECK_AT_MOST(resident_bytes(), before + 2 * MIB);
 }
 
+SCENARIO(creeping_blocks_leave_little_behind_them) {
+    enum { VECTORS = 1000, FINAL_SIZE = 48 * KIB };
+    char **vectors = scratch(VECTORS * sizeof *vectors);
+    size_t before = resident_bytes();
+    for (size_t size = 64; size <= FINAL_SIZE; size += 64) {
+        for (size_t i = 0; i < VECTORS; i++) {
+            CHECK((vectors[i] = realloc(vectors[i], size)));
+            memset(vectors[i] + size - 64, (int)(i % 256), 64);
+            CHECK(malloc_usable_size(vectors[i]) >= size);
+        }
+    }
+    for (size_t i = 0; i < VECTORS; i++)
+        CHECK(is_filled(vectors[i], FINAL_SIZE, (int)(i % 256)));
+    CHECK_AT_MOST(resident_bytes() - before, (size_t)VECTORS * FINAL_SIZE / 2 * 3);
+}
+
+SCENARIO(a_few_blocks_of_many_sizes_need_no_slabs) {
+    size_t before = resident_bytes();
+    for (size_t size = 2 * KIB; size <= 56 * KIB; size += size / 16) {
+        char *blocks[4];
+        for (int round = 0; round < 20; round++) {
+            for (size_t i = 0; i < COUNT_OF(blocks); i++)
+                blocks[i] = filled(size, 1);
+            for (size_t i = 0; i < COUNT_OF(blocks); i++)
+                free(blocks[i]);
+        }
+    }
+    CHECK_AT_MOST(resident_bytes(), before + MIB);
+}
+
 SCENARIO(aligned_holes_are_reused) {
     for (size_t alignment = 64; alignment <= MIB; alignment *= 8) {
         size_t before = current_stats().mapped_bytes;

@@ -98,12 +98,18 @@ static void churn(Sleeper *sleeper) {
     }
 }
 
+/* Sizes with few live blocks earn their bins only by many requests. */
+static void fill_bins(Sleeper *sleeper) {
+    for (int round = 0; round < 16; round++)
+        churn(sleeper);
+}
+
 static void check_sleepers(size_t count, size_t bytes, size_t smallest, unsigned doublings,
                            size_t bound) {
     Sleeper *sleepers = start_sleepers(count, bytes, smallest, doublings);
     size_t before = resident_bytes() + count * THREAD_COST;
     for (size_t i = 0; i < count; i++) {
-        in_turn(&sleepers[i], 1, churn);
+        in_turn(&sleepers[i], 1, i % 4 ? churn : fill_bins);
         CHECK_AT_MOST(resident_bytes(), before + bound);
         if (i % 16 == 15)
             CHECK_AT_MOST(current_stats().retained_bytes, bound);
@@ -125,6 +131,24 @@ SCENARIO_WITH(sleepers_stay_within_a_chosen_bound, "MM_RETAIN=8M") {
     check_sleepers(64, MIB, 64, 8, 8 * MIB);
 }
 
+static void reuse_a_buffer(Sleeper *unused) {
+    (void)unused;
+    size_t calls = 0;
+    for (int round = 0; round < 40; round++) {
+        calls = round == 10 ? current_stats().system_calls : calls;
+        free(filled(12 * MIB, 1));
+    }
+    CHECK_AT_MOST(current_stats().system_calls - calls, 0);
+}
+
+SCENARIO(sleepers_lose_their_idle_memory_before_a_busy_thread_does) {
+    enum { THREADS = 8 };
+    Sleeper *sleepers = start_sleepers(THREADS + 1, 16 * MIB, MIB, 3);
+    in_turn(sleepers, THREADS, fill);
+    in_turn(sleepers, THREADS, free_all);
+    in_turn(&sleepers[THREADS], 1, reuse_a_buffer);
+}
+
 static void trim(Sleeper *unused) {
     (void)unused;
     CHECK(malloc_trim(0) == 1);
@@ -134,7 +158,7 @@ SCENARIO(a_trim_from_any_thread_reaches_sleepers) {
     enum { THREADS = 8 };
     Sleeper *sleepers = start_sleepers(THREADS + 1, 2 * MIB, 64, 8);
     for (int round = 0; round < 3; round++) {
-        in_turn(sleepers, THREADS, churn);
+        in_turn(sleepers, THREADS, fill_bins);
         CHECK(in_core_mode() || mallinfo2().fsmblks > MIB);
         in_turn(&sleepers[THREADS - round], 1, trim);
         CHECK(mallinfo2().fsmblks == 0);
@@ -148,7 +172,7 @@ static void allocate_one(Sleeper *sleeper) {
 }
 
 static void churn_and_keep_one(Sleeper *sleeper) {
-    churn(sleeper);
+    fill_bins(sleeper);
     allocate_one(sleeper);
 }
 
@@ -177,7 +201,7 @@ SCENARIO_WITH(a_closed_bin_refuses_a_free_into_a_full_slab, "MM_MEMBARRIER=off")
     if (in_core_mode())
         skip("there are no bins");
     Sleeper *sleeper = start_sleepers(1, 4 * MIB, 64, 8);
-    in_turn(sleeper, 1, churn);
+    in_turn(sleeper, 1, fill_bins);
     sleeper->doublings = 0;
     in_turn(sleeper, 1, fill);
     malloc_trim(0);
