@@ -42,14 +42,20 @@ void heap_unlock(Heap *heap) {
     annotate_unmute();
 }
 
+/* The large heap's other blocks may be barely touched, and would share the huge pages. */
+static bool has_many_creeping(const Heap *heap, size_t size) {
+    size_t others = heap->counts.live_bytes;
+    return others + size >= MANY_CREEPING_BYTES &&
+           (!(heap->flags & HEAP_FOR_LARGE) || size > others);
+}
+
 Span heap_dense_part(const Heap *heap, Span payload, Density density) {
     size_t size = span_size(payload);
     bool is_large_heap = heap->counts.pages.dirty + size >= SMALLEST_HEAP_FOR_HUGE_PAGES;
     bool by_headers = size <= LARGEST_DENSE_BLOCK && !(heap->flags & HEAP_FOR_CHUNKS);
-    bool is_dense =
-        density == DENSITY_FULL ||
-        (density == DENSITY_CREEPING && heap->counts.live_bytes + size >= MANY_CREEPING_BYTES) ||
-        (is_large_heap && (by_headers || options.huge_pages == HUGE_PAGES_ALL));
+    bool is_dense = density == DENSITY_FULL ||
+                    (density == DENSITY_CREEPING && has_many_creeping(heap, size)) ||
+                    (is_large_heap && (by_headers || options.huge_pages == HUGE_PAGES_ALL));
     return is_dense && huge_pages_enabled() ? payload : (Span){NULL, NULL};
 }
 

@@ -81,6 +81,19 @@ SCENARIO(partly_touched_blocks_cost_what_was_touched) {
     }
 }
 
+SCENARIO(a_small_realloc_brings_no_huge_page_among_large_blocks) {
+    if (system_setting_is("[always]") || in_core_mode())
+        skip("large blocks share huge pages here");
+    size_t before = proc_bytes("/proc/self/status", "VmRSS:");
+    for (size_t i = 0; i < 200; i++) {
+        char *p = malloc(MIB);
+        CHECK(p);
+        p[0] = 1;
+        CHECK(launder(realloc(p, MIB + 4 * KIB)));
+    }
+    CHECK_AT_MOST(resident_bytes(), before + 200 * 2 * page_bytes() + 8 * MIB);
+}
+
 static void check_survivors(size_t size, size_t spacing) {
     size_t count = 144 * MIB / size;
     size_t before = proc_bytes("/proc/self/status", "VmRSS:") + count * sizeof(char *);
