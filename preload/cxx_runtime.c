@@ -27,7 +27,9 @@ static bool is_the_runtimes(const void *function) {
 
 bool cxx_is_ours(const void *function) {
     Module own;
-    return module_find((const void *)is_the_runtimes, &own) && span_contains(own.segment, function);
+    Module its;
+    return module_find((const void *)is_the_runtimes, &own) && module_find(function, &its) &&
+           its.bias == own.bias;
 }
 
 /* A replacement wins over the runtime's default. */
@@ -74,7 +76,7 @@ static COLD void resolve(void) {
     consider(found, RTLD_NEXT);
     if (!found[0])
         consider_plug_ins(found);
-    bool is_direct = started_route() == ROUTE_PLAIN;
+    bool is_direct = started_route() != ROUTE_OBSERVED;
     for (size_t index = 0; index < COUNT_OF(names); index++)
         is_direct &= cxx_is_ours(dlsym(RTLD_DEFAULT, names[index]));
     for (size_t index = 0; index < CXX_COUNT; index++) {

@@ -62,6 +62,7 @@ bool huge_free(void *p) {
     if (!kernel_unmap(p, size))
         kernel_release((Span){p, (char *)p + size});
     count(size, 0);
+    raise_to(&huge_totals.largest_freed, size);
     return true;
 }
 

@@ -26,6 +26,7 @@ bool huge_was_freed(const void *p);
 typedef struct HugeTotals {
     size_t bytes;
     size_t blocks;
+    size_t largest_freed;
 } HugeTotals;
 
 extern HugeTotals huge_totals;

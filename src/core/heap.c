@@ -236,6 +236,7 @@ bool heap_resize(Heap *heap, Block *block, size_t size, Density density) {
     if (size > LARGEST_BLOCK || !region || !can_merge(region, block))
         return false;
     size = block_size_for(size);
+    heap_note_use(heap);
     Role role = block_role(block);
     bool grows = size > block_size(block);
     count_live(heap, block, -1);

@@ -42,7 +42,7 @@ typedef struct mm_heap {
     Region *regions; /* in address order */
     Region *frozen;
     unsigned freezes;
-    size_t last_used; /* the ledger's squeezes, when it last handed out memory */
+    unsigned last_used; /* the ledger's squeezes, when it last handed out memory */
     HeapCounts counts;
     Span given_back; /* the memory most recently unmapped, to recognise a double free there */
     /* The rest outlasts the heap, for the next one to use its record. */

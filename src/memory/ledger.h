@@ -30,9 +30,9 @@ typedef struct Ledger {
     /* These change seldom and are read often, so they have a cache line of their own. */
     _Alignas(64) bool is_due;
     size_t most_slack;
-    size_t next_peak; /* passing this many dirty bytes is due too */
-    size_t leeway;    /* by how much the bounds could not be kept at the last try */
-    size_t squeezes;  /* how often the bounds have had to be enforced */
+    size_t next_peak;  /* passing this many dirty bytes is due too */
+    size_t leeway;     /* by how much the bounds could not be kept at the last try */
+    unsigned squeezes; /* how often the bounds have had to be enforced */
     size_t trim_threshold;
 } Ledger;
 

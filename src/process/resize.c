@@ -23,11 +23,18 @@ static bool resize_block(void *p, size_t size, size_t ample, Density density) {
     return is_resized;
 }
 
+/* A mapping grows with no copy and leaves no hole. But a program that frees such blocks is likely
+ * to want their memory again, and a heap keeps it. */
+static bool is_better_mapped(size_t size) {
+    return size >= STRETCH_SIZE && size < SMALLEST_HUGE && size > LOAD(huge_totals.largest_freed) &&
+           !options.core_mode && !LOAD(arenas_avoid_mappings);
+}
+
 /* A block stays in its kind of heap, so that small ones do not cut up the room for large ones. */
 static bool changes_tier(size_t usable, size_t size) {
     if (options.core_mode || LOAD(arenas_avoid_mappings))
         return false;
-    return size >= SMALLEST_HUGE ||
+    return size >= SMALLEST_HUGE || (usable < STRETCH_SIZE && is_better_mapped(size)) ||
            (usable >= SMALLEST_LARGE ? size <= LARGEST_COPIED
                                      : size >= SMALLEST_LARGE && !resize_is_creeping(usable, size));
 }
@@ -43,10 +50,11 @@ void *resize_in_place(void *p, Found found, size_t size) {
         return NULL;
     if (found.tier != TIER_HUGE)
         return resize_block(p, size, ample, density_of(found, size)) ? p : NULL;
-    if (size < SMALLEST_HUGE / 2)
+    if (size < found.usable && size < SMALLEST_HUGE / 2)
         return NULL;
     /* Whole huge pages, or each step of growth would leave one of them in ordinary pages. */
-    void *moved = options.realloc_has_slack ? huge_resize(p, round_up(ample, STRETCH_SIZE)) : NULL;
+    ample = size >= SMALLEST_HUGE ? round_up(ample, STRETCH_SIZE) : ample;
+    void *moved = options.realloc_has_slack ? huge_resize(p, ample) : NULL;
     return moved ? moved : huge_resize(p, size);
 }
 
@@ -56,10 +64,13 @@ void *resize_or_move(void *p, Found found, size_t size) {
         return moved;
     Request request = plain_request(resize_with_slack(found.usable, size));
     request.density = density_of(found, size);
+    if (size > found.usable && is_better_mapped(size))
+        moved = huge_allocate(&request);
     /* A large block that has grown once is likely to again, which a slot could not do in place. */
-    moved = request.size >= SMALLEST_LARGE || request.density == DENSITY_CREEPING
-                ? process_allocate_block(&request)
-                : process_allocate(&request);
+    if (!moved)
+        moved = request.size >= SMALLEST_LARGE || request.density == DENSITY_CREEPING
+                    ? process_allocate_block(&request)
+                    : process_allocate(&request);
     if (!moved && request.size > size) {
         request.size = size;
         moved = process_allocate(&request);

@@ -18,12 +18,13 @@ static inline bool resize_is_needless(Found found, size_t size) {
 /* What to ask for so that a block holds `size` bytes. One that grows in small steps would otherwise
  * move, or take a lock, at every one. */
 static inline size_t resize_with_slack(size_t usable, size_t size) {
-    return options.realloc_has_slack && size > usable ? max_size(size, usable + usable / 4) : size;
+    size_t slack = usable < STRETCH_SIZE ? usable / 4 : usable / 8;
+    return options.realloc_has_slack && size > usable ? max_size(size, usable + slack) : size;
 }
 
 /* A block that grows in small steps would pass through every class, and leave spare slots in each.
  */
-#define SMALLEST_CREEPING (2 * KIB)
+#define SMALLEST_CREEPING (4 * KIB + 1)
 
 static inline bool resize_is_creeping(size_t usable, size_t size) {
     return size >= SMALLEST_CREEPING && resize_with_slack(usable, size) > size;

@@ -21,7 +21,7 @@ static size_t dirty_peak;
 static size_t shed_so_far;
 
 /* Shedding waits for nobody: the holder of a lock may not run again until the peak is long past. */
-static bool is_shedding;
+static THREAD_LOCAL bool is_shedding;
 
 static bool is_in_reach(const Lock *its_lock) {
     return !is_shedding || !lock_is_taken(its_lock);
@@ -108,7 +108,7 @@ static void keep_bounds(void) {
     size_t allowed = min_size(bounds.idle, excess(bounds.retained, held_by_owners()));
     size_t goal = excess(allowed, min_size(bounds.idle, bounds.retained) / 32);
     size_t released = 0;
-    const size_t ages[] = {ledger.squeezes - 1, SIZE_MAX};
+    const size_t ages[] = {ledger.squeezes - 1U, SIZE_MAX};
     for (size_t i = 0; i < COUNT_OF(ages) && ledger_total(IDLE) > (allowed + goal) / 2; i++) {
         released += release_unused_since(ages[i], goal, WHOLE_STRETCHES);
         if (ledger_total(IDLE) > (allowed + goal) / 2)

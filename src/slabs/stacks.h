@@ -8,10 +8,10 @@ typedef struct Stock {
     Arena *arena;
     bool is_closed;
     bool has_large_bins; /* or has had; only its own thread uses this */
-    bool was_taken;  /* it has been closed before, because all the bins together held too much */
-    bool is_sharing; /* and has grown again since, so its thread is one of those awake */
-    size_t naps;     /* that other threads have waited for it to leave a closed bin */
-    size_t squeezes; /* the ledger's, when it last looked */
+    bool was_taken;    /* it has been closed before, because all the bins together held too much */
+    bool is_sharing;   /* and has grown again since, so its thread is one of those awake */
+    size_t naps;       /* that other threads have waited for it to leave a closed bin */
+    unsigned squeezes; /* the ledger's, when it last looked */
     size_t bytes_from_core;
     size_t adoptions_earned;
     size_t capacity_bytes;

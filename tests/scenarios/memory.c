@@ -178,6 +178,30 @@ SCENARIO(creeping_blocks_leave_little_behind_them) {
     CHECK_AT_MOST(resident_bytes() - before, (size_t)VECTORS * FINAL_SIZE / 2 * 3);
 }
 
+SCENARIO(large_buffers_grow_without_being_touched) {
+    if (in_core_mode())
+        skip("every block is in the one heap");
+    skip_if_emulated("it needs the real RSS");
+    char *buffers[8] = {0};
+    size_t before = resident_bytes();
+    for (size_t size = 64 * KIB; size <= 24 * MIB; size += 64 * KIB)
+        for (size_t i = 0; i < COUNT_OF(buffers); i++)
+            CHECK((buffers[i] = realloc(buffers[i], size)));
+    CHECK_AT_MOST(resident_bytes(), before + COUNT_OF(buffers) * 12 * MIB);
+}
+
+SCENARIO(a_buffer_that_grows_again_and_again_reuses_its_memory) {
+    size_t calls = 0;
+    for (int round = 0; round < 12; round++) {
+        calls = round == 8 ? current_stats().system_calls : calls;
+        char *buffer = NULL;
+        for (size_t size = 64 * KIB; size <= 6 * MIB; size += 64 * KIB)
+            CHECK((buffer = realloc(buffer, size)));
+        free(buffer);
+    }
+    CHECK_AT_MOST(current_stats().system_calls - calls, 0);
+}
+
 SCENARIO(a_few_blocks_of_many_sizes_need_no_slabs) {
     size_t before = resident_bytes();
     for (size_t size = 2 * KIB; size <= 56 * KIB; size += size / 16) {

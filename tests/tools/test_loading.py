@@ -105,7 +105,7 @@ def test_a_set_gid_program_ignores_the_environment(build, tmp_path):
 
 
 PAGE_SCENARIOS = [
-    "calloc_is_zero",
+    "calloc_is_zero_after_locking",
     "threads_share_blocks",
     "a_warm_loop",
     "a_live_block_at_the_top",
