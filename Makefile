@@ -26,15 +26,16 @@ LAYOUT := $(if $(and $(filter x86_64-%,$(LINKER)),$(findstring GNU ld,$(LINKER))
 
 SOURCES := $(sort $(wildcard src/*/*.c preload/*.c))
 OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)
-LIBRARIES := $(OUT)/libmm.so $(OUT)/$(SONAME) $(OUT)/libmm.a
+CHECK_OBJECTS := $(patsubst %.c,$(BUILD)/%.o,$(wildcard preload/check/*.c))
+LIBRARIES := $(OUT)/libmm-check.so $(OUT)/libmm.so $(OUT)/$(SONAME) $(OUT)/libmm.a
 
 .DELETE_ON_ERROR:
 .PHONY: all run clean help
 
-all: $(LIBRARIES) ## build libmm.so and libmm.a
+all: $(LIBRARIES) ## build libmm.so, libmm.a and mm-check's libmm-check.so
 
 # Every process has the library's code resident, so the folders off the hot paths are compiled for size.
-$(foreach folder,base observers threads,$(BUILD)/src/$(folder)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
+$(foreach folder,base threads traces checks observers,$(BUILD)/src/$(folder)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
 
 # -fno-lto: libmm.a needs real code, and a call of our own exports must stay open to interposition.
 $(BUILD)/%.o: %.c Makefile
@@ -43,6 +44,9 @@ $(BUILD)/%.o: %.c Makefile
 
 $(OUT)/libmm.so: $(OBJECTS) src/layout.ld
 	$(CC) $(CFLAGS) $(SHARED_FLAGS) $(LAYOUT) $(LDFLAGS) $(OBJECTS) -o $@
+
+$(OUT)/libmm-check.so: $(CHECK_OBJECTS)
+	$(CC) $(CFLAGS) -shared -Wl,-z,now,-z,relro $(LDFLAGS) $^ -o $@
 
 $(OUT)/$(SONAME): $(OUT)/libmm.so
 	ln -sf libmm.so $@
@@ -67,5 +71,5 @@ clean: ## remove everything that was built
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1\t\2/p' $(MAKEFILE_LIST) | expand -t 12
 
--include $(OBJECTS:.o=.d)
+-include $(OBJECTS:.o=.d) $(CHECK_OBJECTS:.o=.d)
 -include tests/tests.mk packaging/install.mk

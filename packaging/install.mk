@@ -2,7 +2,7 @@
 
 PREFIX ?= /usr/local
 LIBDIR ?= $(PREFIX)/lib
-TOOLS := mm-run mm-bench mm-report
+TOOLS := mm-run mm-bench mm-check mm-report
 MODULE_DIR = $(PREFIX)/share/libmm/mmtools
 MAN_DIR = $(PREFIX)/share/man
 
@@ -22,8 +22,9 @@ install: all ## install under PREFIX (/usr/local); also takes DESTDIR and LIBDIR
 	ln -sf libmm.so.$(VERSION) "$(DESTDIR)$(LIBDIR)/$(SONAME)"
 	ln -sf $(SONAME) "$(DESTDIR)$(LIBDIR)/libmm.so"
 	install -m644 $(OUT)/libmm.a "$(DESTDIR)$(LIBDIR)"
+	install -Dm644 $(OUT)/libmm-check.so "$(DESTDIR)$(LIBDIR)/libmm/libmm-check.so"
 	install -Dm644 src/mm.h "$(DESTDIR)$(PREFIX)/include/mm.h"
-	install -Dm755 -t "$(DESTDIR)$(PREFIX)/bin" scripts/mm-bench scripts/mm-report
+	install -Dm755 -t "$(DESTDIR)$(PREFIX)/bin" $(addprefix scripts/,$(filter-out mm-run,$(TOOLS)))
 	install -Dm644 -t "$(DESTDIR)$(MODULE_DIR)" scripts/mmtools/*.py
 	@$(call install_through,$(FILL_IN),packaging/libmm.pc.in,644,$(LIBDIR)/pkgconfig/libmm.pc)
 	@$(call install_through,sed -e 's|^mm_version=.*|mm_version=$(VERSION)|' \
@@ -38,11 +39,11 @@ install: all ## install under PREFIX (/usr/local); also takes DESTDIR and LIBDIR
 	@[ -n "$(DESTDIR)" ] || echo "If $(LIBDIR) is a system folder, run ldconfig now."
 
 uninstall: ## remove what install installed, given the same variables
-	rm -f $(foreach file,libmm.so.$(VERSION) $(SONAME) libmm.so libmm.a pkgconfig/libmm.pc,"$(DESTDIR)$(LIBDIR)/$(file)")
+	rm -f $(foreach file,libmm.so.$(VERSION) $(SONAME) libmm.so libmm.a libmm/libmm-check.so pkgconfig/libmm.pc,"$(DESTDIR)$(LIBDIR)/$(file)")
 	rm -f $(foreach tool,$(TOOLS),"$(DESTDIR)$(PREFIX)/bin/$(tool)" "$(DESTDIR)$(MAN_DIR)/man1/$(tool).1")
 	rm -f "$(DESTDIR)$(PREFIX)/include/mm.h" "$(DESTDIR)$(MAN_DIR)/man3/libmm.3"
 	rm -rf "$(DESTDIR)$(MODULE_DIR)"
-	rmdir "$(DESTDIR)$(PREFIX)/share/libmm" 2>/dev/null || true
+	rmdir "$(DESTDIR)$(PREFIX)/share/libmm" "$(DESTDIR)$(LIBDIR)/libmm" 2>/dev/null || true
 
 # dpkg-buildpackage wants debian/ at the top of a tree that it may write to, so it gets a copy.
 DEB_TREE := $(BUILD)/deb/libmm-$(VERSION)

@@ -7,7 +7,8 @@
 
 #include "base/module.h"
 #include "entry/lifecycle.h"
-#include "observers/own_work.h"
+#include "observers/observe.h"
+#include "traces/own_work.h"
 
 #define NAME(name, forward) #name,
 static const char *const names[] = {CXX_OPERATORS(NAME, NAME, NAME) "malloc", "free",
@@ -76,7 +77,7 @@ static COLD void resolve(void) {
     consider(found, RTLD_NEXT);
     if (!found[0])
         consider_plug_ins(found);
-    bool is_direct = started_route() != ROUTE_OBSERVED;
+    bool is_direct = started_route() == ROUTE_PLAIN || observe_only_samples();
     for (size_t index = 0; index < COUNT_OF(names); index++)
         is_direct &= cxx_is_ours(dlsym(RTLD_DEFAULT, names[index]));
     for (size_t index = 0; index < CXX_COUNT; index++) {

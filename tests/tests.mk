@@ -83,9 +83,10 @@ bench: ## compare with glibc, mimalloc, jemalloc and tcmalloc; see BENCH=--help
 	@$(SUBMAKE) all $(BENCH_PROGRAMS)
 	$(PYTHON) -B tests/bench/suite.py --build $(BUILD) $(BENCH)
 
-C_FILES := $(wildcard src/*.h src/*/*.[ch] preload/*.[ch] tests/*/*.[ch] docs/*.c docs/examples/*.c)
+C_FILES := $(wildcard src/*.h src/*/*.[ch] preload/*.[ch] preload/check/*.[ch] tests/*/*.[ch] docs/*.c docs/examples/*.c)
 CXX_FILES := $(wildcard tests/*/*.cpp tests/bench/programs/*.cpp)
-PYTHON_SOURCE := scripts/mm-bench scripts/mm-report scripts/mmtools tests/bench
+PYTHON_TOOLS := $(addprefix scripts/,mm-bench mm-check mm-report mmtools)
+PYTHON_SOURCE := $(PYTHON_TOOLS) tests/bench
 SHELL_FILES := .ci/run scripts/mm-run scripts/install-packages scripts/check-layers \
 	$(wildcard tests/*/*.sh tests/bench/programs/*.sh packaging/*.sh)
 
@@ -96,7 +97,7 @@ lint: ## formatting, static analysis, warnings as errors, and the direction of t
 	@scripts/install-packages tests/packages/test.txt tests/packages/lint.txt
 	scripts/check-layers
 	@echo clang-format; clang-format --dry-run --Werror $(C_FILES) $(CXX_FILES)
-	$(PYTHON) -m flake8 scripts/mm-bench scripts/mm-report scripts/mmtools tests
+	$(PYTHON) -m flake8 $(PYTHON_TOOLS) tests
 	$(PYTHON) -m mypy --strict --scripts-are-modules --cache-dir $(BUILD)/mypy $(PYTHON_SOURCE)
 	shellcheck $(SHELL_FILES)
 	for cc in gcc clang; do \

@@ -14,6 +14,12 @@ def library() -> Path:
     return (HERE / LIBRARY_FROM_HERE).resolve()
 
 
+def check_library() -> Path:
+    """Installed, it is in a folder of its own, since nothing links with it."""
+    folder = library().parent
+    return folder / "libmm/libmm-check.so" if VERSION else folder / "libmm-check.so"
+
+
 def version() -> str:
     if VERSION:
         return VERSION

@@ -1,48 +1,32 @@
-"""Adds file and line to each module+offset in libmm's messages and leak reports."""
+"""Adds file and line to each module+offset in libmm's messages and reports."""
 
-import os
 import re
-import shutil
-import subprocess
-from collections import defaultdict
+from typing import Optional
 
+from . import symbols
 from .cli import ToolError
+from .symbols import Frame, Place
 
-PLACE = re.compile(r"(?:^\s+#\d+ +\S+ \(|called from )(.+)\+(0x[0-9a-f]+)\)?\s*$")
-
-
-def look_up(module: str, offsets: list[str]) -> dict[str, str]:
-    """Leaves out the offsets that have no line, as in a module built without -g."""
-    if not os.path.isfile(module):
-        return {}
-    command = ["addr2line", "--functions", "--demangle", f"--exe={module}"]
-    answer = subprocess.run(
-        command, input="\n".join(offsets), capture_output=True, text=True, errors="replace"
-    ).stdout.splitlines()
-    return {
-        offset: f"{function} at {line.partition(' (discriminator')[0]}"
-        for offset, function, line in zip(offsets, answer[::2], answer[1::2])
-        if not line.startswith("??") and not line.endswith(":?")
-    }
+FRAME = re.compile(r"\s+#\d+ +(\S+) \((?:(.+)\+)?(0x[0-9a-f]+)\)\s*$")
+CALLER = re.compile(r"called from ()(.+)\+(0x[0-9a-f]+)\s*$")
 
 
-def extend(line: str, location: str) -> str:
-    function, _, place = location.rpartition(" at ")
-    if f" {function} " in line:
-        location = f"at {place}"
-    return f"{line} {location}" if place else line
+def place_in(line: str) -> Optional[Place]:
+    found = FRAME.match(line) or CALLER.search(line)
+    return Place(found[2] or "", int(found[3], 16), found[1].strip("?")) if found else None
+
+
+def extend(line: str, frames: list[Frame]) -> str:
+    def describe(frame: Frame) -> str:
+        name = "" if f" {frame.function} " in line else frame.function
+        return f"{name} at {frame.location}".strip() if frame.file else name
+
+    return f"{line} {', inlined in '.join(map(describe, frames))}".rstrip()
 
 
 def annotate(report: str) -> str:
-    if not shutil.which("addr2line"):
-        raise ToolError("this needs addr2line; on Debian, install binutils")
-    lines = [(line, PLACE.search(line)) for line in report.splitlines()]
-    offsets = defaultdict(set)
-    for _, place in lines:
-        if place:
-            offsets[place[1]].add(place[2])
-    known = {module: look_up(module, sorted(wanted)) for module, wanted in offsets.items()}
-    return "".join(
-        f"{extend(line, known[place[1]].get(place[2], '')) if place else line}\n"
-        for line, place in lines
-    )
+    if not symbols.has_tools():
+        raise ToolError(symbols.NO_TOOLS)
+    lines = [(line, place_in(line)) for line in report.splitlines()]
+    known = symbols.look_up(place for _, place in lines if place)
+    return "".join(f"{extend(line, known[place]) if place else line}\n" for line, place in lines)

@@ -24,6 +24,7 @@ const char *fault_describe(Fault fault, bool while_freeing) {
         return "not a heap, or a destroyed one";
     case FAULT_PROCESS_HEAP:
         return "the process heap cannot be destroyed";
+    case FAULT_REPORTED:
     case FAULT_NONE:
         break;
     }

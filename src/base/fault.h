@@ -15,6 +15,7 @@ typedef enum Fault {
     FAULT_RACED,
     FAULT_NOT_A_HEAP,
     FAULT_PROCESS_HEAP,
+    FAULT_REPORTED, /* by the checker, in its own words */
 } Fault;
 
 /* A fault that turned up in the middle of some other, valid, call. */

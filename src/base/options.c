@@ -56,6 +56,23 @@ static bool read_huge_pages(Text value) {
     return is_switch || options.huge_pages == HUGE_PAGES_ALL;
 }
 
+static bool read_check(Text value) {
+    bool on = false;
+    bool is_switch = parse_switch(value, &on);
+    options.check = text_is(value, "guard")    ? CHECK_GUARD
+                    : text_is(value, "sample") ? CHECK_SAMPLE
+                    : on                       ? CHECK_ON
+                                               : CHECK_OFF;
+    return is_switch || options.check != CHECK_OFF;
+}
+
+static bool read_leaks(Text value) {
+    bool on = false;
+    bool is_switch = parse_switch(value, &on);
+    options.leaks = text_is(value, "lost") ? LEAKS_LOST : on ? LEAKS_ALL : LEAKS_OFF;
+    return is_switch || options.leaks != LEAKS_OFF;
+}
+
 static bool read_on_error(Text value) {
     if (text_is(value, "abort"))
         options.on_error = ON_ERROR_ABORT;
@@ -95,7 +112,8 @@ static const Variable variables[] = {
     {"MM_MEMBARRIER", A_SWITCH, .on = &options.membarrier},
     {"MM_ON_ERROR", "abort or report", .read = read_on_error},
     {"MM_STATS", A_SWITCH, .on = &options.stats},
-    {"MM_LEAKS", A_SWITCH, .on = &options.leaks},
+    {"MM_CHECK", "guard, sample, " A_SWITCH, .read = read_check},
+    {"MM_LEAKS", "lost, " A_SWITCH, .read = read_leaks},
     {"MM_PROFILE", A_PATH, .path = &profile_path},
     {"MM_SNAPSHOT", A_PATH, .path = &snapshot_path},
     {"MM_AT_PEAK", A_SWITCH, .on = &options.at_peak},

@@ -8,6 +8,8 @@
 
 typedef enum Fill { FILL_NONE, FILL_ZERO, FILL_JUNK } Fill;
 typedef enum HugePages { HUGE_PAGES_OFF, HUGE_PAGES_ON, HUGE_PAGES_ALL } HugePages;
+typedef enum Check { CHECK_OFF, CHECK_ON, CHECK_GUARD, CHECK_SAMPLE } Check;
+typedef enum Leaks { LEAKS_OFF, LEAKS_ALL, LEAKS_LOST } Leaks;
 typedef enum OnError { ON_ERROR_BY_FAMILY, ON_ERROR_ABORT, ON_ERROR_REPORT } OnError;
 
 typedef struct Options {
@@ -15,12 +17,13 @@ typedef struct Options {
     bool best_fit;
     bool membarrier;
     bool stats;
-    bool leaks;
     bool at_peak;
     bool fail_later_too;
     bool under_valgrind;
     bool realloc_has_slack;
     HugePages huge_pages;
+    Check check;
+    Leaks leaks;
     Fill fill;
     OnError on_error;
     int signal;
@@ -32,6 +35,14 @@ typedef struct Options {
 extern Options options HIDDEN;
 extern OutputPath profile_path;
 extern OutputPath snapshot_path;
+
+static ALWAYS_INLINE bool options_check_every_block(void) {
+    return options.check == CHECK_ON || options.check == CHECK_GUARD;
+}
+
+static ALWAYS_INLINE bool options_trace_every_block(void) {
+    return options_check_every_block() || options.leaks;
+}
 
 /* Reads the process's environment, unless the program is set-uid or set-gid. */
 void options_load(void);

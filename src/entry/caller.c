@@ -6,6 +6,7 @@
 
 #include "base/log.h"
 #include "base/module.h"
+#include "checks/findings.h"
 #include "process/retention.h"
 
 static void print(Caller caller, const char *what) {
@@ -27,7 +28,11 @@ static void print(Caller caller, const char *what) {
 COLD void report_fault(Caller caller, Fault fault, const void *address, bool while_freeing) {
     char what[256];
     (void)snprintf(what, sizeof what, "%s: %p", fault_describe(fault, while_freeing), address);
-    print(caller, what);
+    if (fault != FAULT_REPORTED && options.check)
+        findings_report_call(caller.site->function, fault_describe(fault, while_freeing), address,
+                             trace_origin(&(Trace){caller.return_address, NULL}));
+    else if (fault != FAULT_REPORTED)
+        print(caller, what);
     if (options.on_error == ON_ERROR_BY_FAMILY ? caller.site->is_standard
                                                : options.on_error == ON_ERROR_ABORT)
         abort();

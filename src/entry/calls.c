@@ -2,15 +2,15 @@
 
 #include <errno.h>
 
+#include "checks/checker.h"
 #include "core/growth.h"
 #include "entry/lifecycle.h"
 #include "observers/observe.h"
-#include "observers/own_work.h"
-#include "observers/sampler.h"
 #include "process/diagnose.h"
 #include "process/known.h"
 #include "process/resize.h"
 #include "process/retention.h"
+#include "traces/own_work.h"
 
 static NOINLINE void *allocate(const Request *request, Caller caller) {
     if (request->size == 0 && !caller.site->is_standard)
@@ -35,28 +35,49 @@ static NOINLINE void *allocate_plain(size_t size, Caller caller) {
     return allocate(&request, caller);
 }
 
-void *call_malloc_slowly(size_t size, Caller caller) {
-    void *p = NULL;
-    if (size > LARGEST_SLOT) {
-        if (size <= LARGEST_BINNED && locals.largest_fast)
-            p = bin_pop(&locals.bins[regular_class_for(size)]);
-    } else if (route == ROUTE_SAMPLED && size > 0 && locals.bins && !in_own_work() &&
-               sampler_would_skip(size)) {
-        p = bin_pop(&locals.bins[class_if_known(size)]);
-        if (p)
-            sampler_skip(size);
+/* The fast path for when allocations are sampled. */
+static ALWAYS_INLINE void *pop_skipped(size_t size) {
+    if (size - 1 >= locals.largest_skipped || size >= locals.bytes_to_skip ||
+        locals.calls_to_skip == 0 || in_own_work())
+        return NULL;
+    void *p = bin_pop(&locals.bins[class_if_known(size)]);
+    if (LIKELY(p)) {
+        locals.bytes_to_skip -= size;
+        locals.calls_to_skip--;
     }
+    return p;
+}
+
+static ALWAYS_INLINE void *pop_either(size_t size) {
+    return pop_slot(size) ?: pop_skipped(size);
+}
+
+void *call_malloc_slowly(size_t size, Caller caller) {
+    void *p = pop_skipped(size);
+    if (p)
+        return p;
+    if (size > LARGEST_SLOT && size <= LARGEST_BINNED && locals.largest_fast)
+        p = bin_pop(&locals.bins[regular_class_for(size)]);
     return p ? p : allocate_plain(size, caller);
 }
 
-void *call_calloc_slowly(size_t size, Caller caller) {
+static NOINLINE void *allocate_zeroed(size_t size, Caller caller) {
     return allocate(&(Request){.size = size, .alignment = GRANULE, .zeroed = true}, caller);
+}
+
+void *call_calloc_slowly(size_t size, Caller caller) {
+    void *p = pop_skipped(size);
+    return p ? memset(p, 0, size) : allocate_zeroed(size, caller);
 }
 
 void *call_aligned_slowly(size_t alignment, size_t size, Caller caller) {
     if (!is_power_of_two(alignment))
         return report_failure(caller, EINVAL, size);
-    return allocate(&(Request){.size = size, .alignment = max_size(alignment, GRANULE)}, caller);
+    void *p =
+        alignment <= FRAME_SIZE && is_aligned((void *)size, alignment) ? pop_skipped(size) : NULL;
+    return p
+               ?: allocate(&(Request){.size = size, .alignment = max_size(alignment, GRANULE)},
+                           caller);
 }
 
 void call_free_slowly(void *p, Caller caller) {
@@ -65,7 +86,7 @@ void call_free_slowly(void *p, Caller caller) {
         fault = process_free(p);
     } else {
         annotate_mute();
-        fault = observed_free(p);
+        fault = observed_free(p, caller.return_address);
         annotate_unmute();
     }
     if (UNLIKELY(fault != FAULT_NONE))
@@ -74,8 +95,7 @@ void call_free_slowly(void *p, Caller caller) {
 }
 
 static Found find(const void *p) {
-    started_route();
-    Found found = process_find(p);
+    Found found = started_route() == ROUTE_PLAIN ? process_find(p) : checked_find(p);
     if (UNLIKELY(LOAD(dump_is_due)))
         dump_serve_signal();
     return found;
@@ -110,9 +130,9 @@ static NOINLINE void *move_slot(void *p, size_t size, Place place, Caller caller
     void *moved = NULL;
     /* Two calls, so that the usual one need not wait for the old block's size. */
     if (UNLIKELY(ample > size))
-        moved = resize_is_creeping(usable, size) ? NULL : pop_slot(ample);
+        moved = resize_is_creeping(usable, size) ? NULL : pop_either(ample);
     else if (usable <= LARGEST_SLOT || size <= LARGEST_COPIED)
-        moved = pop_slot(size);
+        moved = pop_either(size);
     if (!moved)
         return reallocate(p, size, caller);
     memcpy(moved, p, min_size(usable, size));
@@ -122,12 +142,13 @@ static NOINLINE void *move_slot(void *p, size_t size, Place place, Caller caller
 }
 
 void *call_realloc(void *p, size_t size, Caller caller) {
-    if (UNLIKELY(!locals.largest_fast || size == 0))
+    if (UNLIKELY(!(locals.largest_fast | locals.largest_skipped) || size == 0))
         return reallocate(p, size, caller);
     Place place;
     size_t usable = measure_slot(p, &place);
     if (usable == 0)
-        return resize_is_needless((Found){TIER_BLOCK, known_size(p), NULL}, size)
+        return locals.largest_fast &&
+                       resize_is_needless((Found){TIER_BLOCK, known_size(p), NULL}, size)
                    ? p
                    : reallocate(p, size, caller);
     return resize_is_needless((Found){TIER_SLOT, usable, NULL}, size)

@@ -1,4 +1,4 @@
-/* Start-up, fork and exit. */
+/* Start-up and fork. */
 #pragma once
 
 #include "base/common.h"
@@ -7,7 +7,6 @@
 typedef enum Route {
     ROUTE_UNSTARTED,
     ROUTE_PLAIN,
-    ROUTE_SAMPLED, /* only the profile is on: most allocations just count down */
     ROUTE_OBSERVED,
 } Route;
 

@@ -23,6 +23,7 @@
 size_t system_call_counts[SYSTEM_CALLS];
 size_t page_size;
 unsigned page_shift;
+void (*kernel_listener)(Span, bool);
 
 void kernel_start(void) {
     page_size = getauxval(AT_PAGESZ);
@@ -33,6 +34,15 @@ void kernel_start(void) {
 static int begin(SystemCall call) {
     ATOMIC_ADD(system_call_counts[call], 1);
     return errno;
+}
+
+static void tell(void *start, size_t size, bool is_gained) {
+    if (UNLIKELY(kernel_listener))
+        kernel_listener((Span){start, (char *)start + size}, is_gained);
+}
+
+static void tell_of_pages(void *start, size_t size, bool is_gained) {
+    tell(start, round_up(size, page_size), is_gained);
 }
 
 char *kernel_break(void) {
@@ -46,11 +56,16 @@ bool kernel_move_break(char *from, char *to) {
     if (kernel_break() != from)
         return false;
     int saved_errno = begin(CALL_BRK);
+    if (to < from)
+        tell(to, (size_t)(from - to), false);
     /* A child that was forked while another thread moved the break can have the old one. */
     bool moved = (char *)syscall(SYS_brk, 0) == from && sbrk(to - from) == from;
     errno = saved_errno;
     /* A refused shrink can look like success. */
-    return moved && kernel_break() == to;
+    moved = moved && kernel_break() == to;
+    if (moved == (to > from))
+        tell(to < from ? to : from, (size_t)(to < from ? from - to : to - from), true);
+    return moved;
 }
 
 static char *map(void *wish, size_t size, int flags) {
@@ -58,6 +73,8 @@ static char *map(void *wish, size_t size, int flags) {
     void *start =
         mmap(wish, size, PROT_READ | PROT_WRITE, flags | MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     errno = saved_errno;
+    if (start != MAP_FAILED)
+        tell_of_pages(start, size, true);
     return start == MAP_FAILED ? NULL : start;
 }
 
@@ -124,14 +141,20 @@ void *kernel_remap(void *address, size_t old_size, size_t size) {
     if (!kernel_fits_in_ram(excess(size, old_size)))
         return NULL;
     int saved_errno = begin(CALL_MREMAP);
+    tell_of_pages(address, old_size, false);
     void *start = mremap(address, old_size, size, MREMAP_MAYMOVE);
+    tell_of_pages(start == MAP_FAILED ? address : start, start == MAP_FAILED ? old_size : size,
+                  true);
     errno = saved_errno;
     return start == MAP_FAILED ? NULL : start;
 }
 
 bool kernel_unmap(void *address, size_t size) {
     int saved_errno = begin(CALL_MUNMAP);
+    tell_of_pages(address, size, false);
     bool done = munmap(address, size) == 0;
+    if (!done)
+        tell_of_pages(address, size, true);
     errno = saved_errno;
     return done;
 }

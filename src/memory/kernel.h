@@ -17,6 +17,9 @@ extern size_t system_call_counts[SYSTEM_CALLS] HIDDEN;
 extern size_t page_size HIDDEN;
 extern unsigned page_shift HIDDEN;
 
+/* If set, it hears of memory after that is gained and before it is given up. Locks may be held. */
+extern void (*kernel_listener)(Span span, bool is_gained) HIDDEN;
+
 void kernel_start(void);
 
 /* Whether the overcommit rule accepts one mapping of this size. */

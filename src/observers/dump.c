@@ -12,9 +12,9 @@
 #include "base/lock.h"
 #include "base/log.h"
 #include "base/options.h"
-#include "observers/own_work.h"
 #include "observers/profile.h"
 #include "observers/snapshot.h"
+#include "traces/own_work.h"
 
 /* Writing at every tenth of growth stays within a tenth of the peak, at a total cost of about ten
  * times the last write. */

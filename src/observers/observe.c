@@ -1,24 +1,24 @@
 #include "observers/observe.h"
 
-#include <errno.h>
 #include <string.h>
 
+#include "checks/checker.h"
 #include "memory/kernel.h"
 #include "observers/dump.h"
-#include "observers/own_work.h"
 #include "observers/sampler.h"
 #include "observers/tally.h"
 #include "observers/tracker.h"
 #include "process/diagnose.h"
 #include "process/resize.h"
+#include "traces/own_work.h"
 
 #define JUNK_IN_NEW 0xAA
 #define JUNK_IN_FREED 0xDD
 
 static size_t calls_so_far;
 
-static bool is_tracking(void) {
-    return options.leaks || profile_path.pattern;
+static ALWAYS_INLINE bool is_profiling(void) {
+    return profile_path.pattern;
 }
 
 static ALWAYS_INLINE bool needs_sizes(void) {
@@ -26,10 +26,24 @@ static ALWAYS_INLINE bool needs_sizes(void) {
 }
 
 AT_START Diversion observe_diversion(void) {
-    if (needs_sizes() || options.leaks)
+    if (needs_sizes() || options_trace_every_block())
         return DIVERT_BOTH;
     /* A sampled block is never a slot, so frees of slots need no watching. */
-    return profile_path.pattern || options.fail_at ? DIVERT_MALLOC : DIVERT_NOTHING;
+    return is_profiling() || options.check || options.fail_at ? DIVERT_MALLOC : DIVERT_NOTHING;
+}
+
+AT_START bool observe_only_samples(void) {
+    return observe_diversion() == DIVERT_MALLOC && !options.fail_at;
+}
+
+static void allow_skipping(void) {
+    size_t largest =
+        is_profiling() ? min_size(excess(sampler_interval(), 1), LARGEST_SLOT) : LARGEST_SLOT;
+    locals.largest_skipped = locals.bins && observe_only_samples() ? largest : 0;
+    if (!is_profiling())
+        locals.bytes_to_skip = SIZE_MAX;
+    if (!options.check)
+        locals.calls_to_skip = SIZE_MAX;
 }
 
 static bool is_due_to_fail(void) {
@@ -40,7 +54,7 @@ static bool is_due_to_fail(void) {
 }
 
 static size_t weigh(size_t size) {
-    return profile_path.pattern ? sampler_weigh(max_size(size, 1)) : 0;
+    return is_profiling() ? sampler_weigh(max_size(size, 1)) : 0;
 }
 
 static void fill_new(char *p, size_t from, size_t usable) {
@@ -54,17 +68,17 @@ static void fill_freed(char *p, size_t from, Found found) {
         memset(p + from, JUNK_IN_FREED, found.usable - from);
 }
 
-/* Allocates a block that takes the place of `replaced` live bytes. */
-static void *place(Request request, size_t weight, size_t replaced) {
+static void *place(Request request, const Found *old, size_t weight, Trace *trace) {
+    size_t replaced = old ? old->usable : 0;
     if (request.size > max_size(options.limit, replaced))
         return NULL;
     request.zeroed |= options.fill == FILL_ZERO;
-    void *p = weight ? process_allocate_block(&request) : process_allocate(&request);
+    void *p = checked_allocate(&request, old, weight > 0, trace);
     if (!p || !needs_sizes())
         return p;
-    size_t usable = process_find(p).usable;
+    size_t usable = checked_find(p).usable;
     if (tally_is_kept() && !tally_exchange(replaced, usable)) {
-        process_free(p);
+        checked_free(p, trace);
         return NULL;
     }
     fill_new(p, request.zeroed ? request.size : 0, usable);
@@ -72,25 +86,16 @@ static void *place(Request request, size_t weight, size_t replaced) {
     return p;
 }
 
-static NOINLINE void track(const void *p, size_t size, size_t weight, const void *caller) {
-    int saved_errno = errno;
-    Stack stack;
-    own_work_begin();
-    stack_capture(&stack, caller);
-    own_work_end();
-    if (weight)
-        sampler_note_depth(stack.depth);
-    tracker_add(p, size, weight, &stack);
-    errno = saved_errno;
-}
-
-static void *record(void *p, size_t size, size_t weight, const void *caller) {
-    if (p && (weight || options.leaks))
-        track(p, size, weight, caller);
+static void *record(void *p, size_t size, size_t weight, Trace *trace) {
+    if (p && weight) {
+        sampler_note_depth(trace_origin(trace)->depth);
+        tracker_add(p, size, weight, trace_origin(trace));
+    }
+    allow_skipping();
     if (!tally_is_kept())
         return p;
     if (p)
-        tally_allocation(process_find(p).usable);
+        tally_allocation(checked_find(p).usable);
     else
         ATOMIC_ADD(tally.failures, 1);
     if (options.at_peak)
@@ -98,36 +103,39 @@ static void *record(void *p, size_t size, size_t weight, const void *caller) {
     return p;
 }
 
-void *observed_allocate(const Request *request, const void *caller) {
-    if (in_own_work()) {
-        /* A signal handler may have interrupted the fast path. */
-        void *p = process_allocate_block(request);
-        annotate_allocated(p, request->size, request->zeroed);
-        return p;
-    }
-    size_t weight = weigh(request->size);
-    void *p = is_due_to_fail() ? NULL : place(*request, weight, 0);
-    return record(p, request->size, weight, caller);
+/* A signal handler may have interrupted the fast path. */
+static void *allocate_own(const Request *request) {
+    void *p = process_allocate_block(request);
+    annotate_allocated(p, request->size, request->zeroed);
+    return p;
 }
 
-Fault observed_free(void *p) {
+void *observed_allocate(const Request *request, const void *caller) {
+    if (in_own_work())
+        return allocate_own(request);
+    Trace trace = {caller, NULL};
+    size_t weight = weigh(request->size);
+    void *p = is_due_to_fail() ? NULL : place(*request, NULL, weight, &trace);
+    return record(p, request->size, weight, &trace);
+}
+
+Fault observed_free(void *p, const void *caller) {
     Found found = {TIER_NONE, 0, NULL};
     if (needs_sizes()) {
-        found = process_find(p);
+        found = checked_find(p);
         if (found.tier == TIER_NONE)
             return diagnose(p);
         fill_freed(p, 0, found);
         annotate_freed(p);
     }
-    if (is_tracking())
-        tracker_remove(p);
-    Fault fault = process_free(p);
+    tracker_remove(p);
+    Fault fault = checked_free(p, &(Trace){caller, NULL});
     if (fault == FAULT_NONE && tally_is_kept() && !in_own_work())
         tally_free(found.usable);
     return fault;
 }
 
-static void *resize(char *p, Found found, size_t size) {
+static void *resize(char *p, Found found, size_t size, Trace *trace) {
     /* The new size is known only afterwards, so reserve the most that it can be under a limit. */
     size_t most = found.tier == TIER_HUGE ? round_up(size, page_size) : block_size_for(size);
     size_t reserved = size > found.usable ? most : found.usable;
@@ -135,8 +143,8 @@ static void *resize(char *p, Found found, size_t size) {
         return NULL;
     size_t old_size = annotated_size(p, found.usable);
     fill_freed(p, size, found);
-    char *resized = resize_in_place(p, found, size);
-    size_t usable = resized ? process_find(resized).usable : found.usable;
+    char *resized = checked_resize_in_place(p, found, size, trace);
+    size_t usable = resized ? checked_find(resized).usable : found.usable;
     if (tally_is_kept())
         tally_exchange(reserved, usable);
     if (!resized)
@@ -146,17 +154,15 @@ static void *resize(char *p, Found found, size_t size) {
     return resized;
 }
 
-static void *move(char *p, Found found, size_t size, size_t weight) {
-    size_t ample = resize_with_slack(found.usable, size);
-    void *moved = place(plain_request(ample), weight, found.usable);
-    if (!moved && ample > size)
-        moved = place(plain_request(size), weight, found.usable);
+static void *move(char *p, Found found, size_t size, size_t weight, Trace *trace) {
+    Request request = plain_request(size);
+    void *moved = in_own_work() ? allocate_own(&request) : place(request, &found, weight, trace);
     if (!moved)
         return NULL;
     memcpy(moved, p, min_size(annotated_size(p, found.usable), size));
     fill_freed(p, 0, found);
     annotate_freed(p);
-    Fault fault = process_free(p);
+    Fault fault = checked_free(p, trace);
     if (fault != FAULT_NONE)
         fault_defer(fault, p);
     return moved;
@@ -164,15 +170,18 @@ static void *move(char *p, Found found, size_t size, size_t weight) {
 
 /* To the observers, a realloc is a free and an allocation. */
 void *observed_reallocate(void *p, Found found, size_t size, const void *caller) {
-    if (in_own_work() && !options.under_valgrind)
-        return resize_or_move(p, found, size);
+    Trace trace = {caller, NULL};
+    if (in_own_work()) {
+        tracker_remove(p);
+        return move(p, found, size, 0, &trace);
+    }
     if (is_due_to_fail() || size > PTRDIFF_MAX)
-        return record(NULL, size, 0, caller);
-    size_t weight = in_own_work() ? 0 : weigh(size);
-    Tracked before = is_tracking() ? tracker_remove(p) : (Tracked){0};
-    void *result = weight && found.tier == TIER_SLOT ? NULL : resize(p, found, size);
+        return record(NULL, size, 0, &trace);
+    size_t weight = weigh(size);
+    Record before = tracker_remove(p);
+    void *result = weight && found.tier == TIER_SLOT ? NULL : resize(p, found, size, &trace);
     if (!result)
-        result = move(p, found, size, weight);
+        result = move(p, found, size, weight, &trace);
     if (!result && size <= found.usable) {
         fill_new(p, size, found.usable);
         result = p;
@@ -182,5 +191,5 @@ void *observed_reallocate(void *p, Found found, size_t size, const void *caller)
         tracker_restore(&before);
     else if (tally_is_kept())
         ATOMIC_ADD(tally.frees, 1);
-    return record(result, size, weight, caller);
+    return record(result, size, weight, &trace);
 }

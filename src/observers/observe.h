@@ -1,5 +1,6 @@
 /* The process heap with everything that watches or alters single calls: counts, limit, injected
- * failure, fill, call stacks and Valgrind. Calls come this way only when one of those is on. */
+ * failure, fill, the profile, the checks and Valgrind. Calls come this way only when one of those
+ * is on. */
 #pragma once
 
 #include "process/process.h"
@@ -7,8 +8,11 @@
 /* Which fast paths the options need bypassed. */
 Diversion observe_diversion(void);
 
+/* Whether all that they need of most allocations is that they are counted down in `locals`. */
+bool observe_only_samples(void);
+
 /* `caller` is the return address of the call into libmm. Otherwise these are as in process.h and
  * resize.h. */
 void *observed_allocate(const Request *request, const void *caller);
 void *observed_reallocate(void *p, Found found, size_t size, const void *caller);
-Fault observed_free(void *p);
+Fault observed_free(void *p, const void *caller);

@@ -6,7 +6,8 @@
 #include <time.h>
 
 #include "observers/sampler.h"
-#include "observers/symbols.h"
+#include "observers/tracker.h"
+#include "traces/symbols.h"
 
 /* The field numbers of profile.proto. */
 enum {
@@ -155,37 +156,36 @@ static void write_location(Output *output, const Symbols *symbols, const Symbol 
     write_field(output, PROFILE_LOCATION, location.bytes, location.length);
 }
 
-static void write_sample(Output *output, const Symbols *symbols, const Row *row) {
+static void write_sample(Output *output, const Symbols *symbols, const Origin *origin,
+                         const double *values) {
     Message sample = {0};
-    for (size_t i = 0; i < row->origin->depth; i++)
+    for (size_t i = 0; i < origin->depth; i++)
         put_number(&sample, SAMPLE_LOCATION,
-                   id_of(symbols, symbols_find(symbols, row->origin->frames[i])));
+                   id_of(symbols, symbols_find(symbols, origin->frames[i])));
     for (size_t i = 0; i < MEASURES; i++)
-        put_number(&sample, SAMPLE_VALUE,
-                   row->values[i] > 0 ? (uint64_t)(2 * row->values[i] + 1) / 2 : 0);
+        put_number(&sample, SAMPLE_VALUE, values[i] > 0 ? (uint64_t)(2 * values[i] + 1) / 2 : 0);
     write_field(output, PROFILE_SAMPLE, sample.bytes, sample.length);
 }
 
 void profile_write(Writer *writer, const char *moment) {
-    Rows rows;
+    Estimates estimates;
     Symbols symbols;
-    if (!tracker_copy(&rows, NULL, NULL)) {
+    if (!tracker_copy(&estimates)) {
         writer->error = ENOMEM;
         return;
     }
-    if (symbols_resolve(&symbols, &rows)) {
+    if (symbols_resolve(&symbols, estimates.origins, estimates.count)) {
         Output output = {writer, 0};
         write_heading(&output, moment);
         for (size_t i = 0; i < symbols.image_count; i++)
             write_mapping(&output, i + 1, &symbols.images[i].module);
         for (size_t i = 0; i < symbols.count; i++)
             write_location(&output, &symbols, &symbols.symbols[i]);
-        for (size_t i = 0; i < rows.count; i++)
-            if (rows.rows[i].values[ALLOCATED_OBJECTS] > 0)
-                write_sample(&output, &symbols, &rows.rows[i]);
+        for (size_t i = 0; i < estimates.count; i++)
+            write_sample(&output, &symbols, estimates.origins[i], estimates.values[i]);
         symbols_free(&symbols);
     } else {
         writer->error = ENOMEM;
     }
-    tracker_free_rows(&rows);
+    tracker_free_copy(&estimates);
 }

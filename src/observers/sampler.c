@@ -1,5 +1,7 @@
 #include "observers/sampler.h"
 
+#include "threads/thread.h"
+
 /* The interval grows with what the process has allocated so far, and with the square of its stacks'
  * depth, since deep stacks cost more both to unwind and to name: a small program gets a fine
  * profile, and a large one a cheap one.
@@ -9,11 +11,20 @@
 #define SQUARED_FRAMES_PER_TOTAL 65536
 #define DEPTH_SMOOTHING 16
 
-THREAD_LOCAL Sampler sampler;
+/* `locals.bytes_to_skip` counts the bytes before the chosen one. */
+static THREAD_LOCAL struct {
+    size_t after_chosen; /* bytes from it to the end of its interval */
+    size_t interval;
+    uint64_t random;
+} sampler;
 
 static size_t total_weight;
 static size_t recent_depths; /* DEPTH_SMOOTHING times their moving average */
 static size_t threads_seeded;
+
+size_t sampler_interval(void) {
+    return sampler.interval;
+}
 
 void sampler_note_depth(size_t frames) {
     size_t depths = LOAD(recent_depths);
@@ -37,7 +48,7 @@ static size_t random_below(size_t bound) {
 static void start_interval(void) {
     sampler.interval = sampler_current_interval();
     size_t offset = random_below(sampler.interval);
-    sampler.until_chosen += sampler.after_chosen + offset;
+    locals.bytes_to_skip += sampler.after_chosen + offset;
     sampler.after_chosen = sampler.interval - offset;
 }
 
@@ -46,12 +57,12 @@ size_t sampler_weigh(size_t size) {
         start_interval();
     size_t weight = size;
     if (size < sampler.interval) {
-        for (weight = 0; sampler.until_chosen < size; start_interval())
+        for (weight = 0; locals.bytes_to_skip < size; start_interval())
             weight += sampler.interval;
-        sampler.until_chosen -= size;
+        locals.bytes_to_skip -= size;
     } else if (size < sampler_current_interval() / 2) {
         /* Blocks like this one never advance the interval, so it has fallen behind. */
-        sampler.until_chosen = sampler.after_chosen = 0;
+        locals.bytes_to_skip = sampler.after_chosen = 0;
         start_interval();
     }
     if (weight > 0)

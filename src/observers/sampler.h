@@ -7,23 +7,9 @@
 
 #include "base/common.h"
 
-typedef struct Sampler {
-    size_t until_chosen; /* bytes before the chosen one */
-    size_t after_chosen; /* bytes from it to the end of its interval */
-    size_t interval;
-    uint64_t random;
-} Sampler;
-
-extern THREAD_LOCAL Sampler sampler;
-
-/* Whether an allocation need not be recorded; and how such a one is accounted for. */
-static inline bool sampler_would_skip(size_t size) {
-    return size < sampler.until_chosen && size < sampler.interval;
-}
-
-static inline void sampler_skip(size_t size) {
-    sampler.until_chosen -= size;
-}
+/* Of this thread. A smaller block is not recorded if it is less than `locals.bytes_to_skip`, and
+ * then only has to be subtracted from that. */
+size_t sampler_interval(void);
 
 /* How many bytes this allocation stands for; 0 if it is not recorded. The size is not 0. */
 size_t sampler_weigh(size_t size);

@@ -1,10 +1,10 @@
 #include "observers/snapshot.h"
 
-#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
+#include "base/small_file.h"
 #include "memory/kernel.h"
 #include "observers/tally.h"
 #include "process/survey.h"
@@ -135,18 +135,9 @@ static void write_sizes(Snapshot *snapshot) {
     }
 }
 
-static size_t read_file(const char *path, char *buffer, size_t capacity) {
-    int fd = open(path, O_RDONLY | O_CLOEXEC);
-    ssize_t length = fd >= 0 ? read(fd, buffer, capacity - 1) : 0;
-    if (fd >= 0)
-        close(fd);
-    buffer[length > 0 ? length : 0] = '\0';
-    return length > 0 ? (size_t)length : 0;
-}
-
 static void write_command(Writer *writer) {
     char command[1024];
-    size_t length = read_file("/proc/self/cmdline", command, sizeof command);
+    size_t length = small_file_read("/proc/self/cmdline", command, sizeof command);
     writer_print(writer, "command ");
     for (size_t i = 0; i < length; i++) {
         unsigned char c = (unsigned char)command[i];
@@ -163,7 +154,7 @@ static void write_command(Writer *writer) {
 static void write_process_memory(Writer *writer) {
     char text[128];
     size_t pages[3] = {0}; /* mapped, resident, and resident from files */
-    read_file("/proc/self/statm", text, sizeof text);
+    small_file_read("/proc/self/statm", text, sizeof text);
     char *rest = text;
     for (size_t i = 0; i < COUNT_OF(pages); i++)
         pages[i] = strtoul(rest, &rest, 10);

@@ -58,23 +58,25 @@ void *resize_in_place(void *p, Found found, size_t size) {
     return moved ? moved : huge_resize(p, size);
 }
 
+void *resize_allocate(Found old, const Request *exact, bool avoids_slots) {
+    size_t size = exact->size;
+    Request request = *exact;
+    request.size = resize_with_slack(old.usable, size);
+    request.density = density_of(old, size);
+    void *p = size > old.usable && is_better_mapped(size) ? huge_allocate(&request) : NULL;
+    /* A large block that has grown once is likely to again, which a slot could not do in place. */
+    avoids_slots |= request.size >= SMALLEST_LARGE || request.density == DENSITY_CREEPING;
+    if (!p)
+        p = avoids_slots ? process_allocate_block(&request) : process_allocate(&request);
+    return p || request.size == size ? p : process_allocate_block(exact);
+}
+
 void *resize_or_move(void *p, Found found, size_t size) {
     void *moved = resize_in_place(p, found, size);
     if (moved)
         return moved;
-    Request request = plain_request(resize_with_slack(found.usable, size));
-    request.density = density_of(found, size);
-    if (size > found.usable && is_better_mapped(size))
-        moved = huge_allocate(&request);
-    /* A large block that has grown once is likely to again, which a slot could not do in place. */
-    if (!moved)
-        moved = request.size >= SMALLEST_LARGE || request.density == DENSITY_CREEPING
-                    ? process_allocate_block(&request)
-                    : process_allocate(&request);
-    if (!moved && request.size > size) {
-        request.size = size;
-        moved = process_allocate(&request);
-    }
+    Request request = plain_request(size);
+    moved = resize_allocate(found, &request, false);
     if (!moved && found.tier == TIER_BLOCK && resize_block(p, size, size, DENSITY_UNKNOWN))
         return p;
     if (!moved)

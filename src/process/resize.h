@@ -33,5 +33,8 @@ static inline bool resize_is_creeping(size_t usable, size_t size) {
 /* Makes a live block serve `size` bytes without copying, and returns its address; or NULL. */
 void *resize_in_place(void *p, Found found, size_t size);
 
+/* A block for the old one to move to. */
+void *resize_allocate(Found old, const Request *exact, bool avoids_slots);
+
 /* Resizes a live block, or moves it. NULL, with the block intact, when there is no memory. */
 __attribute__((nonnull)) void *resize_or_move(void *p, Found found, size_t size);

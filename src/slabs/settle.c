@@ -7,11 +7,12 @@
 /* The owner's thread may be waiting for the lock. */
 #define SLABS_AT_ONCE 64
 
-typedef struct Count {
-    size_t live; /* bits, the remotely freed slots included */
-    size_t remote;
-    uint32_t pages; /* that hold something of the program's */
-} Count;
+/* A slab's words of the bitmaps at one moment. */
+typedef struct Copy {
+    size_t words;
+    uint64_t live[MOST_SLAB_WORDS];
+    uint64_t kept[MOST_SLAB_WORDS]; /* less those that another thread has freed */
+} Copy;
 
 static uint32_t pages_under(const Slab *slab, const char *start, const char *end) {
     const char *origin = align_down(slab->start, page_size);
@@ -20,34 +21,42 @@ static uint32_t pages_under(const Slab *slab, const char *start, const char *end
     return (uint32_t)(((uint64_t)2 << last) - ((uint64_t)1 << first));
 }
 
-static uint32_t pages_of_word(const Slab *slab, size_t word, uint64_t bits, size_t size) {
-    return pages_under(slab, slab_address(slab, word, bits),
-                       slab_address(slab, word, bit_of(floor_log2(bits))) + size);
+static void copy_bitmaps(Copy *copy, const Window *window, const Slab *slab) {
+    size_t first = word_index(slab->start);
+    copy->words = slab_is_large(slab) ? 1 : slab_frames(slab) * FRAME_WORDS;
+    for (size_t i = 0; i < copy->words; i++)
+        copy->kept[i] = copy->live[i] = LOAD_ACQUIRE(window->live[first + i]);
+    for (size_t i = 0; slab->has_remote && i < copy->words; i++)
+        copy->kept[i] &= ~__atomic_load_n(&window->remote[first + i], __ATOMIC_SEQ_CST);
 }
 
-static Count count_slab(Window *window, const Slab *slab) {
-    Count count = {0};
-    EACH_WORD (grid, slab) {
-        uint64_t live = LOAD_ACQUIRE(window->live[grid.word]);
-        if (!live)
-            continue;
-        uint64_t freed =
-            slab->has_remote ? __atomic_load_n(&window->remote[grid.word], __ATOMIC_SEQ_CST) : 0;
-        count.live += count_bits(live);
-        count.remote += freed ? count_bits(live & freed) : 0;
-        if (live & ~freed)
-            count.pages |= slab_is_large(slab)
-                               ? 1
-                               : pages_of_word(slab, grid.word, live & ~freed, slab->slot_size);
+static size_t count_all(const uint64_t *words, size_t count) {
+    size_t bits = 0;
+    for (size_t i = 0; i < count; i++)
+        bits += count_bits(words[i]);
+    return bits;
+}
+
+/* Those that hold something of the program's. A slot reaches a page from a little before it. */
+static uint32_t pages_in_use(const Window *window, const Slab *slab, const Copy *copy) {
+    if (slab_is_large(slab))
+        return copy->kept[0] != 0;
+    size_t end = copy->words * WORD_BITS;
+    size_t step = min_size(page_size / GRANULE, end);
+    uint32_t pages = 0;
+    for (size_t from = 0; from < end; from += step) {
+        size_t to = min_size(from + step, end);
+        if (bitmap_find(copy->kept, excess(from + 1, slab->slot_size / GRANULE), to, true) < to)
+            pages |= pages_under(slab, slab->start + from * GRANULE, slab->start + to * GRANULE);
     }
     for (size_t word = word_index(slab->start); slab->survivors && word < slab_end_word(slab);
          word++) {
         for (uint64_t bits = window->recuts->survivor_starts[word]; bits; bits &= bits - 1) {
             const char *start = slab_address(slab, word, bits);
-            count.pages |= pages_under(slab, start, start + survivor_size(window, start));
+            pages |= pages_under(slab, start, start + survivor_size(window, start));
         }
     }
-    return count;
+    return pages;
 }
 
 static uint32_t whole_pages(const Slab *slab) {
@@ -63,16 +72,21 @@ void settle_slab(Owner *owner, Slab *slab) {
         remote_collect(owner, slab);
     slab->is_settled = true;
     owner_retag(owner, slab);
-    __atomic_store_n(&slab->is_flagged, false, __ATOMIC_SEQ_CST);
+    if (slab->is_flagged)
+        __atomic_store_n(&slab->is_flagged, false, __ATOMIC_SEQ_CST);
     /* Only a free that races with another of the same slot makes this matter. */
     bool is_in_doubt = slab->has_remote && LOAD_ACQUIRE(owner->bins[slab->size_class].is_busy);
-    Count count = count_slab(window, slab);
+    Copy copy;
+    copy_bitmaps(&copy, window, slab);
+    uint32_t pages = pages_in_use(window, slab, &copy);
+    uint32_t empty = whole_pages(slab) & ~pages & ~slab->vacated;
 
     /* If every taken slot was seen live, none is in the bin, where it could be handed out. */
-    bool is_known = count.live == slab->taken && !is_in_doubt;
-    if (is_known && count.pages == 0) {
+    size_t live = empty || !pages || slab->has_remote ? count_all(copy.live, copy.words) : 0;
+    bool is_known = live == slab->taken && !is_in_doubt;
+    if (is_known && pages == 0) {
         EACH_WORD (grid, slab) {
-            if (count.live > 0) {
+            if (live > 0) {
                 STORE_RELEASE(window->remote[grid.word], 0);
                 STORE_RELEASE(window->live[grid.word], 0);
             }
@@ -80,15 +94,14 @@ void settle_slab(Owner *owner, Slab *slab) {
         owner_destroy(owner, slab);
         return;
     }
-    uint32_t empty = whole_pages(slab) & ~count.pages & ~slab->vacated;
     if (is_known && empty) {
         frames_vacate(slab_span(slab), empty);
         slab->vacated |= empty;
     }
-    size_t left = is_known ? 0 : count.pages ? count_bits(empty) * page_size : slab->bytes;
+    size_t left = is_known ? 0 : pages ? count_bits(empty) * page_size : slab->bytes;
     owner->charge += left - slab->charge;
     slab->charge = (uint32_t)left;
-    slab->remote_seen = (uint16_t)count.remote;
+    slab->remote_seen = slab->has_remote ? (uint16_t)(live - count_all(copy.kept, copy.words)) : 0;
     owner_refile(owner, slab);
 }
 

@@ -67,7 +67,10 @@ static void retire(Thread *thread) {
 }
 
 static void on_thread_exit(void *thread) {
-    locals = (ThreadLocals){.free_bins = NO_BINS, .has_ended = true};
+    locals = (ThreadLocals){.free_bins = NO_BINS,
+                            .has_ended = true,
+                            .bytes_to_skip = locals.bytes_to_skip,
+                            .calls_to_skip = locals.calls_to_skip};
     retire(thread);
     after_thread();
 }
@@ -151,10 +154,10 @@ Thread *thread_set_up(void) {
     if (!thread)
         return NULL;
     Bin *bins = thread->stock.owner.bins;
-    locals = (ThreadLocals){.largest_fast = diverted == DIVERT_NOTHING ? LARGEST_SLOT : 0,
-                            .free_bins = diverted == DIVERT_BOTH ? NO_BINS : (uintptr_t)bins,
-                            .bins = bins,
-                            .self = thread};
+    locals.largest_fast = diverted == DIVERT_NOTHING ? LARGEST_SLOT : 0;
+    locals.free_bins = diverted == DIVERT_BOTH ? NO_BINS : (uintptr_t)bins;
+    locals.bins = bins;
+    locals.self = thread;
     /* Last, because it may allocate. */
     if (has_exit_key)
         pthread_setspecific(exit_key, thread);

@@ -23,6 +23,10 @@ typedef struct ThreadLocals {
     Bin *bins;
     Thread *self;
     bool has_ended;
+    /* While allocations are only sampled, those within all three may still come from the bins. */
+    size_t largest_skipped;
+    size_t bytes_to_skip;
+    size_t calls_to_skip;
 } ThreadLocals;
 
 extern THREAD_LOCAL ThreadLocals locals;

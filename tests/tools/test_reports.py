@@ -22,14 +22,14 @@ def line_with(marker):
 def test_statistics_count_usable_bytes(subject, mode):
     report = preloaded(subject, "spike", "leak", MM_STATS="on", MM_MODE=mode).stderr
     assert f"statistics ({mode} mode, first fit)" in report
-    # In core mode, a block now and then keeps a rest of 16 bytes that cannot be a block.
-    assert 0 <= figure(report, "live") - 20000 * 512 <= (512 if mode == "core" else 0)
-    assert 0 <= figure(report, "peak") - 20000 * 1024 <= (512 if mode == "core" else 0)
+    # A block of the core now and then keeps a rest of 16 bytes that cannot be a block.
+    assert 0 <= figure(report, "live") - 20000 * 512 <= 512
+    assert 0 <= figure(report, "peak") - 20000 * 1024 <= 512
     assert (figure(report, "allocations"), figure(report, "frees")) == (40000, 20000)
     assert figure(report, "resident") >= figure(report, "live") + figure(report, "retained") * 0.9
     assert figure(report, "retained") > 1e6 and figure(report, "fragmentation") < 25
     assert figure(report, "system calls") > 0
-    assert re.search(r"up to +1.0 KiB +2000\d\n", report)
+    assert re.search(r"up to +1.0 KiB +(1999|2000)\d\n", report)
 
 
 def test_a_report_arrives_after_the_program_closed_stderr():

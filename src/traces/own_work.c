@@ -1,3 +1,3 @@
-#include "observers/own_work.h"
+#include "traces/own_work.h"
 
 THREAD_LOCAL unsigned own_work_depth;

@@ -1,4 +1,4 @@
-#include "observers/symbols.h"
+#include "traces/symbols.h"
 
 #include <fcntl.h>
 #include <link.h>
@@ -85,12 +85,12 @@ static int by_address(const void *a, const void *b) {
 
 /* Stacks share most of their frames, so a small table of recent ones spares the sort most of them.
  */
-static void collect_frames(Symbols *symbols, const Rows *rows) {
+static void collect_frames(Symbols *symbols, const Origin *const *origins, size_t origin_count) {
     const char *recent[512] = {0};
     size_t count = 0;
-    for (const Row *row = rows->rows; row < rows->rows + rows->count; row++) {
-        for (size_t i = 0; i < row->origin->depth; i++) {
-            const char *frame = row->origin->frames[i];
+    for (const Origin *const *origin = origins; origin < origins + origin_count; origin++) {
+        for (size_t i = 0; *origin && i < (*origin)->depth; i++) {
+            const char *frame = (*origin)->frames[i];
             const char **seen = &recent[hash_word((uintptr_t)frame) % COUNT_OF(recent)];
             if (*seen != frame)
                 symbols->symbols[count++].address = *seen = frame;
@@ -102,13 +102,13 @@ static void collect_frames(Symbols *symbols, const Rows *rows) {
             symbols->symbols[symbols->count++] = symbols->symbols[i];
 }
 
-bool symbols_resolve(Symbols *symbols, const Rows *rows) {
-    size_t size = MOST_IMAGES * sizeof(Image) + rows->count * DEEPEST_TRACE * sizeof(Symbol);
+bool symbols_resolve(Symbols *symbols, const Origin *const *origins, size_t count) {
+    size_t size = MOST_IMAGES * sizeof(Image) + count * DEEPEST_TRACE * sizeof(Symbol);
     Image *images = kernel_map(size);
     if (!images)
         return false;
     *symbols = (Symbols){(Symbol *)(images + MOST_IMAGES), 0, images, 0, size};
-    collect_frames(symbols, rows);
+    collect_frames(symbols, origins, count);
 
     const Symbol *end = symbols->symbols + symbols->count;
     for (Symbol *symbol = symbols->symbols; symbol < end && symbols->image_count < MOST_IMAGES;) {
@@ -125,6 +125,18 @@ bool symbols_resolve(Symbols *symbols, const Rows *rows) {
         name_functions(image, first, symbol);
     }
     return true;
+}
+
+void symbols_print(Writer *writer, const Symbols *symbols, const Origin *origin) {
+    for (size_t i = 0; i < origin->depth; i++) {
+        const Symbol *symbol = symbols_find(symbols, origin->frames[i]);
+        writer_print(writer, "    #%-2zu %.1500s ", i, symbol->function ? symbol->function : "?");
+        if (symbol->image)
+            writer_print(writer, "(%s+0x%zx)\n", symbol->image->module.path,
+                         (size_t)((uintptr_t)symbol->address - symbol->image->module.bias));
+        else
+            writer_print(writer, "(%p)\n", (const void *)symbol->address);
+    }
 }
 
 void symbols_free(const Symbols *symbols) {

@@ -1,13 +1,19 @@
-#include "observers/stack.h"
+#include "traces/stack.h"
 
 #include <execinfo.h>
 #include <sys/auxv.h>
 #include <unistd.h>
 
 #include "base/module.h"
+#include "base/options.h"
+#include "traces/exit_frame.h"
+#include "traces/quick_unwinder.h"
 
 /* Frames of libmm's own that may lie above the caller's. */
-#define OWN_FRAMES 8
+#define OWN_FRAMES 10
+
+/* Deeper stacks say little more about an error, and every call would pay for them. */
+#define DEEPEST_WHEN_CHECKING 20
 
 enum { UNWINDER_COLD, UNWINDER_LOADING, UNWINDER_READY };
 
@@ -53,22 +59,40 @@ static bool warm_up(const void *caller) {
     void *frame;
     backtrace(&frame, 1);
     unwinder_code = module_code("libgcc_s.so");
+    /* A few samples would not repay its start-up. */
+    if (options_trace_every_block())
+        quick_unwinder_load();
+    if (options.leaks)
+        exit_frame_prepare();
     STORE_RELEASE(unwinder_state, UNWINDER_READY);
     return true;
 }
 
-void stack_capture(Stack *stack, const void *caller) {
-    stack->frames[0] = (const char *)caller - 1;
+static ALWAYS_INLINE void unwind(Stack *stack, const void *first, bool may_be_quick) {
     stack->depth = 1;
     if (!has_unwind_tables() ||
-        (LOAD_ACQUIRE(unwinder_state) != UNWINDER_READY && !warm_up(caller)) ||
-        span_contains(unwinder_code, caller))
+        (LOAD_ACQUIRE(unwinder_state) != UNWINDER_READY && !warm_up(first)) ||
+        span_contains(unwinder_code, first))
         return;
+    bool is_checking = options.check || options.leaks == LEAKS_LOST;
+    size_t deepest = is_checking ? DEEPEST_WHEN_CHECKING : DEEPEST_TRACE;
     void *frames[OWN_FRAMES + DEEPEST_TRACE];
-    size_t count = (size_t)backtrace(frames, COUNT_OF(frames));
+    size_t count = may_be_quick ? quick_unwind(frames, OWN_FRAMES + deepest) : 0;
+    if (count == 0)
+        count = (size_t)backtrace(frames, (int)(OWN_FRAMES + deepest));
     size_t next = 0;
-    while (next < count && frames[next++] != caller) {
+    while (next < count && frames[next++] != first) {
     }
-    while (next < count && stack->depth < DEEPEST_TRACE)
+    while (next < count && stack->depth < deepest)
         stack->frames[stack->depth++] = (const char *)frames[next++] - 1;
+}
+
+void stack_capture(Stack *stack, const void *caller) {
+    stack->frames[0] = (const char *)caller - 1;
+    unwind(stack, caller, true);
+}
+
+void stack_capture_at_fault(Stack *stack, const void *instruction) {
+    stack->frames[0] = instruction;
+    unwind(stack, instruction, false);
 }

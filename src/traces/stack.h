@@ -14,3 +14,6 @@ typedef struct Stack {
 /* `caller` is the return address of the call into libmm; the stack starts there. It is the only
  * frame where unwinding would not be safe. Call this during own work, with no lock held. */
 void stack_capture(Stack *stack, const void *caller);
+
+/* The same in a signal handler. */
+void stack_capture_at_fault(Stack *stack, const void *instruction);

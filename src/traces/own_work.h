@@ -1,5 +1,5 @@
-/* Observers call into libc, which may allocate. Those allocations are libmm's own: they are served,
- * but never counted, traced or made to fail. */
+/* Observers and checks call into libc, which may allocate. Those allocations are libmm's own: they
+ * are served, but never counted, traced or made to fail. */
 #pragma once
 
 #include "base/common.h"

@@ -3,7 +3,8 @@
 #pragma once
 
 #include "base/module.h"
-#include "observers/tracker.h"
+#include "base/writer.h"
+#include "traces/origins.h"
 
 typedef struct Image {
     Module module;
@@ -24,10 +25,14 @@ typedef struct Symbols {
     size_t mapped_size;
 } Symbols;
 
-/* False when there is no memory. Call this during own work, with no lock held. */
-bool symbols_resolve(Symbols *symbols, const Rows *rows);
+/* False when there is no memory. An origin may be NULL. Call this during own work, with no lock
+ * held. */
+bool symbols_resolve(Symbols *symbols, const Origin *const *origins, size_t count);
 
-/* The address is a frame of one of the rows. */
+/* The address is a frame of one of the origins. */
 const Symbol *symbols_find(const Symbols *symbols, const char *address);
+
+/* One line for each frame. */
+void symbols_print(Writer *writer, const Symbols *symbols, const Origin *origin);
 
 void symbols_free(const Symbols *symbols);

@@ -1,0 +1,167 @@
+/* Sees to it that the programs that a process starts are checked too, even with an environment of
+ * their own, and tells mm-check their names in case they cannot be. It runs in children of vfork,
+ * so it keeps to the stack. */
+#include <alloca.h>
+#include <errno.h>
+#include <limits.h>
+#include <spawn.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "checks/link.h"
+#include "preload/check/next.h"
+
+DEFINE_NEXT(execve)
+DEFINE_NEXT(execvpe)
+DEFINE_NEXT(fexecve)
+DEFINE_NEXT(posix_spawn)
+DEFINE_NEXT(posix_spawnp)
+
+#define PRELOAD "LD_PRELOAD="
+
+/* Copies, because a program may write its title over the originals. */
+static const char *const names[] = {PRELOAD, "MM_CHECK=", "MM_LEAKS=", "MM_LOG=", "MM_ON_ERROR="};
+static char entries[COUNT_OF(names)][2 * PATH_MAX];
+
+static char *find(char *const *environment, const char *name) {
+    for (; environment && *environment; environment++)
+        if (strncmp(*environment, name, strlen(name)) == 0)
+            return *environment;
+    return NULL;
+}
+
+__attribute__((constructor)) static void remember_environment(void) {
+    for (size_t i = 1; i < COUNT_OF(names); i++)
+        (void)snprintf(entries[i], sizeof entries[i], "%s", find(environ, names[i]) ?: "");
+    Dl_info library;
+    Dl_info own;
+    if (mm_check_link.log && dladdr((const void *)mm_check_link.log, &library) &&
+        dladdr(names, &own))
+        (void)snprintf(entries[0], sizeof entries[0], PRELOAD "%s:%s", library.dli_fname,
+                       own.dli_fname);
+}
+
+static size_t length_of(char *const *list) {
+    size_t length = 0;
+    while (list && list[length])
+        length++;
+    return length;
+}
+
+static size_t room_for(char *const *environment) {
+    return (length_of(environment) + COUNT_OF(names) + 1) * sizeof(char *) + strlen(entries[0]) +
+           strlen(find(environment, PRELOAD) ?: "") + 2;
+}
+
+static char **complete(char *const *environment, char **room) {
+    size_t length = length_of(environment);
+    char *joined = (char *)(room + length + COUNT_OF(names) + 1);
+    const char *preload = find(environment, PRELOAD);
+    for (size_t i = 0; i < length; i++) {
+        room[i] = environment[i];
+        if (room[i] == preload && *entries[0] && !strstr(preload, entries[0] + strlen(PRELOAD))) {
+            (void)sprintf(joined, "%s:%s", entries[0], preload + strlen(PRELOAD));
+            room[i] = joined;
+        }
+    }
+    for (size_t i = 0; i < COUNT_OF(names); i++)
+        if (*entries[i] && !find(environment, names[i]))
+            room[length++] = entries[i];
+    room[length] = NULL;
+    return room;
+}
+
+#define COMPLETED(environment) complete(environment, alloca(room_for(environment)))
+
+/* mm-check may be in another folder. */
+static void announce(const char *event, pid_t pid, const char *path) {
+    char folder[1024] = "";
+    int saved_errno = errno;
+    if (path && *path != '/' && strchr(path, '/') && !getcwd(folder, sizeof folder))
+        *folder = '\0';
+    if (mm_check_link.log)
+        mm_check_link.log(NOTE "%s %d %s%s%s", event, pid, folder, *folder ? "/" : "", path ?: "");
+    errno = saved_errno;
+}
+
+static void before_exec(const char *path) {
+    if (mm_check_link.at_exec)
+        mm_check_link.at_exec();
+    announce("exec", getpid(), path);
+}
+
+static int after_exec(int result) {
+    announce("failed", getpid(), NULL);
+    return result;
+}
+
+EXPORT int execve(const char *path, char *const arguments[], char *const environment[]) {
+    before_exec(path);
+    return after_exec(next_execve()(path, arguments, COMPLETED(environment)));
+}
+
+EXPORT int execvpe(const char *name, char *const arguments[], char *const environment[]) {
+    before_exec(name);
+    return after_exec(next_execvpe()(name, arguments, COMPLETED(environment)));
+}
+
+EXPORT int fexecve(int fd, char *const arguments[], char *const environment[]) {
+    before_exec(arguments[0]);
+    return after_exec(next_fexecve()(fd, arguments, COMPLETED(environment)));
+}
+
+EXPORT int execv(const char *path, char *const arguments[]) {
+    return execve(path, arguments, environ);
+}
+
+EXPORT int execvp(const char *name, char *const arguments[]) {
+    return execvpe(name, arguments, environ);
+}
+
+static int exec_listed(__typeof__(execve) *exec, const char *path, const char *first, va_list rest,
+                       bool has_environment) {
+    va_list counted;
+    va_copy(counted, rest);
+    size_t count = 1;
+    for (const char *word = first; word; word = va_arg(counted, const char *))
+        count++;
+    va_end(counted);
+    const char **arguments = alloca(count * sizeof *arguments);
+    arguments[0] = first;
+    for (size_t i = 1; i < count; i++)
+        arguments[i] = va_arg(rest, const char *);
+    return exec(path, (char *const *)arguments, has_environment ? va_arg(rest, char **) : environ);
+}
+
+#define DEFINE_LISTED(name, exec, has_environment)                                                 \
+    EXPORT int name(const char *path, const char *first, ...) {                                    \
+        va_list rest;                                                                              \
+        va_start(rest, first);                                                                     \
+        int result = exec_listed(exec, path, first, rest, has_environment);                        \
+        va_end(rest);                                                                              \
+        return result;                                                                             \
+    }
+
+DEFINE_LISTED(execl, execve, false)
+DEFINE_LISTED(execle, execve, true)
+DEFINE_LISTED(execlp, execvpe, false)
+
+#define DEFINE_SPAWN(name)                                                                         \
+    EXPORT int name(pid_t *result, const char *path, const posix_spawn_file_actions_t *actions,    \
+                    const posix_spawnattr_t *attributes, char *const arguments[],                  \
+                    char *const environment[]) {                                                   \
+        pid_t pid;                                                                                 \
+        int error =                                                                                \
+            next_##name()(&pid, path, actions, attributes, arguments, COMPLETED(environment));     \
+        if (error == 0)                                                                            \
+            announce("spawned", pid, path);                                                        \
+        if (error == 0 && result)                                                                  \
+            *result = pid;                                                                         \
+        return error;                                                                              \
+    }
+
+DEFINE_SPAWN(posix_spawn)
+DEFINE_SPAWN(posix_spawnp)

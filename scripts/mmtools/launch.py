@@ -1,0 +1,124 @@
+"""Runs the user's command on libmm for mm-check and mm-profile, as if it had been typed itself."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from types import FrameType
+from typing import Callable, Optional
+
+from . import settings
+from .cli import ToolError
+from .job import SHELL_SYNTAX
+from .verify import is_set_id, is_static
+
+FROM_THE_TERMINAL = (signal.SIGINT, signal.SIGQUIT)
+PASSED_ON = (signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
+POLL_SECONDS = 0.05
+
+
+def say(tool: str, text: str) -> None:
+    print(f"{tool}: {text}", file=sys.stderr, flush=True)
+
+
+def preload(libraries: list[Path], folder: Path) -> str:
+    """The loader splits its list at spaces and colons, so such a path is reached by a link."""
+    paths = []
+    for library in libraries:
+        if not library.exists():
+            raise ToolError(f"{library} is missing; run make")
+        if " " in str(library) or ":" in str(library):
+            (folder / library.name).symlink_to(library)
+            library = folder / library.name
+        paths.append(str(library))
+    return ":".join(filter(None, [*paths, os.environ.get("LD_PRELOAD")]))
+
+
+def why_out_of_reach(program: str) -> Optional[str]:
+    path = shutil.which(program)
+    if path and is_static(path):
+        with open(path, "rb") as file:
+            is_go = b"Go\0\0" in file.read(4096)
+        return f"{'a Go program, and ' if is_go else ''}statically linked, so it ignores libmm"
+    return None
+
+
+def why_never_loaded(program: str) -> str:
+    path = shutil.which(program)
+    if path and is_set_id(path):
+        return "set-uid or set-gid, so it ignores libmm"
+    return why_out_of_reach(program) or "not running on libmm: it ignored LD_PRELOAD"
+
+
+def is_in_foreground() -> bool:
+    try:
+        with open("/dev/tty", "rb") as terminal:
+            return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
+    except OSError:
+        return False
+
+
+def as_typed(words: list[str]) -> tuple[list[str], dict[str, str]]:
+    """`NAME=value program` works, and so does one quoted string for the shell."""
+    if len(words) == 1 and not shutil.which(words[0]):
+        if " " in words[0] or SHELL_SYNTAX.search(words[0]):
+            return ["/bin/sh", "-c", words[0]], {}
+    variables: dict[str, str] = {}
+    while len(words) > 1 and "=" in words[0] and words[0].partition("=")[0].isidentifier():
+        name, _, variables[name] = words[0].partition("=")
+        words = words[1:]
+    return words, variables
+
+
+def run(
+    tool: str, words: list[str], variables: dict[str, str], poll: Optional[Callable[[], None]] = None
+) -> "subprocess.Popen[bytes]":
+    """Waits for the command, which gets the signals. The tool outlives them, to make its report."""
+    words, typed = as_typed(words)
+    for warning in settings.inherited_near_misses():
+        say(tool, f"warning: {warning}")
+    started: list["subprocess.Popen[bytes]"] = []
+
+    def pass_on(number: int, _: Optional[FrameType]) -> None:
+        # The terminal has sent it to the command already.
+        if started and not (number in FROM_THE_TERMINAL and is_in_foreground()):
+            started[0].send_signal(number)
+
+    for number in (*FROM_THE_TERMINAL, *PASSED_ON):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, pass_on)
+    try:
+        environment = original_environment() | typed | variables
+        started.append(subprocess.Popen(words, env=environment, close_fds=False))
+    except OSError as error:
+        say(tool, f"cannot run {words[0]}: {error.strerror}")
+        sys.exit(127 if isinstance(error, FileNotFoundError) else 126)
+    while started[0].returncode is None:
+        try:
+            started[0].wait(POLL_SECONDS if poll else None)
+        except subprocess.TimeoutExpired:
+            pass
+        if poll:
+            poll()
+    return started[0]
+
+
+def original_environment() -> dict[str, str]:
+    """Python sets LC_CTYPE for itself in the C locale, which would change the command's output."""
+    environment = dict(os.environ)
+    try:
+        if b"\0LC_CTYPE=" not in b"\0" + Path("/proc/self/environ").read_bytes():
+            environment.pop("LC_CTYPE", None)
+    except OSError:
+        pass
+    return environment
+
+
+def status_of(process: "subprocess.Popen[bytes]") -> int:
+    return process.returncode if process.returncode >= 0 else 128 - process.returncode
+
+
+def signal_name(number: int) -> str:
+    return signal.Signals(number).name if number in set(signal.Signals) else f"signal {number}"

@@ -1,0 +1,142 @@
+"""Turns places in modules into functions, files and lines, with the system's own tools."""
+
+import bisect
+import os
+import re
+import shutil
+import subprocess
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from typing import Iterable, NamedTuple
+
+# They share one interface. The first two are faster, and read more compilers' debug information.
+LINE_TOOLS = ("llvm-addr2line", "eu-addr2line", "addr2line")
+NO_TOOLS = "names and lines need addr2line, nm and c++filt; on Debian, install binutils"
+
+# They allocate for their callers, and so say nothing about where memory goes.
+WRAPPERS = re.compile(
+    r"(operator (new|delete)\b|_*(libc_)?(malloc|calloc|realloc|reallocarray|aligned_alloc)$"
+    r"|(std::(__1::)?|__gnu_cxx::)(\w*allocator\w*<.*>::(de)?allocate|__libcpp_\w+)\b"
+    r"|(de)?allocate$)"
+)
+
+
+class Place(NamedTuple):
+    module: str
+    offset: int
+    symbol: str = ""  # as the process itself found it, in case the module is gone by now
+
+
+class Frame(NamedTuple):
+    function: str
+    file: str
+    line: int
+    module: str
+    offset: int
+    is_inlined: bool = False
+
+    @property
+    def location(self) -> str:
+        if self.file:
+            return f"{self.file}:{self.line}"
+        return f"{self.module}+{self.offset:#x}" if self.module else f"{self.offset:#x}"
+
+
+def has_tools() -> bool:
+    return any(map(shutil.which, LINE_TOOLS)) and all(map(shutil.which, ("nm", "c++filt")))
+
+
+def ask(command: list[str], question: str = "") -> list[str]:
+    # Debian's tools would fetch debug information from the network.
+    environment = dict(os.environ, DEBUGINFOD_URLS="", LC_ALL="C")
+    try:
+        answer = subprocess.run(
+            command, input=question.encode(), capture_output=True, env=environment
+        )
+    except OSError:
+        return []
+    return answer.stdout.decode(errors="replace").splitlines()
+
+
+def source_lines(module: str, offsets: list[int]) -> dict[int, list[Frame]]:
+    """Innermost first. Without debug information the tools guess a name, so that is left out."""
+    tool = next(filter(shutil.which, LINE_TOOLS), LINE_TOOLS[-1])
+    question = "".join(f"{offset:#x}\n" for offset in offsets)
+    lines = iter(ask([tool, "-a", "-f", "-i", "-C", "-e", os.path.abspath(module)], question))
+    found: dict[int, list[Frame]] = defaultdict(list)
+    offset = 0
+    for line in lines:
+        if re.fullmatch(r"0x[0-9a-f]+", line):
+            offset = int(line, 16)
+            continue
+        place = re.fullmatch(r"(.+?):(\d+)(?::\d+)?(?: \(discr.*)?", next(lines, ""))
+        if place and place[1] != "??" and (place[2] != "0" or "/" in place[1]):
+            function = line.partition(" inlined at ")[0].replace("??", "")
+            file = os.path.normpath(place[1])
+            found[offset].append(Frame(function, file, int(place[2]), module, offset, True))
+    return {at: [*each[:-1], each[-1]._replace(is_inlined=False)] for at, each in found.items()}
+
+
+def function_names(module: str, offsets: list[int]) -> dict[int, str]:
+    """From the symbol tables, which have sizes."""
+    functions = []
+    for table in ([], ["--dynamic"]):
+        for line in ask(["nm", "-S", "--defined-only", *table, os.path.abspath(module)]):
+            words = line.split(maxsplit=3)
+            if len(words) == 4 and words[2] in "TtWwi":
+                name = words[3].partition("@")[0]
+                functions.append((int(words[0], 16), -len(name), int(words[1], 16), name))
+    functions.sort()
+    starts = [function[0] for function in functions]
+    names = {}
+    for offset in offsets:
+        index = bisect.bisect_right(starts, offset) - 1
+        if index >= 0 and offset - starts[index] < functions[index][2]:
+            names[offset] = functions[index][3]
+    return names
+
+
+def demangled(names: Iterable[str]) -> dict[str, str]:
+    mangled = sorted({name for name in names if name.startswith(("_Z", "_R"))})
+    return dict(zip(mangled, ask(["c++filt"], "\n".join(mangled) + "\n") if mangled else []))
+
+
+def look_up_in(module: str, places: list[Place]) -> dict[Place, list[Frame]]:
+    exists = os.path.isfile(module)
+    lines = source_lines(module, sorted({place.offset for place in places})) if exists else {}
+    unnamed = [each.offset for each in places if each.offset not in lines and not each.symbol]
+    names = function_names(module, unnamed) if exists and unnamed else {}
+    plain = {place: place.symbol or names.get(place.offset, "") for place in places}
+    readable = demangled(name for place, name in plain.items() if place.offset not in lines)
+    return {
+        place: lines.get(place.offset)
+        or [Frame(readable.get(name, name), "", 0, module, place.offset)]
+        for place, name in plain.items()
+    }
+
+
+def look_up(places: Iterable[Place]) -> dict[Place, list[Frame]]:
+    """Each place's frames, the inlined ones first."""
+    by_module = defaultdict(list)
+    for place in set(places):
+        by_module[place.module].append(place)
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        answers = pool.map(look_up_in, by_module, by_module.values())
+        return {place: frames for answer in answers for place, frames in answer.items()}
+
+
+def is_library_code(frame: Frame) -> bool:
+    """The C and C++ libraries, also where their templates and headers are part of the program."""
+    name = os.path.basename(frame.module)
+    if re.match(r"(libc|libstdc\+\+|libc\+\+(abi)?|libmm(-check)?)\.so", name):
+        return True
+    if frame.file:
+        return bool(re.search(r"/include/([\w-]+/)?(c\+\+|bits)/", frame.file))
+    return bool(WRAPPERS.match(frame.function) or re.match(r"([\w:]+ )?std::", frame.function))
+
+
+def from_the_program(frames: list[Frame]) -> list[Frame]:
+    """Drops the libraries' frames on top of a stack, and the start-up code below main."""
+    own = [index for index, frame in enumerate(frames) if not is_library_code(frame)]
+    own = [index for index in own if frames[index].function != "_start"]
+    return frames[own[0] : own[-1] + 1] if own else frames

@@ -1,0 +1,186 @@
+#include "checks/checker.h"
+
+#include <errno.h>
+#include <sys/auxv.h>
+
+#include "checks/careful.h"
+#include "checks/findings.h"
+#include "checks/guards.h"
+#include "checks/stacks.h"
+#include "process/resize.h"
+#include "traces/generation.h"
+
+/* The gaps between samples are random, up to this. */
+#define LONGEST_GAP 10000
+
+/* Moving a block this large at each small step of its growth would take quadratic time. */
+#define SMALLEST_GROWN_IN_PLACE (64 * KIB)
+
+static bool is_sampled(void) {
+    static THREAD_LOCAL uint64_t random;
+    if (locals.calls_to_skip > 0) {
+        locals.calls_to_skip--;
+        return false;
+    }
+    bool is_first = random == 0;
+    if (is_first)
+        random = *(const uint64_t *)getauxval(AT_RANDOM) % UINT32_MAX ^ (uintptr_t)&random;
+    random = random * 6364136223846793005ULL + 1442695040888963407ULL + 2 * (uint64_t)generation;
+    locals.calls_to_skip = (random >> 32) * LONGEST_GAP >> 32;
+    return !is_first;
+}
+
+static bool may_have_zones(const void *p) {
+    return options_check_every_block() || (options.check && guards_hold(p));
+}
+
+static bool creeps(size_t old_size, size_t size) {
+    return old_size >= SMALLEST_GROWN_IN_PLACE && size > old_size && size - old_size < old_size / 8;
+}
+
+static void blame(const Known *block, const char *changed, const Origin *noticed) {
+    if (changed) {
+        findings_report_write(block, changed, noticed);
+        fault_defer(FAULT_REPORTED, changed);
+    }
+}
+
+/* Returns whether there was any. */
+static bool release_oldest(bool all) {
+    /* Other threads may go on adding for ever. */
+    size_t most = all ? quarantine_count() : SIZE_MAX;
+    size_t released = 0;
+    for (Known oldest; released < most && quarantine_take(&oldest, all); released++) {
+        blame(&oldest, shape_check_freed(&oldest.record), NULL);
+        shape_release(&oldest.record);
+    }
+    return released > 0;
+}
+
+static void *allocate_bare(const Request *request, const Found *old, bool avoids_slots) {
+    return old            ? resize_allocate(*old, request, avoids_slots)
+           : avoids_slots ? process_allocate_block(request)
+                          : process_allocate(request);
+}
+
+static void place(Record *record, const Request *request, const Found *old, bool wants_guard) {
+    size_t slack = old && creeps(old->usable, request->size) ? old->usable / 4 : 0;
+    record->shape = SHAPE_GUARDED;
+    record->address = wants_guard && slack == 0 ? shape_make_guarded(request) : NULL;
+    if (!record->address && options_check_every_block()) {
+        record->shape = SHAPE_ZONED;
+        record->address = shape_make_zoned(request, slack) ?: shape_make_zoned(request, 0);
+    }
+}
+
+void *checked_allocate(const Request *request, const Found *old, bool avoids_slots, Trace *trace) {
+    bool wants_guard =
+        options.check == CHECK_GUARD || (options.check == CHECK_SAMPLE && is_sampled());
+    if (!wants_guard && !options_trace_every_block())
+        return allocate_bare(request, old, avoids_slots);
+    int saved_errno = errno;
+    Record record = {.size = request->size,
+                     .origin = trace_origin(trace),
+                     .generation = generation,
+                     .alignment_shift = floor_log2(request->alignment)};
+    place(&record, request, old, wants_guard);
+    if (!record.address && options_check_every_block() && request->size <= PTRDIFF_MAX &&
+        release_oldest(true))
+        place(&record, request, old, wants_guard);
+    if (!record.address && !options_check_every_block()) {
+        record.shape = SHAPE_BARE;
+        record.address = allocate_bare(request, old, avoids_slots);
+    }
+    if (options.leaks)
+        stacks_note_thread();
+    bool is_wanted = record.address && (record.shape != SHAPE_BARE || options.leaks);
+    if (is_wanted && !registry_add(&record) && record.shape != SHAPE_BARE) {
+        shape_poison(&record);
+        shape_release(&record);
+        record.address = NULL;
+    }
+    errno = saved_errno;
+    return record.address;
+}
+
+Found checked_find(const void *p) {
+    Record record = may_have_zones(p) ? registry_find(p) : (Record){0};
+    return record.address ? (Found){TIER_BLOCK, record.size, NULL} : process_find(p);
+}
+
+Fault checked_free(void *p, Trace *trace) {
+    Known block = {options.leaks || may_have_zones(p) ? registry_remove(p) : (Record){0}, NULL};
+    if (block.record.shape == SHAPE_BARE)
+        return process_free(p);
+    int saved_errno = errno;
+    const Origin *origin = trace_origin(trace);
+    blame(&block, shape_check_zones(&block.record), origin);
+    shape_poison(&block.record);
+    block.freed_by = origin;
+    if (!quarantine_add(&block))
+        shape_release(&block.record);
+    release_oldest(false);
+    errno = saved_errno;
+    return FAULT_NONE;
+}
+
+/* Under the lock, a scan for leaks sees the block either as it was or as it becomes. */
+void *checked_resize_in_place(void *p, Found found, size_t size, Trace *trace) {
+    bool has_zones = may_have_zones(p);
+    if (!has_zones && !options.leaks)
+        return resize_in_place(p, found, size);
+    if (has_zones && !creeps(found.usable, size))
+        return NULL;
+    Origin *origin = trace_origin(trace);
+    BlockTable *table = registry_lock();
+    Known before = {table_remove(table, p), NULL};
+    Record record = before.record;
+    const char *changed = shape_check_zones(&record);
+    char *resized = !has_zones ? resize_in_place(p, found, size)
+                    : record.shape == SHAPE_ZONED && shape_enlarge(&record, size) ? p
+                                                                                  : NULL;
+    if (resized && record.address) {
+        record.address = resized;
+        record.size = size;
+        record.origin = origin;
+        record.generation = generation;
+    }
+    if (record.address)
+        table_insert(table, &record);
+    registry_unlock();
+    blame(&before, changed, origin);
+    return resized;
+}
+
+typedef struct Sweep {
+    const BlockTable *table;
+    size_t next;
+    Known block;
+    const char *changed;
+} Sweep;
+
+static void find_damage(void *argument) {
+    Sweep *sweep = argument;
+    while (!sweep->changed && sweep->next < sweep->table->capacity) {
+        sweep->block.record = sweep->table->records[sweep->next++];
+        COMPILER_FENCE();
+        if (sweep->block.record.address)
+            sweep->changed = shape_check_zones(&sweep->block.record);
+    }
+}
+
+void checked_verify_all(void) {
+    Sweep sweep = {0};
+    do {
+        sweep.table = registry_lock();
+        sweep.changed = NULL;
+        /* The program may have protected a page that a zone is on. */
+        careful_begin();
+        while (!careful_try(find_damage, &sweep)) {
+        }
+        careful_end();
+        registry_unlock();
+        blame(&sweep.block, sweep.changed, NULL);
+    } while (sweep.changed);
+    release_oldest(true);
+}

@@ -1,0 +1,173 @@
+#include "checks/graph.h"
+
+#include <fcntl.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "checks/careful.h"
+#include "memory/kernel.h"
+#include "traces/generation.h"
+
+#define DIGIT_BITS 11
+#define DIGITS ((size_t)1 << DIGIT_BITS)
+
+/* From this size on, the kernel is asked which pages have never been touched. */
+#define SMALLEST_SPARSE (256 * KIB)
+#define PAGES_AT_ONCE 128
+#define PRESENT_OR_SWAPPED ((uint64_t)3 << 62)
+
+static size_t digit_of(const Node *node, unsigned shift) {
+    return ((uintptr_t)node->start >> shift) % DIGITS;
+}
+
+/* A radix sort, which takes linear time and calls no malloc. Returns the array that has the result.
+ */
+static Node *sort(Node *nodes, Node *spare, size_t count) {
+    static size_t places[DIGITS];
+    for (unsigned shift = floor_log2(GRANULE); shift < 64 && count > 0; shift += DIGIT_BITS) {
+        memset(places, 0, sizeof places);
+        for (size_t i = 0; i < count; i++)
+            places[digit_of(&nodes[i], shift)]++;
+        if (places[digit_of(nodes, shift)] == count)
+            continue;
+        for (size_t digit = 0, sum = 0; digit < DIGITS; digit++) {
+            sum += places[digit];
+            places[digit] = sum - places[digit];
+        }
+        for (size_t i = 0; i < count; i++)
+            spare[places[digit_of(&nodes[i], shift)]++] = nodes[i];
+        Node *sorted = spare;
+        spare = nodes;
+        nodes = sorted;
+    }
+    return nodes;
+}
+
+bool graph_build(Graph *graph, const BlockTable *table) {
+    size_t room = table->count + 1;
+    Node *first = room < UINT32_MAX ? kernel_map(2 * room * sizeof(Node)) : NULL;
+    if (!first)
+        return false;
+    *graph = (Graph){.mapping = {(char *)first, (char *)(first + 2 * room)}};
+    if (span_size(graph->mapping) >= 4 * MIB)
+        kernel_advise_huge(graph->mapping, true);
+    EACH_RECORD(record, table)
+    first[graph->count++] = (Node){record->address, record->size, record->origin,
+                                   .is_inherited = record->generation != generation};
+    graph->nodes = sort(first, first + room, graph->count);
+    graph->starts = (char **)(graph->nodes == first ? first + room : first);
+    graph->pending = (uint32_t *)(graph->starts + room);
+    for (size_t i = 0; i < graph->count; i++)
+        graph->starts[i] = graph->nodes[i].start;
+    graph->page_map = open("/proc/thread-self/pagemap", O_RDONLY | O_CLOEXEC);
+    return true;
+}
+
+void graph_free(const Graph *graph) {
+    if (graph->page_map >= 0)
+        close(graph->page_map);
+    kernel_unmap(graph->mapping.start, span_size(graph->mapping));
+}
+
+static Node *node_holding(const Graph *graph, const char *address) {
+    if (graph->count == 0 || address < graph->starts[0])
+        return NULL;
+    char *const *last = graph->starts;
+    for (size_t left = graph->count; left > 1; left -= left / 2)
+        last += last[left / 2] <= address ? left / 2 : 0;
+    Node *node = &graph->nodes[last - graph->starts];
+    return (size_t)(address - node->start) < max_size(node->size, 1) ? node : NULL;
+}
+
+typedef struct Scan {
+    Graph *graph;
+    State state;
+    uint32_t leader;
+    Span rest;
+} Scan;
+
+static void reach(Scan *scan, Node *node) {
+    uint32_t index = (uint32_t)(node - scan->graph->nodes);
+    if (node->state == UNREACHED)
+        scan->graph->pending[scan->graph->pending_count++] = index;
+    else if (node->state != LOST || index == scan->leader)
+        return;
+    node->state = (uint8_t)scan->state;
+    node->leader = scan->leader;
+}
+
+__attribute__((no_sanitize("thread"))) static void scan_rest(void *argument) {
+    Scan *scan = argument;
+    for (; scan->rest.start + sizeof(char *) <= scan->rest.end;
+         scan->rest.start += sizeof(char *)) {
+        COMPILER_FENCE();
+        const char *word = *(char **)scan->rest.start;
+        Node *node = node_holding(scan->graph, word);
+        if (node && (scan->state != KEPT_BY_RUNTIME || (node->is_runtimes && node->start == word)))
+            reach(scan, node);
+    }
+}
+
+static void scan_readable(Scan *scan, char *start, char *end) {
+    scan->rest = (Span){align_up(start, sizeof(char *)), end};
+    while (!careful_try(scan_rest, scan))
+        scan->rest.start = align_up(scan->rest.start + 1, page_size);
+}
+
+static NOINLINE void scan_touched(Scan *scan, Span memory) {
+    uint64_t pages[PAGES_AT_ONCE];
+    for (char *at = align_down(memory.start, page_size); at < memory.end;) {
+        off_t place = (off_t)(((uintptr_t)at >> page_shift) * sizeof *pages);
+        bool is_known = pread(scan->graph->page_map, pages, sizeof pages, place) == sizeof pages;
+        for (size_t i = 0; i < PAGES_AT_ONCE && at < memory.end; i++, at += page_size)
+            if (!is_known || pages[i] & PRESENT_OR_SWAPPED)
+                scan_readable(scan, at > memory.start ? at : memory.start,
+                              at + page_size < memory.end ? at + page_size : memory.end);
+    }
+}
+
+static void flood(Scan *scan, Span memory) {
+    for (Graph *graph = scan->graph;;) {
+        if (span_size(memory) >= SMALLEST_SPARSE)
+            scan_touched(scan, memory);
+        else
+            scan_readable(scan, memory.start, memory.end);
+        if (graph->pending_count == 0)
+            return;
+        const Node *node = &graph->nodes[graph->pending[--graph->pending_count]];
+        memory = (Span){node->start, node->start + node->size};
+    }
+}
+
+void graph_mark_from(Graph *graph, Span memory, State state) {
+    flood(&(Scan){.graph = graph, .state = state}, memory);
+}
+
+void graph_mark_node(Graph *graph, Node *node, State state) {
+    node->state = (uint8_t)state;
+    graph_mark_from(graph, (Span){node->start, node->start + node->size}, state);
+}
+
+void graph_find_lost(Graph *graph) {
+    for (uint32_t i = 0; i < graph->count; i++) {
+        Node *node = &graph->nodes[i];
+        if (node->state == UNREACHED) {
+            node->state = LOST;
+            flood(&(Scan){.graph = graph, .state = LOST_WITH_OTHER, .leader = i},
+                  (Span){node->start, node->start + node->size});
+        }
+    }
+}
+
+const Node *graph_leader_of(const Graph *graph, Node *node) {
+    Node *leader = node;
+    while (leader->state == LOST_WITH_OTHER)
+        leader = &graph->nodes[leader->leader];
+    /* A list makes a chain as long as itself, which need be followed only once. */
+    while (node != leader) {
+        Node *next = &graph->nodes[node->leader];
+        node->leader = (uint32_t)(leader - graph->nodes);
+        node = next;
+    }
+    return leader;
+}

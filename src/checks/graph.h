@@ -1,0 +1,47 @@
+/* The live blocks, and which of them can be reached from where. */
+#pragma once
+
+#include "traces/block_table.h"
+
+typedef enum State {
+    UNREACHED,
+    REACHED,
+    KEPT_BY_RUNTIME, /* libc, libstdc++ or the loader allocated it and can still reach it */
+    LOST,
+    LOST_WITH_OTHER,
+} State;
+
+typedef struct Node {
+    char *start;
+    size_t size;
+    const Origin *origin;
+    uint32_t leader; /* for LOST_WITH_OTHER: the block through which it was found */
+    uint8_t state;
+    bool is_inherited;
+    bool is_runtimes;
+} Node;
+
+typedef struct Graph {
+    Node *nodes; /* in address order */
+    size_t count;
+    char **starts;
+    uint32_t *pending;
+    size_t pending_count;
+    int page_map; /* the kernel's, or -1 */
+    Span mapping;
+} Graph;
+
+/* False when there is no memory. The caller holds the table's lock until it has done marking. */
+bool graph_build(Graph *graph, const BlockTable *table);
+void graph_free(const Graph *graph);
+
+/* Gives this state to every unreached block that the memory leads to. KEPT_BY_RUNTIME follows only
+ * pointers to the starts of the runtime's blocks. Call these after careful_begin. */
+void graph_mark_from(Graph *graph, Span memory, State state);
+void graph_mark_node(Graph *graph, Node *node, State state);
+
+/* Sorts the rest into the lost, and those that a lost one points to. A cycle has one lost block. */
+void graph_find_lost(Graph *graph);
+
+/* The lost block that this one was lost with. */
+const Node *graph_leader_of(const Graph *graph, Node *node);

@@ -1,0 +1,153 @@
+#include "checks/leaks.h"
+
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "base/options.h"
+#include "checks/scan.h"
+#include "memory/kernel.h"
+#include "traces/symbols.h"
+
+typedef enum Fate { FATE_LOST, FATE_LOST_WITH, FATE_UNFREED } Fate;
+
+/* The blocks of one origin that have had the same fate. */
+typedef struct Group {
+    const Origin *origin;
+    const Origin *leader; /* of the blocks that they were lost with */
+    struct Group *next_of_origin;
+    Fate fate;
+    size_t blocks;
+    size_t bytes;
+} Group;
+
+typedef struct Tallies {
+    Group *groups;
+    size_t count;
+    Group **of_origin;
+    const Origin **origins; /* those that have a group */
+    size_t origin_count;
+    size_t *ranks; /* by an origin's number: the place of its lost blocks in the report */
+    size_t mapped_size;
+} Tallies;
+
+static void add(Tallies *tallies, const Node *node, Fate fate, const Origin *leader) {
+    Group **first = &tallies->of_origin[node->origin->number];
+    Group *group = *first;
+    if (!group)
+        tallies->origins[tallies->origin_count++] = node->origin;
+    while (group && (group->fate != fate || group->leader != leader))
+        group = group->next_of_origin;
+    if (!group) {
+        group = &tallies->groups[tallies->count++];
+        *group = (Group){node->origin, leader, *first, fate, 0, 0};
+        *first = group;
+    }
+    group->blocks++;
+    group->bytes += node->size;
+}
+
+/* What a child has inherited is its parent's to report, unless everything is listed. */
+static bool tally(Tallies *tallies, const Graph *graph) {
+    size_t origins = origins_newest()->number + (size_t)1;
+    size_t size = graph->count * sizeof(Group) + 3 * origins * sizeof(void *);
+    Group *groups = kernel_map(size);
+    if (!groups)
+        return false;
+    void **arrays = (void **)(groups + graph->count);
+    *tallies = (Tallies){.groups = groups,
+                         .of_origin = (Group **)arrays,
+                         .origins = (const Origin **)(arrays + origins),
+                         .ranks = (size_t *)(arrays + 2 * origins),
+                         .mapped_size = size};
+    bool lists_all = options.leaks == LEAKS_ALL;
+    for (Node *node = graph->nodes; node < graph->nodes + graph->count; node++) {
+        const Node *leader = graph_leader_of(graph, node);
+        if (leader->state == LOST && (lists_all || !(node->is_inherited || leader->is_inherited)))
+            add(tallies, node, leader == node ? FATE_LOST : FATE_LOST_WITH,
+                leader == node ? NULL : leader->origin);
+        else if (lists_all && node->state != KEPT_BY_RUNTIME)
+            add(tallies, node, FATE_UNFREED, NULL);
+    }
+    return true;
+}
+
+static int in_order_of_report(const void *a, const void *b) {
+    const Group *first = a;
+    const Group *second = b;
+    if (first->fate != second->fate)
+        return (int)first->fate - (int)second->fate;
+    return (first->bytes < second->bytes) - (first->bytes > second->bytes);
+}
+
+static void print_amount(Writer *writer, size_t bytes, size_t blocks) {
+    writer_print(writer, "%zu bytes in %zu block%s", bytes, blocks, blocks == 1 ? "" : "s");
+}
+
+static void print_groups(Writer *writer, const Tallies *tallies, const Symbols *symbols) {
+    const Group *end = tallies->groups + tallies->count;
+    Group total = {0};
+    for (const Group *group = tallies->groups; group < end; group++) {
+        total.blocks += group->blocks;
+        total.bytes += group->bytes;
+    }
+    writer_print(writer, "leaks: ");
+    print_amount(writer, total.bytes, total.blocks);
+    writer_print(writer, ", from %zu call stack%s\n", tallies->origin_count,
+                 tallies->origin_count == 1 ? "" : "s");
+    for (const Group *group = tallies->groups; group < end; group++) {
+        writer_print(writer, "  ");
+        print_amount(writer, group->bytes, group->blocks);
+        if (group->fate == FATE_LOST) {
+            tallies->ranks[group->origin->number] = (size_t)(group - tallies->groups) + 1;
+            writer_print(writer, ", lost (leak %zu)", tallies->ranks[group->origin->number]);
+        } else if (group->fate == FATE_LOST_WITH) {
+            writer_print(writer, ", lost with leak %zu", tallies->ranks[group->leader->number]);
+        }
+        writer_print(writer, ", allocated at:\n");
+        symbols_print(writer, symbols, group->origin);
+    }
+}
+
+static bool print_graph(Writer *writer, const Graph *graph) {
+    Tallies tallies;
+    Symbols symbols;
+    if (!tally(&tallies, graph))
+        return false;
+    bool has_names =
+        tallies.count > 0 && symbols_resolve(&symbols, tallies.origins, tallies.origin_count);
+    if (has_names) {
+        qsort(tallies.groups, tallies.count, sizeof(Group), in_order_of_report);
+        log_prefix(writer);
+        print_groups(writer, &tallies, &symbols);
+        symbols_free(&symbols);
+    } else if (tallies.count == 0) {
+        log_prefix(writer);
+        writer_print(writer, "no leaks\n");
+    }
+    kernel_unmap(tallies.groups, tallies.mapped_size);
+    return has_names || tallies.count == 0;
+}
+
+static void print_caveat(Writer *writer, const char *text) {
+    log_prefix(writer);
+    writer_print(writer, "%s\n", text);
+}
+
+void leaks_print(Writer *writer, const void *exit_function) {
+    Graph graph;
+    Outcome outcome;
+    bool has_memory = scan_for_leaks(&graph, &outcome, exit_function);
+    if (has_memory) {
+        if (!outcome.knows_roots)
+            print_caveat(writer, "cannot tell which blocks are lost: /proc cannot be read");
+        else if (outcome.threads_missed > 0)
+            print_caveat(writer,
+                         "a thread could not be stopped, so a block that only its registers "
+                         "point to looks lost");
+        if (outcome.knows_roots || options.leaks == LEAKS_ALL)
+            has_memory = print_graph(writer, &graph);
+        graph_free(&graph);
+    }
+    if (!has_memory)
+        print_caveat(writer, "no memory for the leak report");
+}

@@ -1,0 +1,39 @@
+/* Records of live blocks, by address, in a mapping of their own. The caller serialises access. */
+#pragma once
+
+#include "traces/origins.h"
+
+#define HEAVIEST (((uint64_t)1 << 40) - 1)
+
+typedef struct Record {
+    char *address; /* NULL for none */
+    size_t size;   /* as requested */
+    Origin *origin;
+    uint64_t weight : 40;     /* the bytes that it stands for in the profile */
+    uint64_t generation : 16; /* of the process that allocated it: each fork starts a new one */
+    uint64_t shape : 2;       /* this and the next are the checker's */
+    uint64_t alignment_shift : 6;
+} Record;
+
+/* Open addressing, at most half full. All zeros is an empty one. */
+typedef struct BlockTable {
+    Record *records;
+    size_t capacity;
+    size_t count;
+} BlockTable;
+
+#define EACH_RECORD(record, table)                                                                 \
+    for (Record * (record) = (table)->records;                                                     \
+         (record) && (record) < (table)->records + (table)->capacity; (record)++)                  \
+        if ((record)->address)
+
+Record *table_find(const BlockTable *table, const void *p);
+
+/* False when there is no memory, which is never so right after a removal. */
+bool table_insert(BlockTable *table, const Record *record);
+
+/* Returns one with no address if there is none. */
+Record table_remove(BlockTable *table, const void *p);
+
+/* For a child that was forked in the middle of a change. */
+void table_repair(BlockTable *table);

@@ -1,0 +1,3 @@
+#include "traces/generation.h"
+
+uint16_t generation;

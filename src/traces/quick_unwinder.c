@@ -1,0 +1,113 @@
+#include "traces/quick_unwinder.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <pthread.h>
+#include <signal.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "base/lock.h"
+#include "memory/kernel.h"
+#include "traces/libraries.h"
+
+#if defined(__x86_64__)
+#define MACHINE "x86_64"
+#else
+#define MACHINE "aarch64"
+#endif
+
+#define NAPS_BEFORE_FORK 2000
+
+/* The start of libunwind's unw_accessors_t. */
+typedef struct Accessors {
+    void *others[3];
+    int (*access_memory)(void *space, uintptr_t address, uintptr_t *value, int writes,
+                         void *cursor);
+} Accessors;
+
+static int (*unw_backtrace)(void **frames, int capacity);
+static size_t threads_inside;
+static size_t forks_under_way;
+
+/* The kernel reads the set before it objects to the -1. */
+static bool is_readable(uintptr_t address) {
+    static THREAD_LOCAL uintptr_t last_good_page;
+    uintptr_t page = round_down(address, page_size);
+    if (page != 0 && page != last_good_page &&
+        syscall(SYS_rt_sigprocmask, -1, page, NULL, _NSIG / 8) < 0 && errno != EFAULT)
+        last_good_page = page;
+    return page != 0 && page == last_good_page;
+}
+
+/* libunwind's own tests an address by writing it into a pipe. A program that has closed that
+ * descriptor, and opened a file under its number, would get the bytes. */
+static int access_memory(void *space, uintptr_t address, uintptr_t *value, int writes,
+                         void *cursor) {
+    (void)space;
+    (void)cursor;
+    if (writes || address % sizeof *value != 0 || !is_readable(address))
+        return -1;
+    *value = *(const uintptr_t *)address;
+    return 0;
+}
+
+/* Its start-up opens that pipe, under the two lowest free numbers. */
+static Accessors *start_without_pipe(Accessors *(*get_accessors)(void *), void *space) {
+    int lowest[2];
+    bool knows_numbers = __libc_single_threaded && pipe2(lowest, O_CLOEXEC) == 0;
+    for (size_t i = 0; knows_numbers && i < COUNT_OF(lowest); i++)
+        close(lowest[i]);
+    Accessors *accessors = get_accessors(space);
+    for (size_t i = 0; knows_numbers && i < COUNT_OF(lowest); i++)
+        close(lowest[i]);
+    return accessors;
+}
+
+/* libunwind takes the loader's lock and its own, and a child would find them taken for good. Other
+ * threads go round it meanwhile, so that they need not wait for the fork. */
+static void before_fork(void) {
+    __atomic_add_fetch(&forks_under_way, 1, __ATOMIC_SEQ_CST);
+    for (int naps = 0; __atomic_load_n(&threads_inside, __ATOMIC_SEQ_CST) > 0; lock_nap())
+        if (++naps == NAPS_BEFORE_FORK)
+            break;
+}
+
+static void after_fork_in_parent(void) {
+    ATOMIC_SUBTRACT(forks_under_way, 1);
+}
+
+static void after_fork_in_child(void) {
+    forks_under_way = threads_inside > 0;
+}
+
+AT_START void quick_unwinder_prepare(void) {
+    pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child);
+}
+
+void quick_unwinder_load(void) {
+    void *library = library_open("libunwind.so.8");
+    if (!library)
+        return;
+    void **space = dlsym(library, "_UL" MACHINE "_local_addr_space");
+    Accessors *(*get_accessors)(void *) = dlsym(library, "_U" MACHINE "_get_accessors");
+    if (!space || !get_accessors) {
+        dlerror();
+        return;
+    }
+    start_without_pipe(get_accessors, *space)->access_memory = access_memory;
+    STORE_RELEASE(unw_backtrace, dlsym(library, "unw_backtrace"));
+}
+
+size_t quick_unwind(void **frames, size_t capacity) {
+    if (!LOAD_ACQUIRE(unw_backtrace) || LOAD(forks_under_way) > 0)
+        return 0;
+    if (__libc_single_threaded)
+        return (size_t)unw_backtrace(frames, (int)capacity);
+    __atomic_add_fetch(&threads_inside, 1, __ATOMIC_SEQ_CST);
+    bool may_enter = __atomic_load_n(&forks_under_way, __ATOMIC_SEQ_CST) == 0;
+    size_t count = may_enter ? (size_t)unw_backtrace(frames, (int)capacity) : 0;
+    __atomic_sub_fetch(&threads_inside, 1, __ATOMIC_RELEASE);
+    return count;
+}
