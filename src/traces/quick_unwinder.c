@@ -4,7 +4,7 @@
 #include <fcntl.h>
 #include <pthread.h>
 #include <signal.h>
-#include <sys/stat.h>
+#include <string.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -47,9 +47,12 @@ static int access_memory(void *space, uintptr_t address, uintptr_t *value, int w
                          void *cursor) {
     (void)space;
     (void)cursor;
-    if (writes || address % sizeof *value != 0 || !is_readable(address))
+    if (writes)
+        memcpy((void *)address, value, sizeof *value);
+    else if (is_readable(address) && is_readable(address + sizeof *value - 1))
+        memcpy(value, (const void *)address, sizeof *value);
+    else
         return -1;
-    *value = *(const uintptr_t *)address;
     return 0;
 }
 
