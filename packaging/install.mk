@@ -2,7 +2,7 @@
 
 PREFIX ?= /usr/local
 LIBDIR ?= $(PREFIX)/lib
-TOOLS := mm-run mm-bench mm-check mm-report
+TOOLS := mm-run mm-bench mm-check mm-profile mm-report
 MODULE_DIR = $(PREFIX)/share/libmm/mmtools
 MAN_DIR = $(PREFIX)/share/man
 
@@ -25,7 +25,7 @@ install: all ## install under PREFIX (/usr/local); also takes DESTDIR and LIBDIR
 	install -Dm644 $(OUT)/libmm-check.so "$(DESTDIR)$(LIBDIR)/libmm/libmm-check.so"
 	install -Dm644 src/mm.h "$(DESTDIR)$(PREFIX)/include/mm.h"
 	install -Dm755 -t "$(DESTDIR)$(PREFIX)/bin" $(addprefix scripts/,$(filter-out mm-run,$(TOOLS)))
-	install -Dm644 -t "$(DESTDIR)$(MODULE_DIR)" scripts/mmtools/*.py
+	install -Dm644 -t "$(DESTDIR)$(MODULE_DIR)" scripts/mmtools/*.py scripts/mmtools/*.js
 	@$(call install_through,$(FILL_IN),packaging/libmm.pc.in,644,$(LIBDIR)/pkgconfig/libmm.pc)
 	@$(call install_through,sed -e 's|^mm_version=.*|mm_version=$(VERSION)|' \
 	    -e 's|^mm_library_from_tool=.*|mm_library_from_tool="$(call library_from,$(PREFIX)/bin)"|', \

@@ -46,7 +46,7 @@ $(T)/fuzz-options $(T)/fuzz-heap: $(T)/fuzz-%: $(T)/objects/fuzz/%.o $(call test
 $(T)/planted: $(call test_objects,planted/*.c)
 	$(LINK_TEST) $(CRITERION_LIBS)
 
-$(T)/patterns $(T)/resident $(T)/no_huge_pages: $(T)/%: $(T)/objects/bench/%.o
+$(T)/patterns $(T)/resident $(T)/no_huge_pages $(T)/live_blocks: $(T)/%: $(T)/objects/bench/%.o
 	$(LINK_TEST)
 
 $(T)/calls: tests/bench/calls.cpp tests/support/random.h
@@ -56,7 +56,7 @@ $(T)/calls: tests/bench/calls.cpp tests/support/random.h
 $(T)/holes: $(call test_objects,bench/holes.c) $(OUT)/$(SONAME)
 	$(LINK_TEST) $(WITH_LIBMM)
 
-BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls resident holes no_huge_pages)
+BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls resident holes no_huge_pages live_blocks)
 TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped) $(BENCH_PROGRAMS)
 
 .PHONY: test test-all test-programs lint format bench soak
@@ -85,7 +85,7 @@ bench: ## compare with glibc, mimalloc, jemalloc and tcmalloc; see BENCH=--help
 
 C_FILES := $(wildcard src/*.h src/*/*.[ch] preload/*.[ch] preload/check/*.[ch] tests/*/*.[ch] docs/*.c docs/examples/*.c)
 CXX_FILES := $(wildcard tests/*/*.cpp tests/bench/programs/*.cpp)
-PYTHON_TOOLS := $(addprefix scripts/,mm-bench mm-check mm-report mmtools)
+PYTHON_TOOLS := $(addprefix scripts/,mm-bench mm-check mm-profile mm-report mmtools)
 PYTHON_SOURCE := $(PYTHON_TOOLS) tests/bench
 SHELL_FILES := .ci/run scripts/mm-run scripts/install-packages scripts/check-layers \
 	$(wildcard tests/*/*.sh tests/bench/programs/*.sh packaging/*.sh)

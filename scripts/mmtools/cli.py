@@ -4,6 +4,7 @@ import argparse
 import importlib
 import io
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Any, Callable, NoReturn
@@ -53,6 +54,21 @@ def check_writable(path: Path) -> None:
     """Called before long work, so that its result is not lost at the end."""
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
         raise ToolError(f"cannot write {path}")
+
+
+def check_replaceable(path: Path, signature: bytes) -> None:
+    """A file that has content stays, unless its start matches this pattern."""
+    check_writable(path)
+    if not path.is_file():
+        return
+    with path.open("rb") as file:
+        head = file.read(1024)
+    if re.match(signature, head, re.DOTALL):
+        return
+    if path.stat().st_mode & 0o111:
+        raise ToolError(f"{path} is an executable, so it is not replaced")
+    if head:
+        raise ToolError(f"{path} is a file of another kind, so it is not replaced")
 
 
 def write_whole(path: Path, content: bytes) -> None:

@@ -1,5 +1,6 @@
 """Runs the user's command on libmm for mm-check and mm-profile, as if it had been typed itself."""
 
+import errno
 import os
 import shutil
 import signal
@@ -49,7 +50,7 @@ def why_never_loaded(program: str) -> str:
     path = shutil.which(program)
     if path and is_set_id(path):
         return "set-uid or set-gid, so it ignores libmm"
-    return why_out_of_reach(program) or "not running on libmm: it ignored LD_PRELOAD"
+    return why_out_of_reach(program) or "not heard from: it did not load libmm, or could not write"
 
 
 def is_in_foreground() -> bool:
@@ -72,6 +73,17 @@ def as_typed(words: list[str]) -> tuple[list[str], dict[str, str]]:
     return words, variables
 
 
+def start(words: list[str], environment: dict[str, str]) -> "subprocess.Popen[bytes]":
+    try:
+        return subprocess.Popen(words, env=environment, close_fds=False)
+    except OSError as error:
+        path = shutil.which(words[0])
+        if error.errno != errno.ENOEXEC or not path or b"\0" in Path(path).read_bytes()[:80]:
+            raise
+        # A shell runs a script that has no #! line.
+        return start(["/bin/sh", path, *words[1:]], environment)
+
+
 def run(
     tool: str, words: list[str], variables: dict[str, str], poll: Optional[Callable[[], None]] = None
 ) -> "subprocess.Popen[bytes]":
@@ -90,8 +102,7 @@ def run(
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, pass_on)
     try:
-        environment = original_environment() | typed | variables
-        started.append(subprocess.Popen(words, env=environment, close_fds=False))
+        started.append(start(words, original_environment() | typed | variables))
     except OSError as error:
         say(tool, f"cannot run {words[0]}: {error.strerror}")
         sys.exit(127 if isinstance(error, FileNotFoundError) else 126)

@@ -7,6 +7,11 @@ from .heap_map import KINDS, Section, Tile, account_for_rss, lay_out
 from .snapshot import Snapshot
 
 COLUMNS = 128
+START = (
+    '<!doctype html><html lang="en"><meta charset="utf-8">'
+    '<meta name="viewport" content="width=device-width">'
+)
+SIGNATURE = rb"<!doctype html>.{0,200}<title>Heap "
 
 STYLE = """
 body { font: 15px/1.4 system-ui, sans-serif; color: #1c1c1c; background: #fff; margin: 24px auto;
@@ -101,9 +106,7 @@ def render(snapshot: Snapshot) -> str:
     blocks = sum(bucket.blocks for bucket in snapshot.sizes)
     live = format_size(sum(bucket.total for bucket in snapshot.sizes))
     return (
-        '<!doctype html><html lang="en"><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width">'
-        f"<title>Heap of {program}</title><style>{STYLE}</style>"
+        f"{START}<title>Heap of {program}</title><style>{STYLE}</style>"
         f"<h1>Heap of {program}</h1><p><code>{heading['command']}</code></p>"
         f'<p class="note">Process {heading["pid"]}, at {heading["moment"]}, in {heading["mode"]}'
         f" mode: {live} live in {blocks:,} blocks.</p>"

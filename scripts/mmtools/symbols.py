@@ -80,8 +80,8 @@ def source_lines(module: str, offsets: list[int]) -> dict[int, list[Frame]]:
 def function_names(module: str, offsets: list[int]) -> dict[int, str]:
     """From the symbol tables, which have sizes."""
     functions = []
-    for table in ([], ["--dynamic"]):
-        for line in ask(["nm", "-S", "--defined-only", *table, os.path.abspath(module)]):
+    for table in ("--no-sort", "--dynamic"):
+        for line in ask(["nm", "-S", "--defined-only", table, os.path.abspath(module)]):
             words = line.split(maxsplit=3)
             if len(words) == 4 and words[2] in "TtWwi":
                 name = words[3].partition("@")[0]

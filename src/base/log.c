@@ -10,6 +10,9 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "base/options.h"
+#include "base/precious.h"
+
 /* Out of the way of programs and shell scripts that pick low descriptors by number. */
 #define SAVED_STDERR_LOWEST 200
 
@@ -22,6 +25,11 @@ static struct stat saved_status;
 static pid_t saved_pid;
 static THREAD_LOCAL bool exiting;
 
+/* Below, "stderr" is whichever of the two was asked for. */
+static int standard_descriptor(void) {
+    return options.logs_to_stdout ? STDOUT_FILENO : STDERR_FILENO;
+}
+
 static int copy_out_of_the_way(int fd) {
     int copy = fcntl(fd, F_DUPFD_CLOEXEC, SAVED_STDERR_LOWEST);
     return copy >= 0 ? copy : fcntl(fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
@@ -29,9 +37,9 @@ static int copy_out_of_the_way(int fd) {
 
 void log_prepare_for_exit(void) {
     saved_pid = getpid();
-    if (saved_stderr >= 0 || fstat(STDERR_FILENO, &saved_status) != 0)
+    if (saved_stderr >= 0 || fstat(standard_descriptor(), &saved_status) != 0)
         return;
-    saved_stderr = copy_out_of_the_way(STDERR_FILENO);
+    saved_stderr = copy_out_of_the_way(standard_descriptor());
     int event = eventfd(0, EFD_CLOEXEC);
     if (event >= 0) {
         sentinel = copy_out_of_the_way(event);
@@ -58,10 +66,10 @@ static bool is_original_stderr(int fd) {
 
 static int stderr_descriptor(void) {
     if (!exiting)
-        return STDERR_FILENO;
+        return standard_descriptor();
     if (sentinel_stands() || is_original_stderr(saved_stderr))
         return saved_stderr;
-    return is_original_stderr(STDERR_FILENO) ? STDERR_FILENO : -1;
+    return is_original_stderr(standard_descriptor()) ? standard_descriptor() : -1;
 }
 
 /* A name or a value may hold a newline, and a message is one line. */
@@ -99,12 +107,14 @@ static NOINLINE int open_log_file(void) {
     char name[PATH_MAX];
     errno = ENAMETOOLONG;
     long fd = -1;
-    if (path_expand(&log_path, "", name))
+    bool has_name = path_expand(&log_path, "", name);
+    const char *objection = has_name ? precious_to_append(name) : NULL;
+    if (has_name && !objection)
         fd = syscall(SYS_openat, AT_FDCWD, name, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0666);
     if (fd < 0 && !__atomic_exchange_n(&log_path_failed, true, __ATOMIC_RELAXED)) {
         Line line;
         (void)snprintf(line, sizeof line, "MM_LOG: cannot write %.1024s: %s; using stderr", name,
-                       strerrordesc_np(errno));
+                       objection ?: strerrordesc_np(errno));
         write_line(stderr_descriptor(), line);
     }
     return (int)fd;

@@ -10,6 +10,7 @@
 Options options;
 OutputPath profile_path;
 OutputPath snapshot_path;
+OutputPath recording_path;
 
 typedef struct Variable {
     const char *name;
@@ -115,6 +116,7 @@ static const Variable variables[] = {
     {"MM_CHECK", "guard, sample, " A_SWITCH, .read = read_check},
     {"MM_LEAKS", "lost, " A_SWITCH, .read = read_leaks},
     {"MM_PROFILE", A_PATH, .path = &profile_path},
+    {"MM_RECORD", A_PATH, .path = &recording_path},
     {"MM_SNAPSHOT", A_PATH, .path = &snapshot_path},
     {"MM_AT_PEAK", A_SWITCH, .on = &options.at_peak},
     {"MM_SIGNAL", "a signal that can be caught, such as USR1, RTMIN+2 or 10", .read = read_signal},
@@ -123,7 +125,9 @@ static const Variable variables[] = {
 };
 
 static bool read_path(const Variable *variable, Text value, char **entry) {
-    if (means_none(value) || (variable->path == &log_path && text_is(value, "stderr")))
+    bool is_log = variable->path == &log_path;
+    options.logs_to_stdout |= is_log && text_is(value, "stdout");
+    if (means_none(value) || (is_log && (text_is(value, "stderr") || options.logs_to_stdout)))
         return true;
     /* Whoever writes MM_PROFILE=1 does not want a file of that name. */
     bool on;

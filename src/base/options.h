@@ -17,6 +17,7 @@ typedef struct Options {
     bool best_fit;
     bool membarrier;
     bool stats;
+    bool logs_to_stdout;
     bool at_peak;
     bool fail_later_too;
     bool under_valgrind;
@@ -35,6 +36,7 @@ typedef struct Options {
 extern Options options HIDDEN;
 extern OutputPath profile_path;
 extern OutputPath snapshot_path;
+extern OutputPath recording_path;
 
 static ALWAYS_INLINE bool options_check_every_block(void) {
     return options.check == CHECK_ON || options.check == CHECK_GUARD;

@@ -62,20 +62,30 @@ static bool is_stream(const char *name) {
     return stat(name, &status) == 0 && (S_ISCHR(status.st_mode) || S_ISFIFO(status.st_mode));
 }
 
-bool path_expand(const OutputPath *path, const char *suffix, char name[PATH_MAX]) {
+/* Returns the length, as append leaves it. */
+static size_t expand_escapes(const OutputPath *path, char name[PATH_MAX], bool *names_process) {
     size_t length = 0;
-    bool names_process = false;
     for (size_t i = 0; i < path->length; i++) {
         const char *rest = path->pattern + i;
         bool is_escape = rest[0] == '%' && i + 1 < path->length;
         if (is_escape && rest[1] == 'p') {
             append_pid(name, &length, "", getpid());
-            names_process = true;
+            *names_process = true;
         } else {
             append(name, &length, rest, 1);
         }
         i += is_escape && (rest[1] == 'p' || rest[1] == '%');
     }
+    return length;
+}
+
+bool path_expand_folder(const OutputPath *path, char name[PATH_MAX]) {
+    return expand_escapes(path, name, &(bool){false}) < PATH_MAX - 64;
+}
+
+bool path_expand(const OutputPath *path, const char *suffix, char name[PATH_MAX]) {
+    bool names_process = false;
+    size_t length = expand_escapes(path, name, &names_process);
     if (is_stream(name))
         return length < PATH_MAX;
     if (!names_process && getpid() != path->owner)

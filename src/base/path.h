@@ -20,3 +20,6 @@ bool path_adopt(OutputPath *path, const char *name, Text value, char **environme
 
 /* Expands %p, then appends ".pid" in a child and `suffix`. Returns false when that is too long. */
 bool path_expand(const OutputPath *path, const char *suffix, char name[PATH_MAX]);
+
+/* Only expands %p, since children share a folder. It leaves room for a file's name. */
+bool path_expand_folder(const OutputPath *path, char name[PATH_MAX]);

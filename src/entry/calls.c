@@ -26,6 +26,8 @@ static NOINLINE void *allocate(const Request *request, Caller caller) {
         p = observed_allocate(request, caller.return_address);
         annotate_unmute();
     }
+    if (UNLIKELY(options.signal))
+        dump_watch_signal_handler();
     finish_call(caller);
     return LIKELY(p) ? p : report_failure(caller, ENOMEM, request->size);
 }

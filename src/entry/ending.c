@@ -10,6 +10,7 @@
 #include "checks/leaks.h"
 #include "checks/link.h"
 #include "observers/dump.h"
+#include "observers/recording.h"
 #include "observers/stats.h"
 #include "traces/own_work.h"
 
@@ -19,7 +20,7 @@ static bool has_ended;
 
 static bool ending_has_work(void) {
     return options.stats || options.leaks || options.check || profile_path.pattern ||
-           snapshot_path.pattern;
+           snapshot_path.pattern || recording_path.pattern;
 }
 
 static COLD void print_reports(const void *exit_function) {
@@ -47,6 +48,8 @@ static COLD void finish(const void *exit_function) {
     bool has_found = checks_conclude();
     findings_summarize();
     dump_at_exit();
+    if (recording_path.pattern)
+        recording_finish();
     if (options.stats || options.leaks)
         print_reports(exit_function);
     if (IS_LINKED)

@@ -48,7 +48,10 @@ struct mallinfo introspect_mallinfo(void) {
 void introspect_print_stats(void) {
     struct mallinfo2 info = introspect_mallinfo2();
     Destination destination = log_open();
-    Writer writer = {.fd = destination.fd, .stream = destination.is_file ? NULL : stderr};
+    Writer writer = {.fd = destination.fd,
+                     .stream = destination.is_file      ? NULL
+                               : options.logs_to_stdout ? stdout
+                                                        : stderr};
     writer_print(&writer,
                  "Arena 0:\nsystem bytes     = %10zu\nin use bytes     = %10zu\n"
                  "Total (incl. mmap):\nsystem bytes     = %10zu\nin use bytes     = %10zu\n",

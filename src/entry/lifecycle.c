@@ -9,6 +9,7 @@
 #include "memory/kernel.h"
 #include "observers/dump.h"
 #include "observers/observe.h"
+#include "observers/recording.h"
 #include "process/retention.h"
 #include "traces/generation.h"
 #include "traces/own_work.h"
@@ -33,6 +34,8 @@ COLD void lifecycle_start(void) {
     if (options.check || options.leaks)
         checks_start();
     ending_prepare();
+    if (recording_path.pattern)
+        recording_start();
     ledger_start();
     threads_start(observe_diversion(), retention_enforce);
     route = observe_diversion() == DIVERT_NOTHING ? ROUTE_PLAIN : ROUTE_OBSERVED;
@@ -45,6 +48,8 @@ static void after_fork_in_child(void) {
     findings_after_fork_in_child();
     ending_prepare();
     dump_after_fork_in_child();
+    if (recording_path.pattern)
+        recording_start();
 }
 
 /* The library is linked with -z initfirst, so that this handler runs before any that allocates. */

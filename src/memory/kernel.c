@@ -9,11 +9,6 @@
 
 #include "base/options.h"
 
-/* Newer than the oldest headers that libmm builds with. */
-#ifndef MADV_POPULATE_WRITE
-#define MADV_POPULATE_WRITE 23
-#endif
-
 /* The kernel places mappings from the top of the address space down. Heaps start far below, and
  * some 25 GiB apart on x86-64, a distance that spreads them over the address map's buckets. */
 #define ROOMS_IN_ADDRESS_SPACE 5300

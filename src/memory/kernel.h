@@ -2,7 +2,14 @@
  * But for the barrier and the questions about residency, glibc's allocator makes the same calls. */
 #pragma once
 
+#include <sys/mman.h>
+
 #include "base/common.h"
+
+/* Newer than the oldest headers that libmm builds with. */
+#ifndef MADV_POPULATE_WRITE
+#define MADV_POPULATE_WRITE 23
+#endif
 
 typedef enum SystemCall {
     CALL_BRK,

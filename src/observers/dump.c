@@ -12,6 +12,7 @@
 #include "base/lock.h"
 #include "base/log.h"
 #include "base/options.h"
+#include "base/precious.h"
 #include "observers/profile.h"
 #include "observers/snapshot.h"
 #include "traces/own_work.h"
@@ -24,15 +25,26 @@
 typedef struct Format {
     const char *variable;
     const OutputPath *path;
+    Text signature; /* how every such file starts */
     void (*write)(Writer *writer, const char *moment);
 } Format;
 
 static const Format formats[DUMP_KINDS] = {
-    [DUMP_PROFILE] = {"MM_PROFILE", &profile_path, profile_write},
-    [DUMP_SNAPSHOT] = {"MM_SNAPSHOT", &snapshot_path, snapshot_write},
+    [DUMP_PROFILE] = {"MM_PROFILE",
+                      &profile_path,
+                      {"\x32\x00\x32\x0d"
+                       "alloc_objects",
+                       17},
+                      profile_write},
+    [DUMP_SNAPSHOT] = {"MM_SNAPSHOT", &snapshot_path, {"libmm-snapshot ", 15}, snapshot_write},
 };
 
+/* Programs install their handlers early. */
+#define CALLS_WATCHED_CLOSELY 4096
+#define CALLS_BETWEEN_LOOKS 256
+
 static Lock lock;
+static bool is_listening;
 
 /* Under the lock. The names are here because the thread that dumps may have a small stack. */
 static char file_name[PATH_MAX];
@@ -81,11 +93,12 @@ static int dump(DumpKind kind, const char *path, const char *moment, const char 
     int cancel_state;
     pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
     own_work_begin();
-    int error = path || path_expand(format->path, suffix, file_name)
-                    ? write_file(path ? path : file_name, format, moment)
-                    : ENAMETOOLONG;
+    const char *name = path ?: path_expand(format->path, suffix, file_name) ? file_name : NULL;
+    const char *objection = name ? precious_to_replace(name, format->signature) : NULL;
+    int error = !name ? ENAMETOOLONG : objection ? EEXIST : write_file(name, format, moment);
     if (error && !path && !has_complained[kind]) {
-        log_message("%s: cannot write %s: %s", format->variable, file_name, strerrordesc_np(error));
+        log_message("%s: cannot write %s: %s", format->variable, file_name,
+                    objection ?: strerrordesc_np(error));
         has_complained[kind] = true;
     }
     own_work_end();
@@ -109,6 +122,7 @@ static void serve_signal(void) {
 }
 
 void dump_at_exit(void) {
+    dump_check_signal_handler();
     lock_acquire(&lock);
     /* The signal may have ended the sleep that was all the program had left to do. */
     serve_signal();
@@ -122,6 +136,14 @@ void dump_if_at_peak(size_t live) {
         return;
     STORE(next_peak, live + max_size(live / PEAK_STEP_DIVISOR, SMALLEST_PEAK_STEP));
     dump_all("peak", ".peak");
+    lock_release(&lock);
+}
+
+void dump_snapshot_beside(const char *path) {
+    if (!lock_try(&lock))
+        return;
+    (void)snprintf(file_name, sizeof file_name, "%s.snapshot", path);
+    dump(DUMP_SNAPSHOT, file_name, "peak", "");
     lock_release(&lock);
 }
 
@@ -155,8 +177,23 @@ static void on_signal(int number) {
 
 AT_START void dump_listen_for_signal(void) {
     struct sigaction action = {.sa_handler = on_signal, .sa_flags = SA_RESTART};
-    if (options.signal)
-        sigaction(options.signal, &action, NULL);
+    STORE(is_listening, options.signal && sigaction(options.signal, &action, NULL) == 0);
+}
+
+void dump_check_signal_handler(void) {
+    struct sigaction action;
+    if (LOAD(is_listening) && sigaction(options.signal, NULL, &action) == 0 &&
+        action.sa_handler != on_signal &&
+        __atomic_exchange_n(&is_listening, false, __ATOMIC_RELAXED))
+        log_message("MM_SIGNAL: the program has taken over signal %d (%s), so it writes nothing; "
+                    "choose another, or use mm-profile",
+                    options.signal, sigabbrev_np(options.signal) ?: "real-time");
+}
+
+void dump_watch_signal_handler(void) {
+    static THREAD_LOCAL size_t calls;
+    if (++calls < CALLS_WATCHED_CLOSELY || calls % CALLS_BETWEEN_LOOKS == 0)
+        dump_check_signal_handler();
 }
 
 AT_START void dump_after_fork_in_child(void) {

@@ -18,7 +18,7 @@
 static size_t calls_so_far;
 
 static ALWAYS_INLINE bool is_profiling(void) {
-    return profile_path.pattern;
+    return profile_path.pattern || recording_path.pattern;
 }
 
 static ALWAYS_INLINE bool needs_sizes(void) {

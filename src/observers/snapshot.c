@@ -99,6 +99,25 @@ static int add_block(Span block, bool is_used, void *context) {
     return 0;
 }
 
+/* Within one cell the order does not matter, so such slots need only be counted. */
+static bool add_slots_at_once(Snapshot *snapshot, const SlabView *slab) {
+    if (span_size(slab->span) > FRAME_SIZE)
+        return false;
+    size_t live = 0;
+    size_t slots = 0;
+    for (size_t word = 0; word < FRAME_WORDS; word++) {
+        if (slab->survivor_starts[word])
+            return false;
+        live += count_bits(slab->live[word]);
+        slots += count_bits(slab->starts[word]);
+    }
+    snapshot->blocks[size_bucket(slab->slot_size)] += live;
+    snapshot->bytes[size_bucket(slab->slot_size)] += live * slab->slot_size;
+    advance(snapshot, slab->span.start + live * slab->slot_size, &snapshot->cell.used);
+    advance(snapshot, slab->span.start + slots * slab->slot_size, &snapshot->cell.free);
+    return true;
+}
+
 static void finish_area(Snapshot *snapshot) {
     finish_cell(snapshot);
     write_repeats(snapshot);
@@ -119,7 +138,8 @@ static int add_piece(const Piece *piece, void *context) {
     advance(snapshot, piece->payload.start, NULL);
     bool is_slab = piece->kind == PIECE_SLAB && piece->slab->slot_size <= LARGEST_SLOT;
     snapshot->slot_size = is_slab ? piece->slab->slot_size : 0;
-    survey_blocks_of(piece, add_block, snapshot);
+    if (!is_slab || !add_slots_at_once(snapshot, piece->slab))
+        survey_blocks_of(piece, add_block, snapshot);
     advance(snapshot, piece->payload.end, NULL);
     snapshot->slot_size = 0;
     return 0;

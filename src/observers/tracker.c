@@ -4,7 +4,9 @@
 
 #include "base/lock.h"
 #include "base/log.h"
+#include "base/options.h"
 #include "memory/kernel.h"
+#include "observers/recording.h"
 #include "traces/generation.h"
 
 #define FILTER_CELLS ((size_t)1 << 14)
@@ -25,14 +27,25 @@ static uint32_t *filter_cell(const void *p) {
     return &filter[hash_word((uintptr_t)p) % FILTER_CELLS];
 }
 
-static void count(const Record *block, int live, int allocated) {
+static void work_out(double change[MEASURES], const Record *block, int live, int allocated) {
     double objects = (double)block->weight / (double)max_size(block->size, 1);
     double bytes = block->size > 0 ? (double)block->weight : 0;
-    double change[MEASURES] = {allocated * objects, allocated * bytes, live * objects,
-                               live * bytes};
+    change[ALLOCATED_OBJECTS] = allocated * objects;
+    change[ALLOCATED_BYTES] = allocated * bytes;
+    change[LIVE_OBJECTS] = live * objects;
+    change[LIVE_BYTES] = live * bytes;
+}
+
+/* Releases the lock. */
+static void count(const Record *block, int live, int allocated) {
+    double change[MEASURES];
+    work_out(change, block, live, allocated);
     for (size_t i = 0; i < MEASURES; i++)
         block->origin->estimates[i] += change[i];
     STORE(*filter_cell(block->address), *filter_cell(block->address) + (uint32_t)live);
+    lock_release(&lock);
+    if (recording_path.pattern && block->generation == generation)
+        recording_count(block->origin, change);
 }
 
 static void insert(const Record *block, bool is_new) {
@@ -43,7 +56,8 @@ static void insert(const Record *block, bool is_new) {
     bool is_inserted = filter && table_insert(&table, block);
     if (is_inserted)
         count(block, +1, is_new);
-    lock_release(&lock);
+    else
+        lock_release(&lock);
     if (!is_inserted && !__atomic_exchange_n(&has_lost_track, true, __ATOMIC_RELAXED))
         log_message("no memory to record call stacks: the profile will miss some blocks");
 }
@@ -61,7 +75,8 @@ Record tracker_remove(const void *p) {
     Record block = table_remove(&table, p);
     if (block.address)
         count(&block, -1, 0);
-    lock_release(&lock);
+    else
+        lock_release(&lock);
     return block;
 }
 

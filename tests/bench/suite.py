@@ -19,6 +19,7 @@ from mmtools.results import Workload, ratio_of  # noqa: E402
 from mmtools.table import LEGEND, format_ratio, format_rows  # noqa: E402
 
 import tables  # noqa: E402
+import whole_tools  # noqa: E402
 import workloads  # noqa: E402
 
 TUNED = "libmm-all"
@@ -150,16 +151,24 @@ def holes(suite: Suite) -> list[str]:
 
 
 def profiling(suite: Suite) -> list[str]:
-    settings = {"MM_PROFILE": f"{suite.scratch}/profile"}
-    profiled = Allocator("MM_PROFILE", suite.libmm.library, settings)
-    jobs = [dataclasses.replace(job, name=f"{job.name} profiled") for job in suite.program_jobs()]
-    measured = suite.measure_all(jobs, [suite.libmm, profiled])
-    return [tables.costs("time against plain libmm", measured, [profiled.name], "libmm")]
+    def on_libmm(name: str, value: str) -> Allocator:
+        return Allocator(name, suite.libmm.library, {name.partition("=")[0]: value})
+
+    watched = [on_libmm("MM_RECORD", f"{suite.scratch}/r"), on_libmm("MM_CHECK=sample", "sample")]
+    jobs = [dataclasses.replace(job, name=f"{job.name} watched") for job in suite.program_jobs()]
+    measured = suite.measure_all(jobs, [suite.libmm, *watched])
+    names = [each.name for each in watched]
+    return [tables.costs("time against plain libmm", measured, names, "libmm")]
+
+
+def tools(suite: Suite) -> list[str]:
+    jobs = [job for job in suite.program_jobs() if re.search(suite.match, job.name)]
+    return [whole_tools.costs(jobs, suite.scratch), whole_tools.leak_scan(suite.build)]
 
 
 PARTS: dict[str, Callable[[Suite], list[str]]] = {
     part.__name__.replace("_", "-"): part
-    for part in (programs, patterns, calls, memory, scaling, start_up, holes, profiling)
+    for part in (programs, patterns, calls, memory, scaling, start_up, holes, profiling, tools)
 }
 
 

@@ -11,6 +11,8 @@ from harness import PROGRAMS, ROOT, run
 
 ACTIVE = "statistics (fast mode"
 
+TOOLS = ("mm-run", "mm-bench", "mm-check", "mm-profile", "mm-report")
+
 
 def clone(folder):
     """Clones the working tree as it is, through a repository of its own."""
@@ -85,12 +87,15 @@ def test_the_tools_find_the_library(installed):
     run(installed.bin / "mm-report", "heap", "-o", "page.html")
     assert "| libmm" in run(installed.bin / "mm-bench", "-n2", "--only=glibc,libmm", "true").stdout
     version = run("pkg-config", "--modversion", "libmm", **installed.settings).stdout
-    for tool in ("mm-run", "mm-bench", "mm-report"):
+    run(installed.bin / "mm-check", "true")
+    run(installed.bin / "mm-profile", "ls")
+    assert "drawFlame" in Path("mm-profile.html").read_text()
+    for tool in TOOLS:
         assert run(installed.bin / tool, "--version").stdout == f"{tool} {version}"
 
 
 def test_the_man_pages_render_without_warnings(installed):
-    for page in ("libmm", "mm-run", "mm-bench", "mm-report"):
+    for page in ("libmm", *TOOLS):
         result = run("man", "--warnings", "-M", installed.man, page)
         assert (
             "SYNOPSIS" in result.stdout and "@VERSION@" not in result.stdout and not result.stderr

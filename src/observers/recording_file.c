@@ -1,0 +1,118 @@
+#include "observers/recording_file.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "base/options.h"
+#include "base/small_file.h"
+#include "memory/kernel.h"
+
+/* A process that changes its user cannot enlarge the file, so it starts ample, and sparse. */
+#define FIRST_SIZE (2 * MIB)
+#define LARGEST_SIZE GIB
+#define MOST_FILES_OF_A_PID 10000
+
+static Heading *heading;
+static size_t mapped;
+static size_t backed;
+static char name[PATH_MAX];
+
+Heading *recording_file_heading(void) {
+    return heading;
+}
+
+const char *recording_file_name(void) {
+    return name;
+}
+
+/* No descriptor is kept, since the program may close it. libc's open is a cancellation point. */
+static bool map_file(int flags, size_t size) {
+    struct rlimit limit;
+    errno = EFBIG;
+    if (size > LARGEST_SIZE || (getrlimit(RLIMIT_FSIZE, &limit) == 0 && limit.rlim_cur < size))
+        return false;
+    int fd = (int)syscall(SYS_openat, AT_FDCWD, name, O_RDWR | O_CLOEXEC | flags, 0666);
+    if (fd < 0)
+        return false;
+    void *start = ftruncate(fd, (off_t)size) == 0
+                      ? mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0)
+                      : MAP_FAILED;
+    syscall(SYS_close, fd);
+    if (start == MAP_FAILED)
+        return false;
+    madvise(start, size, MADV_RANDOM);
+    if (heading)
+        munmap(heading, mapped);
+    heading = start;
+    mapped = size;
+    return true;
+}
+
+/* On a full disk, the first write to a page would be a SIGBUS. */
+static bool back(size_t size) {
+    size = round_up(size, page_size);
+    if (size > backed &&
+        madvise((char *)heading + backed, size - backed, MADV_POPULATE_WRITE) != 0 &&
+        errno == EFAULT)
+        return false;
+    backed = max_size(backed, size);
+    return true;
+}
+
+/* A process keeps its id through exec, and ids are used again. */
+static bool create(void) {
+    errno = ENAMETOOLONG;
+    if (!path_expand_folder(&recording_path, name))
+        return false;
+    mkdir(name, 0777);
+    size_t length = strlen(name);
+    for (int number = 1; number <= MOST_FILES_OF_A_PID; number++) {
+        (void)snprintf(name + length, sizeof name - length, "/%d.%d", getpid(), number);
+        if (map_file(O_CREAT | O_EXCL, FIRST_SIZE))
+            return true;
+        if (errno != EEXIST)
+            break;
+    }
+    return false;
+}
+
+bool recording_file_open(void) {
+    if (heading)
+        munmap(heading, mapped);
+    heading = NULL;
+    backed = 0;
+    if (!create() || !back(sizeof *heading)) {
+        log_message("MM_RECORD: cannot write %.1024s: %s", name, strerrordesc_np(errno));
+        heading = NULL;
+        return false;
+    }
+    heading->version = RECORDING_VERSION;
+    heading->pid = (uint32_t)getpid();
+    heading->used = sizeof *heading;
+    small_file_read("/proc/self/cmdline", heading->command, sizeof heading->command);
+    memcpy(heading->magic, "libmm-recording\n", sizeof heading->magic);
+    return true;
+}
+
+uint32_t recording_file_add(EntryKind kind, const void *head, size_t head_size, const void *tail,
+                            size_t tail_size) {
+    size_t size = round_up(sizeof(Entry) + head_size + tail_size, sizeof(uint64_t));
+    size_t end = heading->used + size;
+    if (heading->is_full || (end > mapped && !map_file(0, 2 * mapped)) || !back(end)) {
+        heading->is_full = true;
+        return 0;
+    }
+    Entry *entry = (Entry *)((char *)heading + heading->used);
+    *entry = (Entry){kind, (uint32_t)size};
+    memcpy(mempcpy(entry + 1, head, head_size), tail, tail_size);
+    STORE_RELEASE(heading->used, end);
+    return (uint32_t)(end - size + sizeof *entry);
+}

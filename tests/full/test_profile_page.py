@@ -1,0 +1,89 @@
+"""mm-profile's page in Chromium, and its file in pprof."""
+
+import os
+import re
+import shutil
+
+import pytest
+from selenium import webdriver
+from selenium.webdriver.chrome.service import Service
+from selenium.webdriver.support.ui import Select, WebDriverWait
+
+from harness import ROOT, run
+
+MM_PROFILE = ROOT / "scripts/mm-profile"
+MARKUP = "<img src=x onerror=alert(1)></script><b>"
+FLAGS = (
+    "--headless --disable-gpu --disable-quic --no-first-run --disable-sync --window-size=1300,1500"
+    " --disable-background-networking --disable-component-update"
+)
+
+
+def open_browser():
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    for flag in FLAGS.split() + ["--no-sandbox"] * (os.geteuid() == 0):
+        options.add_argument(flag)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    return webdriver.Chrome(service=Service(shutil.which("chromedriver")), options=options)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with open_browser() as driver:
+        yield driver
+
+
+def boxes(browser):
+    """Those that can be seen: each one's width, colour and element, by its name."""
+    script = """return [...document.querySelectorAll('#flame g.slice')].map((box) => {
+        const shape = box.querySelector('path');
+        return [box.textContent, shape.getBoundingClientRect().width, shape.style.fill, shape]; })"""
+    return {text.split()[0]: rest for text, *rest in browser.execute_script(script) if text}
+
+
+def text_of(browser, identifier):
+    return browser.find_element("id", identifier).text
+
+
+def test_the_page_renders_zooms_and_searches(browser, build, subject, tmp_path):
+    run(MM_PROFILE, f"{subject} leak churn; {build('hoarder.cpp')}; true")
+    browser.get((tmp_path / "mm-profile.html").as_uri())
+    assert re.search(r"peaked at 39\.\d MiB .* shop::take_order", text_of(browser, "answer"))
+    assert re.search(r"shop::take_order .*hoarder.cpp:\d+\ninlined in", text_of(browser, "sites"))
+    assert "RSS" in text_of(browser, "timeline") and "by address" in text_of(browser, "snapshot")
+    assert boxes(browser)["shop::take_order"][0] > 0.9 * boxes(browser)["all"][0] > 1000
+
+    browser.find_element("id", "search").send_keys("TAKE_or")
+    assert re.match(r"38\.\d MiB matches", text_of(browser, "matches"))
+    assert boxes(browser)["shop::take_order"][1] != boxes(browser)["shop::serve"][1]
+
+    Select(browser.find_element("id", "process")).select_by_index(1)
+    Select(browser.find_element("id", "measure")).select_by_visible_text("bytes allocated in all")
+    width, _, box = boxes(browser)["leak_many"]
+    whole = boxes(browser)["all"][0]
+    assert width / whole == pytest.approx(0.2, abs=0.03)
+    webdriver.ActionChains(browser).move_to_element(box).click().perform()
+    WebDriverWait(browser, 20).until(lambda _: boxes(browser)["leak_here"][0] > 0.95 * whole)
+    assert browser.get_log("browser") == []
+
+
+def test_names_and_command_lines_stay_text(browser, build, tmp_path):
+    program = tmp_path / MARKUP.replace("/", "")
+    run("objcopy", "-g", "--redefine-sym", f"main={MARKUP}", build("many_blocks.c"), program)
+    run(MM_PROFILE, program, 100000, MARKUP, 1, status=None)
+    browser.get((tmp_path / "mm-profile.html").as_uri())
+    assert MARKUP in text_of(browser, "command") and program.name in text_of(browser, "title")
+    assert "src=x" in browser.execute_script("return JSON.stringify(profile().labels)")
+    assert not browser.find_elements("css selector", "img, #flame b, #title *, #command *")
+    assert browser.get_log("browser") == []
+
+
+def test_pprof_shows_readable_names_and_lines(build):
+    run(MM_PROFILE, build("hoarder.cpp"), status=3)
+    top = run("go", "tool", "pprof", "-top", "-lines", "-unit=B", "mm-profile.pb").stdout
+    size = re.search(r"^ *(\d+)B .* shop::take_order.*hoarder.cpp:\d+", top, re.M)[1]
+    assert int(size) == pytest.approx(40e6, rel=0.1)
+    run(ROOT / "scripts/mm-run", "--profile", "plain.pb", build("hoarder.cpp"), status=3)
+    top = run("go", "tool", "pprof", "-top", "-sample_index=alloc_space", "plain.pb").stdout
+    assert "shop::serve" in top
