@@ -1,0 +1,2 @@
+/* bugs.c as C++, where it uses new[] and delete[]. */
+#include "bugs.c"
