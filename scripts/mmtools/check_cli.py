@@ -1,8 +1,10 @@
 """Run a command and all its children, and report their heap errors and leaks."""
 
 import argparse
+import contextlib
 import os
 import secrets
+import struct
 import subprocess
 import sys
 import tempfile
@@ -35,7 +37,8 @@ def parse() -> argparse.Namespace:
     add("--suppress", type=Path, action="append", default=[], metavar="FILE", help="leak:PATTERN")
     add("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    arguments.command = arguments.command[arguments.command[:1] == ["--"] :]
+    if arguments.command[:1] == ["--"]:
+        del arguments.command[0]
     if not arguments.command:
         parser.error("no command given")
     return arguments
@@ -48,17 +51,24 @@ def is_running(pid: int) -> bool:
         return False
 
 
+def why_not_started(name: str, pid: int) -> str:
+    """A program in the background may only have been slow to start."""
+    if is_running(pid) and not launch.why_out_of_reach(name):
+        return f"{name}: it is still running"
+    return f"{name}: it is {launch.why_never_loaded(name)}"
+
+
 def unchecked(logs: list[Log], command: "subprocess.Popen[bytes]", program: str) -> Iterator[str]:
     """What the checks did not reach, and why."""
     started = {command.pid: program} | {p: name for log in logs for p, name in log.spawned.items()}
     logged = {log.pid for log in logs}
     for pid, name in started.items():
         if pid not in logged or launch.why_out_of_reach(name):
-            yield f"{name}: it is {launch.why_never_loaded(name)}"
+            yield why_not_started(name, pid)
     for log in logs:
         for name in log.programs:
             if name == log.pending or launch.why_out_of_reach(name):
-                yield f"{name}: it is {launch.why_never_loaded(name)}"
+                yield why_not_started(name, log.pid)
         if log.allocator:
             yield f"{log.name}: it has its own allocator, a malloc in {log.allocator}"
         if log.pending or not log.is_unfinished:
@@ -72,12 +82,22 @@ def unchecked(logs: list[Log], command: "subprocess.Popen[bytes]", program: str)
         yield f"{log.label} to its end: it {reason}"
 
 
+def ignore_umask_in(folder: Path) -> None:
+    """A process that changes its user must still append to its log. This is a default ACL."""
+    version, owner, group, others, no_id = 2, 0x01, 0x04, 0x20, 0xFFFFFFFF
+    rights = {owner: os.R_OK | os.W_OK, group: os.W_OK, others: os.W_OK}
+    entries = b"".join(struct.pack("<HHI", who, what, no_id) for who, what in rights.items())
+    with contextlib.suppress(OSError):
+        os.setxattr(folder, "system.posix_acl_default", struct.pack("<I", version) + entries)
+
+
 def run_checked(arguments: argparse.Namespace) -> tuple["subprocess.Popen[bytes]", list[Log]]:
     with tempfile.TemporaryDirectory(prefix="mm-check-", ignore_cleanup_errors=True) as scratch:
         # A child may change its user. Only those who know the name can write here.
         folder = Path(scratch) / secrets.token_hex(8)
         folder.mkdir()
         folder.chmod(0o733)
+        ignore_umask_in(folder)
         os.chmod(scratch, 0o711)
         variables = {
             "LD_PRELOAD": launch.preload([location.library(), location.check_library()], folder),

@@ -1,5 +1,7 @@
 """Reads what each process has logged under mm-check: its findings, and how far it got."""
 
+import functools
+import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +10,6 @@ from typing import Optional
 from .source_lines import FRAME, place_in
 from .symbols import Place
 
-MESSAGE = re.compile(r"libmm: (.*?)\[\d+\]: (.*)")
 ERROR = re.compile(r"error (\d+): (.*?)(?: \((?:0x[0-9a-f]+|\(nil\))\))?$")
 REPEATS = re.compile(r"error (\d+) occurred (\d+) times")
 LEAK = re.compile(r"  (\d+) bytes in (\d+) blocks?, lost (\(|with )leak (\d+)")
@@ -45,6 +46,7 @@ class Log:
 def read_note(log: Log, note: str) -> None:
     event, _, rest = note.partition(" ")
     number, _, program = rest.partition(" ")
+    program = program.replace("/./", "/")
     if event == "exec":
         log.pending = program
         log.programs.append(program)
@@ -60,12 +62,23 @@ def read_note(log: Log, note: str) -> None:
         log.is_unfinished = event == "started"
 
 
+@functools.cache
+def built_at(module: str) -> int:
+    try:
+        status = os.stat(module)
+    except OSError:
+        return 0
+    return min(status.st_mtime_ns, status.st_ctime_ns)
+
+
 def read(path: Path) -> Log:
     log = Log(int(path.name))
+    prefixed = re.compile(rf"libmm: (.*?)\[{log.pid}\]: (.*)")
+    written_at = path.stat().st_mtime_ns
     numbered: dict[str, Finding] = {}
     stack: list[Place] = []
     for line in path.read_text(errors="surrogateescape").splitlines():
-        message = MESSAGE.fullmatch(line)
+        message = prefixed.fullmatch(line)
         log.name, text = (message[1], message[2]) if message else (log.name, "")
         if text.startswith("@"):
             read_note(log, text[1:])
@@ -85,6 +98,9 @@ def read(path: Path) -> Log:
         elif (title := TITLE.match(line)) and log.findings:
             stack = log.findings[-1].stacks.setdefault(title[1], [])
         elif FRAME.match(line) and (place := place_in(line)):
+            # The new file's names and lines would be another program's.
+            if built_at(place.module) > written_at:
+                place = place._replace(module=f"{place.module} (replaced)")
             stack.append(place)
         elif not text.startswith(("leaks: ", "no leaks")):
             log.messages.append(line)

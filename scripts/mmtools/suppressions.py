@@ -41,7 +41,8 @@ def load(path: Path) -> list[re.Pattern[str]]:
         raise ToolError(f"{path} is larger than 1 MiB, so it is hardly a suppression file")
     patterns = []
     for number, line in enumerate(decode(content).splitlines(), 1):
-        line = re.sub(r"(^|\s)#.*", "", line).strip()
+        # Files that were joined keep their byte order marks.
+        line = re.sub(r"(^|\s)#.*", "", line.lstrip("\ufeff")).strip()
         kind, _, pattern = (part.strip() for part in line.partition(":"))
         if kind.lower() == "leak" and pattern:
             patterns.append(compile_pattern(pattern))
