@@ -30,6 +30,7 @@ BUGS = {
     "leak": ("definitely lost: 40 bytes", "leak: 40 bytes in 1 block, directly lost"),
     "cycle": ("indirectly lost: 24 bytes", "leak: 40 bytes in 1 block, directly lost"),
 }
+ANYTHING_BUT_LEAKS = re.compile(r"^(libmm|mm-check): (?!leak: |no errors|found \d+ leak)", re.M)
 in_both_languages = pytest.mark.parametrize("source", ["bugs.c", "check_bugs.cpp"])
 in_one_thread_and_two = pytest.mark.parametrize("threads", [(), ("thread",)], ids=["one", "two"])
 
@@ -168,6 +169,6 @@ def test_a_real_program_has_no_finding_that_memcheck_lacks(job_folder, job, reco
         lost = lost_under_mm_check(report)
         record_property(f"lost under {mode}", lost)
         assert Path(mode).read_bytes() == Path("plain").read_bytes()
-        assert not re.search(r"^(libmm|mm-check): (?!leak: |no errors|found \d+ leak)", report, re.M)
+        assert not ANYTHING_BUT_LEAKS.search(report), report
         assert results[mode].returncode == (FOUND if lost else 0), report
         assert lost <= allowed, report
