@@ -37,8 +37,7 @@ def parse() -> argparse.Namespace:
     add("--suppress", type=Path, action="append", default=[], metavar="FILE", help="leak:PATTERN")
     add("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.command[:1] == ["--"]:
-        del arguments.command[0]
+    arguments.command = launch.without_dashes(arguments.command)
     if not arguments.command:
         parser.error("no command given")
     return arguments

@@ -61,6 +61,10 @@ def is_in_foreground() -> bool:
         return False
 
 
+def without_dashes(words: list[str]) -> list[str]:
+    return words[1:] if words[:1] == ["--"] else words
+
+
 def as_typed(words: list[str]) -> tuple[list[str], dict[str, str]]:
     """`NAME=value program` works, and so does one quoted string for the shell."""
     if len(words) == 1 and not shutil.which(words[0]):
@@ -85,7 +89,10 @@ def start(words: list[str], environment: dict[str, str]) -> "subprocess.Popen[by
 
 
 def run(
-    tool: str, words: list[str], variables: dict[str, str], poll: Optional[Callable[[], None]] = None
+    tool: str,
+    words: list[str],
+    variables: dict[str, str],
+    poll: Optional[Callable[[], None]] = None,
 ) -> "subprocess.Popen[bytes]":
     """Waits for the command, which gets the signals. The tool outlives them, to make its report."""
     words, typed = as_typed(words)

@@ -8,7 +8,8 @@ SIGNATURE = rb"\x32\x00\x32\x0dalloc_objects"
 TYPES = [("alloc_objects", "count"), *((f"{n}_space", "bytes") for n in ("alloc", "inuse", "peak"))]
 
 # The field numbers of a Profile in profile.proto.
-SAMPLE_TYPE, SAMPLE, MAPPING, LOCATION, FUNCTION, STRING, COMMENT, DEFAULT = 1, 2, 3, 4, 5, 6, 13, 14
+SAMPLE_TYPE, SAMPLE, MAPPING, LOCATION, FUNCTION, STRING = range(1, 7)
+COMMENT, DEFAULT = 13, 14
 
 
 def varint(value: int) -> bytes:

@@ -23,9 +23,8 @@ MIB = 1 << 20
 @dataclass
 class Profile:
     recording: Recording
-    raw: dict[Stack, Figures]  # innermost first, as they were
-    stacks: dict[Stack, Figures]  # each starts at its site
-    sites: dict[Stack, Figures]  # a frame, and those that it was inlined into or named after
+    stacks: dict[Stack, Figures]  # innermost first, from the site on
+    sites: dict[Stack, Figures]  # a frame, and those that it was inlined into
     is_cut: bool  # much of the peak has stacks too deep to reach main
 
 
@@ -60,18 +59,20 @@ def without_wrappers(stack: Stack, wrappers: set[str]) -> Stack:
     return tuple(symbols.from_the_program(list(stack[start:]))) or (NO_STACK,)
 
 
+def named_part(stack: Stack) -> Stack:
+    """Code without a symbol counts towards its caller."""
+    return tuple(frame for frame in stack if frame.function) or stack
+
+
 def site_of(stack: Stack) -> Stack:
-    """Code without a symbol is known by the first function below it that has one."""
     if not stack[0].function:
-        named = next((frame for frame in stack if frame.function), None)
-        nameless = stack[0]._replace(offset=0) if named else stack[0]
-        return (nameless, named._replace(offset=0)) if named else (nameless,)
+        return stack[:1]
     length = next((i for i, frame in enumerate(stack) if not frame.is_inlined), len(stack) - 1) + 1
     return tuple(frame._replace(offset=0, is_inlined=False) for frame in stack[:length])
 
 
 def name_of(frame: Frame) -> str:
-    return frame.function or f"(no symbol, in {os.path.basename(frame.module) or 'generated code'})"
+    return frame.function or f"{os.path.basename(frame.module)}+{frame.offset:#x}"
 
 
 def shortened(name: str) -> str:
@@ -87,10 +88,15 @@ def shortened(name: str) -> str:
 def describe(site: Stack) -> tuple[str, str, list[str]]:
     """Its name, its place, and a line for each frame that it is a part of."""
     first, *rest = site
-    relation = "inlined in" if first.function else "called by"
-    context = [f"{relation} {shortened(each.function)} {each.location * bool(each.file)}" for each in rest]
-    place = first.location if first.file or first.offset else os.path.basename(first.module)
-    return shortened(name_of(first)), place, [line.strip() for line in context]
+    context = [f"inlined in {shortened(each.function)} {each.location}" for each in rest]
+    place = first.location if first.file else os.path.basename(first.module)
+    return shortened(name_of(first)), place, context
+
+
+def as_called(frame: Frame, recording: Recording) -> Frame:
+    """The program's file may have another name than the one that it was started by."""
+    is_program = frame.module and ".so" not in frame.module
+    return frame._replace(module=recording.name) if is_program else frame
 
 
 def name_all(recordings: list[Recording]) -> list[Profile]:
@@ -98,14 +104,14 @@ def name_all(recordings: list[Recording]) -> list[Profile]:
     profiles = []
     for recording in recordings:
         raw = added(
-            (tuple(frame for place in places for frame in known[place]), figures)
+            (tuple(as_called(f, recording) for place in places for f in known[place]), figures)
             for places, figures in recording.sites
         )
         wrappers = find_wrappers(raw)
-        stacks = added((without_wrappers(stack, wrappers), each) for stack, each in raw.items())
+        stacks = added((named_part(without_wrappers(s, wrappers)), f) for s, f in raw.items())
         sites = added((site_of(stack), figures) for stack, figures in stacks.items())
         cut = sum(f.peak for places, f in recording.sites if len(places) >= DEEPEST_RECORDED)
-        profiles.append(Profile(recording, raw, stacks, sites, cut > recording.peak.size / 4))
+        profiles.append(Profile(recording, stacks, sites, cut > recording.peak.size / 4))
     return profiles
 
 
@@ -124,8 +130,8 @@ def caveats(profile: Profile) -> list[str]:
     nameless = added((s[0].module, f) for s, f in profile.sites.items() if not s[0].file)
     for module, figures in nameless.items():
         if module and figures.peak > peak / 2:
-            advice = "build it with -g, or install its debug symbols, to see lines"
-            notes.append(f"{os.path.basename(module)} has no debug information; {advice}.")
+            advice = "for lines and all functions, build it with -g or install its symbols"
+            notes.append(f"{os.path.basename(module)} has no debug information: {advice}.")
     if recording.is_full:
         notes.append("The recording could not grow, so some call stacks are missing.")
     return notes if symbols.has_tools() else [*notes, symbols.NO_TOOLS]

@@ -28,7 +28,7 @@ too, `mm-report PAGE.recording` makes the page. The exit status is COMMAND's.
 
 
 class Watcher:
-    """The library sees the RSS only when it takes a sample, but pages are touched at other times."""
+    """The library sees the RSS only at its samples, but pages are touched at other times too."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -54,7 +54,8 @@ class Watcher:
     @staticmethod
     def note(moments: list[Moment], size: int) -> None:
         now = time.monotonic()
-        if len(moments) < 2 or now - moments[-2].seconds > (now - moments[0].seconds) / MOST_MOMENTS:
+        step = (now - moments[0].seconds) / MOST_MOMENTS if moments else 0
+        if len(moments) < 2 or now - moments[-2].seconds > step:
             moments.append(Moment(now, size))
         else:
             moments[-1] = Moment(now, max(size, moments[-1].size))
@@ -76,7 +77,7 @@ def parse() -> argparse.Namespace:
     add("--keep", action="store_true", help="keep the recording")
     add("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    arguments.command = arguments.command[arguments.command[:1] == ["--"] :]
+    arguments.command = launch.without_dashes(arguments.command)
     if not arguments.command:
         parser.error("no command given")
     return arguments

@@ -28,15 +28,15 @@ def summary(largest: profile.Profile, processes: int, tool: str) -> Iterator[str
     among = f", the largest of {processes} processes," * (processes > 1)
     yield (
         f"{tool}: {recording.name}[{recording.pid}]{among} peaked at"
-        f" {format_size(recording.peak.size)} live, with an RSS of {format_size(recording.most_rss)}"
+        f" {format_size(recording.peak.size)} live,"
+        f" with an RSS of {format_size(recording.most_rss)}"
     )
     sites = sorted(largest.sites.items(), key=lambda pair: -pair[1].peak)
     for site, figures in sites[:SITES_SHOWN]:
         share = figures.peak / max(recording.peak.size, 1)
-        name, place, context = profile.describe(site)
+        name, place, _ = profile.describe(site)
         if share >= 0.005:
-            where = place if site[0].function else " ".join(context) or place
-            yield f"  {format_size(figures.peak):>10} {share:4.0%}  {name}  {where[:200]}"
+            yield f"  {format_size(figures.peak):>10} {share:4.0%}  {name}  {place}"
     yield from (f"{tool}: {caveat}" for caveat in profile.caveats(largest))
 
 

@@ -5,6 +5,7 @@ const { listed, profiles } = JSON.parse(document.getElementById("data").textCont
 const CALLS = 3;
 const ROW_HEIGHT = 24;
 const MOST_ROWS = 22;
+const LETTER_WIDTH = 7;
 const SMALLEST_SHARE = 0.001;
 const MATCH_COLOUR = "#f06bb8";
 const CONFIG = { displayModeBar: false, responsive: true };
@@ -61,9 +62,22 @@ function buildTree() {
   return { shown, matched };
 }
 
-function drawFlame(keepsZoom) {
+// Plotly hides a label that does not fit.
+function labelOf(node, pixels) {
+  const letters = Math.floor((pixels - 8) / LETTER_WIDTH);
+  const whole = `${node.short}  ${amount(node.value, measure())}`;
+  if (whole.length <= letters) return whole;
+  const name = node.short.length <= letters ? node.short : node.short.split("::").pop();
+  return name.length <= letters || letters < 3 ? name : `${name.slice(0, letters - 1)}…`;
+}
+
+// `level` is the box that has been zoomed into.
+function drawFlame(level = "all") {
   const { shown, matched } = buildTree();
-  const rows = Math.min(Math.max(...shown.map((node) => node.depth), 2), MOST_ROWS);
+  const top = shown.find((node) => node.id === level) ?? { value: 1, depth: 1 };
+  const depths = shown.filter((node) => node.value > top.value / 100).map((node) => node.depth - top.depth + 1);
+  const rows = Math.min(Math.max(...depths, 2), MOST_ROWS);
+  const width = element("flame").clientWidth;
   const whole = total(measure());
   const hover = (node) =>
     [node.name.slice(0, 140), node.file, `${amount(node.value, measure())}, ${((100 * node.value) / whole).toFixed(1)}%`]
@@ -72,7 +86,7 @@ function drawFlame(keepsZoom) {
     type: "icicle",
     ids: shown.map((node) => node.id),
     parents: shown.map((node) => node.parent),
-    labels: shown.map((node) => escaped(`${node.short}  ${amount(node.value, measure())}`)),
+    labels: shown.map((node) => escaped(labelOf(node, (width * node.value) / top.value))),
     values: shown.map((node) => node.value),
     hovertext: shown.map(hover),
     hoverinfo: "text",
@@ -84,7 +98,7 @@ function drawFlame(keepsZoom) {
     branchvalues: "total",
     tiling: { orientation: "v", pad: 0 },
     maxdepth: rows,
-    level: keepsZoom ? element("flame").data?.[0]?.level : undefined,
+    level,
   };
   const layout = {
     height: rows * ROW_HEIGHT + 30,
@@ -92,6 +106,10 @@ function drawFlame(keepsZoom) {
     uniformtext: { minsize: 11, mode: "hide" },
   };
   Plotly.newPlot("flame", [trace], layout, CONFIG);
+  element("flame").on("plotly_icicleclick", ({ nextLevel }) => {
+    if (nextLevel !== undefined) setTimeout(() => drawFlame(nextLevel || "all"));
+    return false;
+  });
   element("matches").textContent = query() ? `${amount(matched, measure())} matches, ${percent(matched, measure())}` : "";
   element("guide").textContent = whole === 0 ? "Nothing was live then." :
     `Each box is a function, as wide as its share. Below it are ${element("direction").selectedIndex
@@ -108,7 +126,7 @@ function drawSites() {
     add(heading, "th", index === measure() ? `${name} ▾` : name, "number"));
   add(heading, "th", "Share", "number");
   add(heading, "th", "Function");
-  const sites = sitesBy(measure()).filter(([values]) => values[measure()] > 0);
+  const sites = sitesBy(measure()).filter(([values]) => values[measure()] > total(measure()) * SMALLEST_SHARE);
   for (const [values, name, place, context] of sites.slice(0, 15)) {
     const row = add(table, "tr", "", matches(name, place, ...context) ? "match" : "");
     values.forEach((value, index) => add(row, "td", amount(value, index), "number"));
@@ -142,8 +160,8 @@ function drawTimeline() {
   Plotly.newPlot("timeline", traces, layout, CONFIG);
 }
 
-function drawMeasure(keepsZoom) {
-  drawFlame(keepsZoom);
+function drawMeasure(level) {
+  drawFlame(level);
   drawSites();
 }
 
@@ -155,24 +173,24 @@ function drawProcess() {
   answer.replaceChildren("The heap peaked at ");
   add(answer, "b", size(peak[1]));
   answer.append(` after ${peak[0].toFixed(2)} s, and the RSS at ${size(rss)}. `);
-  for (const [values, site, place, context] of sitesBy(0).slice(0, 1)) {
+  for (const [values, site, place] of sitesBy(0).slice(0, 1)) {
     answer.append(`The largest part, ${percent(values[0], 0)}, came from `);
     add(answer, "b", site);
-    answer.append(site.startsWith("(") ? ` ${context.join(" ")}.` : ` (${place}).`);
+    answer.append(` (${place}).`);
   }
   const ending = "The process did not end by calling exit, so “the end” is the last that was seen of it.";
   element("caveats").replaceChildren();
   for (const caveat of hasExited ? caveats : [...caveats, ending]) add(element("caveats"), "p", caveat);
   element("direction").selectedIndex = isCut ? 1 : 0;
   element("snapshot").innerHTML = snapshot; // escaped by page.py
-  drawMeasure(false);
+  drawMeasure();
   drawTimeline();
 }
 
 listed.forEach((text, index) => (add(element("process"), "option", text).disabled = index >= profiles.length));
 element("processes").hidden = listed.length < 2;
 element("process").addEventListener("change", drawProcess);
-element("measure").addEventListener("change", () => drawMeasure(false));
-element("direction").addEventListener("change", () => drawFlame(false));
-element("search").addEventListener("input", () => drawMeasure(true));
+element("measure").addEventListener("change", () => drawMeasure());
+element("direction").addEventListener("change", () => drawFlame());
+element("search").addEventListener("input", () => drawMeasure(element("flame").data[0].level));
 drawProcess();

@@ -15,7 +15,8 @@ MOST_SITES = 30
 MOST_LISTED = 200
 
 STYLE = """
-body { max-width: 1280px } #controls { display: flex; flex-wrap: wrap; gap: 6px 18px; margin: 8px 0 }
+body { max-width: 1280px }
+#controls { display: flex; flex-wrap: wrap; gap: 6px 18px; margin: 8px 0 }
 select, input { font: inherit } #process { max-width: 100% } #search { width: 230px }
 #sites td { vertical-align: top; border-top: 1px solid #e3e3e3; padding-block: 3px }
 #sites td:last-child { overflow-wrap: anywhere; width: 100% } #sites small { display: block }
@@ -35,10 +36,11 @@ BODY = """
 <span id="matches"></span></div>
 <p class="note" id="guide"></p><div id="flame"></div>
 <h2>Where it was allocated</h2>
-<p class="note">Helpers such as <code>operator new</code>, <code>xmalloc</code> and the C++ containers
-count towards their callers. All figures are estimates from samples.</p><table id="sites"></table>
-<h2>Over time</h2><p class="note">Live bytes are what the program has from <code>malloc</code>. The RSS
-is all its memory that is in RAM.</p><div id="timeline"></div><div id="snapshot"></div>
+<p class="note">Helpers such as <code>operator new</code>, <code>xmalloc</code> and the C++
+containers count towards their callers, as do functions without a name. All figures are estimates
+from samples.</p><table id="sites"></table>
+<h2>Over time</h2><p class="note">Live bytes are what the program has from <code>malloc</code>.
+The RSS is all its memory that is in RAM.</p><div id="timeline"></div><div id="snapshot"></div>
 <noscript>This page needs JavaScript.</noscript>
 """
 
@@ -52,7 +54,7 @@ def largest(figures: dict[Stack, Figures], count: int) -> set[Stack]:
 
 
 def labels_of(stack: Stack) -> tuple[tuple[str, str], ...]:
-    """Name and file. A run of frames without symbols, or of recursion, is one."""
+    """Name and file. Direct recursion is one frame."""
     labels = [(name_of(frame), frame.file or frame.module) for frame in stack]
     return tuple(label for i, label in enumerate(labels) if i == 0 or label != labels[i - 1])
 

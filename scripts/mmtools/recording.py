@@ -64,7 +64,7 @@ def is_one(path: Path) -> bool:
 
 
 def read_timeline(recording: Recording, content: bytes, step: float) -> None:
-    points = POINT.iter_unpack(content[HEADING.size :][: POINTS * POINT.size])
+    points = POINT.iter_unpack(content[HEADING.size:][:POINTS * POINT.size])
     for index, (most, last, rss) in enumerate(points):
         if rss:
             end = min((index + 1) * step, recording.seconds)
@@ -86,15 +86,15 @@ def read_entries(recording: Recording, content: bytes, peak_number: int) -> None
         kind, size = ENTRY.unpack_from(content, offset)
         if size < ENTRY.size or offset + size > len(content):
             raise struct.error
-        body = content[offset + ENTRY.size : offset + size]
+        body = content[offset + ENTRY.size:offset + size]
         if kind == MODULE_KIND:
             start, end, bias = MODULE.unpack_from(body)
-            path = body[MODULE.size :].partition(b"\0")[0].decode(errors="surrogateescape")
+            path = body[MODULE.size:].partition(b"\0")[0].decode(errors="surrogateescape")
             modules[start] = (end, bias, path)
             bisect.insort(starts, start)
         elif kind == SITE_KIND:
             number, at_peak, live, allocated, calls = SITE.unpack_from(body)
-            places = [place_of(each) for (each,) in struct.iter_unpack("<Q", body[SITE.size :])]
+            places = [place_of(each) for (each,) in struct.iter_unpack("<Q", body[SITE.size:])]
             if not 0 <= calls < 1e30:
                 raise struct.error
             peak = at_peak if number == peak_number else live

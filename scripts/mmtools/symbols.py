@@ -15,7 +15,8 @@ NO_TOOLS = "names and lines need addr2line, nm and c++filt; on Debian, install b
 
 # They allocate for their callers, and so say nothing about where memory goes.
 WRAPPERS = re.compile(
-    r"(operator (new|delete)\b|_*(libc_)?(malloc|calloc|realloc|reallocarray|aligned_alloc)$"
+    r"(([\w:]+::)?operator (new|delete)\b"
+    r"|_*(libc_)?(malloc|calloc|realloc|reallocarray|aligned_alloc)$"
     r"|(std::(__1::)?|__gnu_cxx::)(\w*allocator\w*<.*>::(de)?allocate|__libcpp_\w+)\b"
     r"|(de)?allocate$)"
 )
@@ -128,7 +129,7 @@ def look_up(places: Iterable[Place]) -> dict[Place, list[Frame]]:
 def is_library_code(frame: Frame) -> bool:
     """The C and C++ libraries, also where their templates and headers are part of the program."""
     name = os.path.basename(frame.module)
-    if re.match(r"(libc|libstdc\+\+|libc\+\+(abi)?|libmm(-check)?)\.so", name):
+    if re.match(r"(ld-linux.*|libc|libstdc\+\+|libc\+\+(abi)?|libmm(-check)?)\.so", name):
         return True
     if frame.file:
         return bool(re.search(r"/include/([\w-]+/)?(c\+\+|bits)/", frame.file))
@@ -139,4 +140,4 @@ def from_the_program(frames: list[Frame]) -> list[Frame]:
     """Drops the libraries' frames on top of a stack, and the start-up code below main."""
     own = [index for index, frame in enumerate(frames) if not is_library_code(frame)]
     own = [index for index in own if frames[index].function != "_start"]
-    return frames[own[0] : own[-1] + 1] if own else frames
+    return frames[own[0]:own[-1] + 1] if own else frames

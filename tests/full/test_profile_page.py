@@ -38,7 +38,8 @@ def boxes(browser):
     """Those that can be seen: each one's width, colour and element, by its name."""
     script = """return [...document.querySelectorAll('#flame g.slice')].map((box) => {
         const shape = box.querySelector('path');
-        return [box.textContent, shape.getBoundingClientRect().width, shape.style.fill, shape]; })"""
+        return [box.textContent, shape.getBoundingClientRect().width, shape.style.fill, shape];
+    })"""
     return {text.split()[0]: rest for text, *rest in browser.execute_script(script) if text}
 
 
@@ -65,6 +66,8 @@ def test_the_page_renders_zooms_and_searches(browser, build, subject, tmp_path):
     assert width / whole == pytest.approx(0.2, abs=0.03)
     webdriver.ActionChains(browser).move_to_element(box).click().perform()
     WebDriverWait(browser, 20).until(lambda _: boxes(browser)["leak_here"][0] > 0.95 * whole)
+    browser.find_elements("css selector", "#flame g.pathbar path")[0].click()
+    WebDriverWait(browser, 20).until(lambda _: "churn" in boxes(browser))
     assert browser.get_log("browser") == []
 
 

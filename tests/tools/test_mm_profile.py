@@ -99,7 +99,8 @@ def test_a_longer_run_makes_a_page_of_the_same_size(hoarder):
 def test_it_says_why_a_command_did_not_use_libmm(build):
     static = run(MM_PROFILE, build("many_blocks.c", "-static"), 9).stderr
     assert "statically linked" in static and not os.listdir()
-    script = "import mmap, time; m = mmap.mmap(-1, 200 << 20); m[::4096] = bytes(51200); [0] * 10**6"
+    script = "import mmap; m = mmap.mmap(-1, 200 << 20); m[::4096] = bytes(51200)"
+    script += "; [0] * 10**6"
     assert "hardly used malloc" in run(MM_PROFILE, "/usr/bin/python3", "-c", script).stderr
     assert_one_line_error(run(MM_PROFILE, "no-such-command", status=127), "cannot run")
 
