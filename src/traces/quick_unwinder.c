@@ -19,6 +19,7 @@
 #endif
 
 #define NAPS_BEFORE_FORK 2000
+#define UNW_CACHE_NONE 0
 
 /* The start of libunwind's unw_accessors_t. */
 typedef struct Accessors {
@@ -30,6 +31,11 @@ typedef struct Accessors {
 static int (*unw_backtrace)(void **frames, int capacity);
 static size_t threads_inside;
 static size_t forks_under_way;
+
+/* For a key from 32 up, libc allocates a block that the program's keys then share. Made during own
+ * work, it would not be searched for pointers. So a low key is kept free for libunwind. */
+static pthread_key_t low_key;
+static bool has_low_key;
 
 /* The kernel reads the set before it objects to the -1. */
 static bool is_readable(uintptr_t address) {
@@ -87,6 +93,7 @@ static void after_fork_in_child(void) {
 
 AT_START void quick_unwinder_prepare(void) {
     pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child);
+    has_low_key = pthread_key_create(&low_key, NULL) == 0;
 }
 
 void quick_unwinder_load(void) {
@@ -95,11 +102,17 @@ void quick_unwinder_load(void) {
         return;
     void **space = dlsym(library, "_UL" MACHINE "_local_addr_space");
     Accessors *(*get_accessors)(void *) = dlsym(library, "_U" MACHINE "_get_accessors");
-    if (!space || !get_accessors) {
+    int (*set_caching)(void *, int) = dlsym(library, "_UL" MACHINE "_set_caching_policy");
+    if (!space || !get_accessors || !set_caching) {
         dlerror();
         return;
     }
     start_without_pipe(get_accessors, *space)->access_memory = access_memory;
+    /* It waits for the loader's lock with that of its shared cache held, and other threads allocate
+     * under the loader's. What makes it quick is another cache, which each thread has. */
+    set_caching(*space, UNW_CACHE_NONE);
+    if (has_low_key)
+        pthread_key_delete(low_key);
     STORE_RELEASE(unw_backtrace, dlsym(library, "unw_backtrace"));
 }
 
