@@ -10,6 +10,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/syscall.h>
+#include <time.h>
 #include <ucontext.h>
 #include <unistd.h>
 
@@ -26,6 +27,9 @@
 /* In naps. A thread that has the signal blocked gets only as long as glibc itself may block it. */
 #define SHORT_PATIENCE 300
 #define LONG_PATIENCE 30000
+
+/* A thread that has run for this long without taking the signal will not take it. */
+#define LONGEST_RUN_IN_NANOSECONDS 50000000
 
 #define SEAL 0x6c69626d6d2d7468ULL
 #define LARGEST_STATIC_TLS (16 * MIB)
@@ -45,6 +49,9 @@ static pid_t *tids;
 static char **stack_pointers; /* NULL for a thread that has not stopped */
 static size_t thread_count;
 static uint32_t is_over;
+static bool main_has_ended;
+
+extern void *__libc_stack_end; /* below it are the main thread's frames */
 
 void stacks_note_thread(void) {
     if (mark.seal)
@@ -97,7 +104,7 @@ static bool was_sleeping(const ucontext_t *context) {
 }
 
 /* A thread that the signal has woken sleeps on here, rather than see an error that it would
- * otherwise never have had. */
+ * otherwise never have had; but not with a lock of libmm's, which the report may need. */
 static void on_stop(int number, siginfo_t *info, void *context) {
     (void)number;
     (void)info;
@@ -105,7 +112,8 @@ static void on_stop(int number, siginfo_t *info, void *context) {
     size_t index = index_of(gettid());
     if (index < MOST_THREADS)
         STORE_RELEASE(stack_pointers[index], (char *)context);
-    for (uint32_t state; (state = LOAD_ACQUIRE(is_over)) == 0 || was_sleeping(context);)
+    bool stays = was_sleeping(context) && locks_held == 0;
+    for (uint32_t state; (state = LOAD_ACQUIRE(is_over)) == 0 || stays;)
         syscall(SYS_futex, &is_over, FUTEX_WAIT_PRIVATE, state, NULL);
     errno = saved_errno;
 }
@@ -146,8 +154,15 @@ static void signal_new_threads(void) {
         close(folder);
 }
 
+/* The clock is the one that pthread_getcpuclockid would give, if it took a tid. */
+static int64_t time_run_by(pid_t tid) {
+    struct timespec time = {0};
+    clock_gettime((clockid_t)(~(unsigned)tid << 3 | 6), &time);
+    return (int64_t)time.tv_sec * 1000000000 + time.tv_nsec;
+}
+
 /* 0 if the thread has ended. */
-static size_t patience_for(pid_t tid) {
+static size_t patience_for(pid_t tid, int64_t time_run_before) {
     char path[64];
     char status[2048];
     (void)snprintf(path, sizeof path, "/proc/self/task/%d/status", tid);
@@ -155,7 +170,9 @@ static size_t patience_for(pid_t tid) {
         return 0;
     const char *mask = strstr(status, "SigBlk:");
     bool is_deaf = mask && strtoull(mask + strlen("SigBlk:"), NULL, 16) >> (STOP_SIGNAL - 1) & 1;
-    return is_deaf && !strstr(status, "State:\tR") ? SHORT_PATIENCE : LONG_PATIENCE;
+    bool awaits_turn = strstr(status, "State:\tR") &&
+                       time_run_by(tid) - time_run_before < LONGEST_RUN_IN_NANOSECONDS;
+    return is_deaf && !awaits_turn ? SHORT_PATIENCE : LONG_PATIENCE;
 }
 
 size_t stacks_stop_others(char *own_stack_pointer) {
@@ -170,11 +187,13 @@ size_t stacks_stop_others(char *own_stack_pointer) {
     for (size_t index = 1; index < thread_count || (signal_new_threads(), index < thread_count);
          index++) {
         size_t patience = 1;
+        int64_t time_run = time_run_by(tids[index]);
         while (!LOAD_ACQUIRE(stack_pointers[index]) &&
-               naps < (patience = patience_for(tids[index]))) {
+               naps < (patience = patience_for(tids[index], time_run))) {
             lock_nap();
             naps++;
         }
+        main_has_ended |= patience == 0 && tids[index] == getpid();
         missed += patience > 0 && !LOAD_ACQUIRE(stack_pointers[index]);
     }
     return missed;
@@ -186,14 +205,27 @@ void stacks_resume_others(void) {
         syscall(SYS_futex, &is_over, FUTEX_WAKE_PRIVATE, INT32_MAX, NULL);
 }
 
-/* The threads that a fork left behind have not ended: what they held is not lost. */
+typedef struct Reading {
+    const Mark *from;
+    Mark copy;
+} Reading;
+
+static void read_mark(void *argument) {
+    Reading *reading = argument;
+    reading->copy = *reading->from;
+}
+
+/* Anything may have been mapped where the stack was. The threads that a fork left behind have not
+ * ended: what they held is not lost. */
 static bool has_ended(const Mark *its) {
-    return its->seal == ((uintptr_t)its ^ SEAL) && its->pid == getpid() &&
-           index_of(its->tid) == MOST_THREADS;
+    Reading reading = {.from = its};
+    return careful_try(read_mark, &reading) && reading.copy.seal == ((uintptr_t)its ^ SEAL) &&
+           reading.copy.pid == getpid() && index_of(reading.copy.tid) == MOST_THREADS;
 }
 
 char *stacks_live_start(Span mapping) {
-    char *lowest = mapping.end;
+    char *lowest =
+        main_has_ended && span_contains(mapping, __libc_stack_end) ? __libc_stack_end : mapping.end;
     for (size_t i = 0; i < thread_count; i++) {
         char *pointer = LOAD(stack_pointers[i]);
         if (span_contains(mapping, pointer) && pointer < lowest)
