@@ -5,11 +5,13 @@
 #include <unistd.h>
 
 #include "checks/careful.h"
+#include "checks/shapes.h"
 #include "memory/kernel.h"
 #include "traces/generation.h"
 
 #define DIGIT_BITS 11
 #define DIGITS ((size_t)1 << DIGIT_BITS)
+#define MOST_SLACK (((size_t)1 << 27) - 1)
 
 /* From this size on, the kernel is asked which pages have never been touched. */
 #define SMALLEST_SPARSE (256 * KIB)
@@ -43,6 +45,13 @@ static Node *sort(Node *nodes, Node *spare, size_t count) {
     return nodes;
 }
 
+static Node node_for(const Record *record) {
+    size_t usable = record->shape == SHAPE_BARE ? process_find(record->address).usable : 0;
+    return (Node){record->address, record->size, record->origin,
+                  .is_inherited = record->generation != generation,
+                  .slack = min_size(excess(usable, record->size), MOST_SLACK)};
+}
+
 bool graph_build(Graph *graph, const BlockTable *table) {
     size_t room = table->count + 1;
     Node *first = room < UINT32_MAX ? kernel_map(2 * room * sizeof(Node)) : NULL;
@@ -52,8 +61,7 @@ bool graph_build(Graph *graph, const BlockTable *table) {
     if (span_size(graph->mapping) >= 4 * MIB)
         kernel_advise_huge(graph->mapping, true);
     EACH_RECORD(record, table)
-    first[graph->count++] = (Node){record->address, record->size, record->origin,
-                                   .is_inherited = record->generation != generation};
+    first[graph->count++] = node_for(record);
     graph->nodes = sort(first, first + room, graph->count);
     graph->starts = (char **)(graph->nodes == first ? first + room : first);
     graph->pending = (uint32_t *)(graph->starts + room);
@@ -135,7 +143,7 @@ static void flood(Scan *scan, Span memory) {
         if (graph->pending_count == 0)
             return;
         const Node *node = &graph->nodes[graph->pending[--graph->pending_count]];
-        memory = (Span){node->start, node->start + node->size};
+        memory = node_contents(node);
     }
 }
 
@@ -145,7 +153,7 @@ void graph_mark_from(Graph *graph, Span memory, State state) {
 
 void graph_mark_node(Graph *graph, Node *node, State state) {
     node->state = (uint8_t)state;
-    graph_mark_from(graph, (Span){node->start, node->start + node->size}, state);
+    graph_mark_from(graph, node_contents(node), state);
 }
 
 void graph_find_lost(Graph *graph) {
@@ -154,7 +162,7 @@ void graph_find_lost(Graph *graph) {
         if (node->state == UNREACHED) {
             node->state = LOST;
             flood(&(Scan){.graph = graph, .state = LOST_WITH_OTHER, .leader = i},
-                  (Span){node->start, node->start + node->size});
+                  node_contents(node));
         }
     }
 }

@@ -16,10 +16,15 @@ typedef struct Node {
     size_t size;
     const Origin *origin;
     uint32_t leader; /* for LOST_WITH_OTHER: the block through which it was found */
-    uint8_t state;
-    bool is_inherited;
-    bool is_runtimes;
+    uint32_t state : 3;
+    uint32_t is_inherited : 1;
+    uint32_t is_runtimes : 1;
+    uint32_t slack : 27; /* what malloc_usable_size lets the program use beyond `size` */
 } Node;
+
+static inline Span node_contents(const Node *node) {
+    return (Span){node->start, node->start + node->size + node->slack};
+}
 
 typedef struct Graph {
     Node *nodes; /* in address order */

@@ -88,7 +88,7 @@ static void mark_from_root(Span memory, void *graph) {
 static bool mark_reachable(Graph *graph, ExitFrame *frame) {
     for (const Node *node = graph->nodes; node < graph->nodes + graph->count; node++)
         if (node->state == KEPT_BY_RUNTIME)
-            mark_from_root((Span){node->start, node->start + node->size}, graph);
+            mark_from_root(node_contents(node), graph);
     mark_from_root((Span){(char *)frame, (char *)(frame + 1)}, graph);
     return roots_visit(runtime.own_data, mark_from_root, graph);
 }
