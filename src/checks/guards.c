@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -20,6 +21,7 @@
 #define MOST_BY_PROTECTION 24000
 #define MOST_SAMPLED 4096
 #define SHARE_OF_RAM 4
+#define SHARE_OF_LIMIT 4
 
 #define FIRST_AREA (2 * MIB)
 #define LARGEST_AREA (256 * MIB)
@@ -37,6 +39,7 @@ typedef struct Spare {
 static Lock lock;
 static Span areas[MOST_AREAS];
 static size_t area_count;
+static size_t bytes_in_areas;
 static Span unused;
 static Spare *spares[CLASSES];
 static Spare *empty_spares;
@@ -87,21 +90,32 @@ static Spare **spares_for(size_t size) {
                        : (size_t)4 * floor_log2(pages) + (pages >> (floor_log2(pages) - 2)) % 4];
 }
 
+/* Areas are never given back, so under a limit they must leave most of it to the program. */
+static size_t room_for_areas(void) {
+    struct rlimit space = {RLIM_INFINITY, RLIM_INFINITY};
+    struct rlimit data = space;
+    getrlimit(RLIMIT_AS, &space);
+    getrlimit(RLIMIT_DATA, &data);
+    return excess(min_size(space.rlim_cur, data.rlim_cur) / SHARE_OF_LIMIT, bytes_in_areas);
+}
+
 static bool add_area(size_t least) {
     size_t size =
         max_size(min_size(FIRST_AREA << min_size(area_count, 16), LARGEST_AREA), least + page_size);
-    char *start = area_count < MOST_AREAS ? kernel_map_sparse(size) : NULL;
+    char *start =
+        area_count < MOST_AREAS && size <= room_for_areas() ? kernel_map_sparse(size) : NULL;
     Span area = {start, start ? start + size : NULL};
     if (!start || !set_access(area, false)) {
         if (start)
             kernel_unmap(start, size);
         return false;
     }
+    bytes_in_areas += size;
     areas[area_count] = area;
     STORE_RELEASE(area_count, area_count + 1);
     unused.start = unused.end = NULL;
-    STORE_RELEASE(unused.start,
-                  start + page_size); /* so that the first cell has a guard before it */
+    /* The first cell needs a guard before it too. */
+    STORE_RELEASE(unused.start, start + page_size);
     STORE_RELEASE(unused.end, area.end);
     return true;
 }
@@ -122,21 +136,27 @@ static char *take_cell(size_t size) {
     return unused.start - page_size;
 }
 
-static void admit_limit(void) {
+static void admit_limit(bool is_at_most) {
     static bool has_said_so;
-    if (options.check == CHECK_GUARD && !__atomic_exchange_n(&has_said_so, true, __ATOMIC_RELAXED))
+    if (options.check != CHECK_GUARD || __atomic_exchange_n(&has_said_so, true, __ATOMIC_RELAXED))
+        return;
+    if (is_at_most)
         log_message("MM_CHECK=guard: no more than %zu live blocks can be guarded %s; the rest are "
                     "checked as with MM_CHECK=on",
-                    LOAD(taken),
+                    most_taken,
                     has_markers ? "in the memory that is left"
                                 : "without the guard markers of Linux 6.13");
+    else
+        log_message("MM_CHECK=guard: there is no room to guard every block; the rest are checked "
+                    "as with MM_CHECK=on");
 }
 
 char *guards_take(size_t size) {
     lock_acquire(&lock);
     if (most_taken == 0)
         start();
-    char *guard = taken < most_taken ? take_cell(size) : NULL;
+    bool is_at_most = taken >= most_taken;
+    char *guard = is_at_most ? NULL : take_cell(size);
     STORE(taken, taken + (guard != NULL));
     lock_release(&lock);
     if (guard && !set_access((Span){guard - size, guard}, true)) {
@@ -145,7 +165,7 @@ char *guards_take(size_t size) {
         guard = NULL;
     }
     if (!guard && kernel_fits_in_ram(size))
-        admit_limit();
+        admit_limit(is_at_most);
     return guard;
 }
 
