@@ -1,4 +1,7 @@
 /* Keeps libmm's handler for SIGSEGV in place. What the program installs is called by that one. */
+#include <pthread.h>
+#include <unistd.h>
+
 #include "checks/careful.h"
 #include "checks/link.h"
 #include "preload/check/next.h"
@@ -8,6 +11,18 @@ DEFINE_NEXT(sysv_signal)
 DEFINE_NEXT(sigprocmask)
 DEFINE_NEXT(pthread_sigmask)
 
+/* A child of vfork has handlers of its own, but shares this memory with its parent. */
+static pid_t own_pid;
+
+static void note_pid(void) {
+    own_pid = getpid();
+}
+
+__attribute__((constructor)) static void follow_forks(void) {
+    note_pid();
+    pthread_atfork(NULL, NULL, note_pid);
+}
+
 static bool is_trapped(int number) {
     return number == SIGSEGV && mm_check_link.is_trapping;
 }
@@ -15,7 +30,9 @@ static bool is_trapped(int number) {
 /* libmm's handler takes on the mask and the stack that the program wants for its own. */
 static void exchange(const struct sigaction *action, struct sigaction *old) {
     struct sigaction before = mm_check_link.forwarded;
-    if (action) {
+    if (action && own_pid != 0 && own_pid != getpid()) {
+        __sigaction(SIGSEGV, action, NULL);
+    } else if (action) {
         struct sigaction actual;
         __sigaction(SIGSEGV, NULL, &actual);
         actual.sa_mask = action->sa_mask;
