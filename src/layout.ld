@@ -7,6 +7,11 @@ SECTIONS {
         */observers/*.o(.text .text.unlikely .text.unlikely.*)
         */entry/ending.o(.text.unlikely)
         */entry/mm_*.o(.text .text.unlikely .text.unlikely.*)
+        */base/log.o(.text) */base/module.o(.text) */base/parse.o(.text) */base/path.o(.text)
+        */base/precious.o(.text) */base/writer.o(.text)
+        */core/best_fit.o(.text) */slabs/view.o(.text)
+        */process/survey.o(.text) */process/usage.o(.text) */process/diagnose.o(.text .text.unlikely)
+        */entry/private_heap.o(.text) */entry/introspection.o(.text)
         */preload/cxx_*.o(.text .text.unlikely .text.unlikely.*)
         . = ALIGN(CONSTANT(MAXPAGESIZE));
     }

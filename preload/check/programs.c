@@ -19,6 +19,9 @@ DEFINE_NEXT(execvpe)
 DEFINE_NEXT(fexecve)
 DEFINE_NEXT(posix_spawn)
 DEFINE_NEXT(posix_spawnp)
+DEFINE_NEXT(system)
+DEFINE_NEXT(popen)
+DEFINE_NEXT(fork)
 
 #define PRELOAD "LD_PRELOAD="
 
@@ -87,7 +90,18 @@ static void announce(const char *event, pid_t pid, const char *path) {
     errno = saved_errno;
 }
 
-static void before_exec(const char *path) {
+/* A child that takes these over for itself reports elsewhere, or checks less. */
+static void announce_own_settings(char *const *environment, const char *path) {
+    for (size_t i = 1; i < COUNT_OF(names); i++) {
+        const char *entry = find(environment, names[i]);
+        if (entry && strcmp(entry, entries[i]) != 0 && strncmp(entry, "MM_LOG=", 7) != 0 &&
+            mm_check_link.log)
+            mm_check_link.log(NOTE "changed %s for %s", entry, path);
+    }
+}
+
+static void before_exec(const char *path, char *const *environment) {
+    announce_own_settings(environment, path);
     if (mm_check_link.at_exec)
         mm_check_link.at_exec();
     announce("exec", getpid(), path);
@@ -99,17 +113,17 @@ static int after_exec(int result) {
 }
 
 EXPORT int execve(const char *path, char *const arguments[], char *const environment[]) {
-    before_exec(path);
+    before_exec(path, environment);
     return after_exec(next_execve()(path, arguments, COMPLETED(environment)));
 }
 
 EXPORT int execvpe(const char *name, char *const arguments[], char *const environment[]) {
-    before_exec(name);
+    before_exec(name, environment);
     return after_exec(next_execvpe()(name, arguments, COMPLETED(environment)));
 }
 
 EXPORT int fexecve(int fd, char *const arguments[], char *const environment[]) {
-    before_exec(arguments[0]);
+    before_exec(arguments[0], environment);
     return after_exec(next_fexecve()(fd, arguments, COMPLETED(environment)));
 }
 
@@ -153,6 +167,7 @@ DEFINE_LISTED(execlp, execvpe, false)
     EXPORT int name(pid_t *result, const char *path, const posix_spawn_file_actions_t *actions,    \
                     const posix_spawnattr_t *attributes, char *const arguments[],                  \
                     char *const environment[]) {                                                   \
+        announce_own_settings(environment, path);                                                  \
         pid_t pid;                                                                                 \
         int error =                                                                                \
             next_##name()(&pid, path, actions, attributes, arguments, COMPLETED(environment));     \
@@ -165,3 +180,28 @@ DEFINE_LISTED(execlp, execvpe, false)
 
 DEFINE_SPAWN(posix_spawn)
 DEFINE_SPAWN(posix_spawnp)
+
+/* These two start their shell by ways of libc's own, with whatever `environ` is by now. */
+static void restore_variables(void) {
+    for (size_t i = 0; i < COUNT_OF(names); i++)
+        if (*entries[i] && !find(environ, names[i]))
+            putenv(entries[i]);
+}
+
+EXPORT int system(const char *command) {
+    restore_variables();
+    return next_system()(command);
+}
+
+EXPORT FILE *popen(const char *command, const char *mode) {
+    restore_variables();
+    return next_popen()(command, mode);
+}
+
+/* The parent may end, and mm-check with it, before the child has said anything. */
+EXPORT pid_t fork(void) {
+    pid_t pid = next_fork()();
+    if (pid > 0)
+        announce("spawned", pid, program_invocation_name);
+    return pid;
+}

@@ -68,6 +68,9 @@ def unchecked(logs: list[Log], command: "subprocess.Popen[bytes]", program: str)
         for name in log.programs:
             if name == log.pending or launch.why_out_of_reach(name):
                 yield why_not_started(name, log.pid)
+        for change in log.changes:
+            setting, _, name = change.partition(" for ")
+            yield f"{name} as asked: it was started with {setting}"
         if log.allocator:
             yield f"{log.name}: it has its own allocator, a malloc in {log.allocator}"
         if log.pending or not log.is_unfinished:

@@ -37,6 +37,7 @@ class Log:
     programs: list[str] = field(default_factory=list)
     spawned: dict[int, str] = field(default_factory=dict)
     allocator: str = ""
+    changes: list[str] = field(default_factory=list)
 
     @property
     def label(self) -> str:
@@ -55,6 +56,8 @@ def read_note(log: Log, note: str) -> None:
         log.programs.pop()
     elif event == "spawned" and number.isdigit():
         log.spawned[int(number)] = program
+    elif event == "changed":
+        log.changes.append(rest)
     elif event == "allocator":
         log.allocator = rest
     elif event in ("started", "finished", "stopped"):

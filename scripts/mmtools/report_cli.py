@@ -32,10 +32,6 @@ def main() -> None:
         profile_output.check_outputs(output)
         profile_output.write(recording.load_all(source), output, "mm-report")
         return
-    if source and not arguments.lines:
-        output = output or Path(f"{source}.html")
-    if output:
-        check_replaceable(output, ANY_TEXT if arguments.lines else page.SIGNATURE)
 
     if arguments.lines:
         report = source.read_bytes() if source else sys.stdin.buffer.read()
@@ -43,9 +39,11 @@ def main() -> None:
         content = annotated.encode(errors="surrogateescape")
     elif source:
         content = page.render(snapshot.load(source)).encode()
+        output = output or Path(f"{source}.html")
     else:
         parser.error("name a snapshot")
     if output:
+        check_replaceable(output, ANY_TEXT if arguments.lines else page.SIGNATURE)
         write_whole(output, content)
     else:
         sys.stdout.buffer.write(content)

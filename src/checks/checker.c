@@ -84,7 +84,7 @@ void *checked_allocate(const Request *request, const Found *old, bool avoids_slo
                      .generation = generation,
                      .alignment_shift = floor_log2(request->alignment)};
     place(&record, request, old, wants_guard);
-    if (!record.address && options_check_every_block() && request->size <= PTRDIFF_MAX &&
+    if (!record.address && options_check_every_block() && kernel_fits_in_ram(request->size) &&
         release_oldest(true))
         place(&record, request, old, wants_guard);
     if (!record.address && !options_check_every_block()) {

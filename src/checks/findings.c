@@ -17,7 +17,7 @@ typedef struct Finding {
 } Finding;
 
 static Lock lock; /* keeps the lines of one report together, too */
-static Finding seen[MOST_DISTINCT];
+static Finding *seen;
 static size_t distinct;
 static size_t total;
 
@@ -32,6 +32,8 @@ AT_START void findings_after_fork_in_child(void) {
 
 /* Returns its number from 1 if it is to be reported, and otherwise 0. */
 static size_t note(Finding finding) {
+    if (!ENSURE_TABLE(seen, MOST_DISTINCT))
+        return ATOMIC_ADD(total, 1);
     lock_acquire(&lock);
     size_t index = 0;
     while (index < distinct && memcmp(&seen[index], &finding, offsetof(Finding, times)) != 0)

@@ -9,7 +9,8 @@
 #include "memory/kernel.h"
 #include "traces/generation.h"
 
-#define DIGIT_BITS 11
+#define DIGIT_BITS 10
+#define BATCH 64
 #define DIGITS ((size_t)1 << DIGIT_BITS)
 #define MOST_SLACK (((size_t)1 << 27) - 1)
 
@@ -25,7 +26,7 @@ static size_t digit_of(const Node *node, unsigned shift) {
 /* A radix sort, which takes linear time and calls no malloc. Returns the array that has the result.
  */
 static Node *sort(Node *nodes, Node *spare, size_t count) {
-    static size_t places[DIGITS];
+    static uint32_t places[DIGITS];
     for (unsigned shift = floor_log2(GRANULE); shift < 64 && count > 0; shift += DIGIT_BITS) {
         memset(places, 0, sizeof places);
         for (size_t i = 0; i < count; i++)
@@ -34,7 +35,7 @@ static Node *sort(Node *nodes, Node *spare, size_t count) {
             continue;
         for (size_t digit = 0, sum = 0; digit < DIGITS; digit++) {
             sum += places[digit];
-            places[digit] = sum - places[digit];
+            places[digit] = (uint32_t)sum - places[digit];
         }
         for (size_t i = 0; i < count; i++)
             spare[places[digit_of(&nodes[i], shift)]++] = nodes[i];
@@ -67,6 +68,10 @@ bool graph_build(Graph *graph, const BlockTable *table) {
     graph->pending = (uint32_t *)(graph->starts + room);
     for (size_t i = 0; i < graph->count; i++)
         graph->starts[i] = graph->nodes[i].start;
+    if (graph->count > 0) {
+        const Node *last = &graph->nodes[graph->count - 1];
+        graph->extent = (Span){graph->nodes->start, last->start + last->size + 1};
+    }
     graph->page_map = open("/proc/thread-self/pagemap", O_RDONLY | O_CLOEXEC);
     return true;
 }
@@ -77,21 +82,13 @@ void graph_free(const Graph *graph) {
     kernel_unmap(graph->mapping.start, span_size(graph->mapping));
 }
 
-static Node *node_holding(const Graph *graph, const char *address) {
-    if (graph->count == 0 || address < graph->starts[0])
-        return NULL;
-    char *const *last = graph->starts;
-    for (size_t left = graph->count; left > 1; left -= left / 2)
-        last += last[left / 2] <= address ? left / 2 : 0;
-    Node *node = &graph->nodes[last - graph->starts];
-    return (size_t)(address - node->start) < max_size(node->size, 1) ? node : NULL;
-}
-
 typedef struct Scan {
     Graph *graph;
     State state;
     uint32_t leader;
     Span rest;
+    size_t word_count;
+    const char *words[BATCH];
 } Scan;
 
 static void reach(Scan *scan, Node *node) {
@@ -102,6 +99,31 @@ static void reach(Scan *scan, Node *node) {
         return;
     node->state = (uint8_t)scan->state;
     node->leader = scan->leader;
+    __builtin_prefetch(node->start);
+    __builtin_prefetch(node->start + node->size);
+}
+
+/* The searches go in step, so that their cache misses overlap. Otherwise a large heap would cost
+ * far more for each block than a small one. */
+static void follow_words(Scan *scan) {
+    const Graph *graph = scan->graph;
+    size_t count = scan->word_count;
+    uint32_t found[BATCH] = {0};
+    for (size_t left = graph->count; left > 1; left -= left / 2) {
+        uint32_t half = (uint32_t)(left / 2);
+        for (size_t i = 0; i < count; i++)
+            found[i] += half & -(uint32_t)(graph->starts[found[i] + half] <= scan->words[i]);
+    }
+    for (size_t i = 0; i < count; i++)
+        __builtin_prefetch(&graph->nodes[found[i]]);
+    for (size_t i = 0; i < count; i++) {
+        Node *node = &graph->nodes[found[i]];
+        size_t offset = (size_t)(scan->words[i] - node->start);
+        if (scan->state == KEPT_BY_RUNTIME ? node->is_runtimes && offset == 0
+                                           : offset < max_size(node->size, 1))
+            reach(scan, node);
+    }
+    scan->word_count = 0;
 }
 
 __attribute__((no_sanitize("thread"))) static void scan_rest(void *argument) {
@@ -110,9 +132,10 @@ __attribute__((no_sanitize("thread"))) static void scan_rest(void *argument) {
          scan->rest.start += sizeof(char *)) {
         COMPILER_FENCE();
         const char *word = *(char **)scan->rest.start;
-        Node *node = node_holding(scan->graph, word);
-        if (node && (scan->state != KEPT_BY_RUNTIME || (node->is_runtimes && node->start == word)))
-            reach(scan, node);
+        scan->words[scan->word_count] = word;
+        scan->word_count += span_contains(scan->graph->extent, word);
+        if (scan->word_count == BATCH)
+            follow_words(scan);
     }
 }
 
@@ -140,6 +163,8 @@ static void flood(Scan *scan, Span memory) {
             scan_touched(scan, memory);
         else
             scan_readable(scan, memory.start, memory.end);
+        if (graph->pending_count == 0 && scan->word_count > 0)
+            follow_words(scan);
         if (graph->pending_count == 0)
             return;
         const Node *node = &graph->nodes[graph->pending[--graph->pending_count]];

@@ -29,6 +29,7 @@ static inline Span node_contents(const Node *node) {
 typedef struct Graph {
     Node *nodes; /* in address order */
     size_t count;
+    Span extent;
     char **starts;
     uint32_t *pending;
     size_t pending_count;

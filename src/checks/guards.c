@@ -37,7 +37,7 @@ typedef struct Spare {
 
 /* Each change is published by one store, so a fork leaves nothing half done. */
 static Lock lock;
-static Span areas[MOST_AREAS];
+static Span *areas;
 static size_t area_count;
 static size_t bytes_in_areas;
 static Span unused;
@@ -103,7 +103,9 @@ static bool add_area(size_t least) {
     size_t size =
         max_size(min_size(FIRST_AREA << min_size(area_count, 16), LARGEST_AREA), least + page_size);
     char *start =
-        area_count < MOST_AREAS && size <= room_for_areas() ? kernel_map_sparse(size) : NULL;
+        area_count < MOST_AREAS && ENSURE_TABLE(areas, MOST_AREAS) && size <= room_for_areas()
+            ? kernel_map_sparse(size)
+            : NULL;
     Span area = {start, start ? start + size : NULL};
     if (!start || !set_access(area, false)) {
         if (start)

@@ -19,6 +19,7 @@
 #include "checks/careful.h"
 #include "memory/kernel.h"
 
+#define MOST_MARKS 4096
 #define MOST_THREADS ((size_t)1 << 15)
 
 /* glibc sends it to every thread for setuid, and so lets no thread block it. */
@@ -42,8 +43,8 @@ typedef struct Mark {
 } Mark;
 
 static THREAD_LOCAL Mark mark;
-static const Mark *marks[MOST_THREADS / 8]; /* a set */
-static size_t depth_of_tls;                 /* how far below a mark the stack begins */
+static const Mark **marks;  /* a set */
+static size_t depth_of_tls; /* how far below a mark the stack begins */
 
 static pid_t *tids;
 static char **stack_pointers; /* NULL for a thread that has not stopped */
@@ -54,12 +55,12 @@ static bool main_has_ended;
 extern void *__libc_stack_end; /* below it are the main thread's frames */
 
 void stacks_note_thread(void) {
-    if (mark.seal)
+    if (mark.seal || !ENSURE_TABLE(marks, MOST_MARKS))
         return;
     mark = (Mark){(uintptr_t)&mark ^ SEAL, getpid(), gettid()};
     for (size_t tries = 0, index = hash_word((uintptr_t)&mark); tries < 64; tries++, index++) {
         const Mark *seen = NULL;
-        if (__atomic_compare_exchange_n(&marks[index % COUNT_OF(marks)], &seen, &mark, false,
+        if (__atomic_compare_exchange_n(&marks[index % MOST_MARKS], &seen, &mark, false,
                                         __ATOMIC_RELAXED, __ATOMIC_RELAXED) ||
             seen == &mark)
             break;
@@ -231,7 +232,7 @@ char *stacks_live_start(Span mapping) {
         if (span_contains(mapping, pointer) && pointer < lowest)
             lowest = pointer;
     }
-    for (size_t i = 0; lowest == mapping.end && i < COUNT_OF(marks); i++) {
+    for (size_t i = 0; lowest == mapping.end && marks && i < MOST_MARKS; i++) {
         const char *its = (const char *)LOAD(marks[i]);
         if (span_contains(mapping, its) && span_contains(mapping, its - depth_of_tls) &&
             has_ended((const Mark *)its))

@@ -45,6 +45,7 @@ static ALWAYS_INLINE void *pop_skipped(size_t size) {
     void *p = bin_pop(&locals.bins[class_if_known(size)]);
     if (LIKELY(p)) {
         locals.bytes_to_skip -= size;
+        COMPILER_FENCE(); /* or the two become one slow vector operation */
         locals.calls_to_skip--;
     }
     return p;

@@ -1,6 +1,7 @@
 #include "entry/ending.h"
 
 #include <pthread.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -55,7 +56,7 @@ static COLD void finish(const void *exit_function) {
     if (IS_LINKED)
         log_message(NOTE "finished");
     if (has_found && options.on_error != ON_ERROR_REPORT) {
-        (void)fflush(NULL);
+        (void)fcloseall(); /* unlike fflush, it does not wait for a thread that is reading */
         abort();
     }
 }

@@ -96,6 +96,15 @@ void *kernel_map(size_t size) {
     return kernel_map_near(NULL, size);
 }
 
+bool kernel_map_once(void **table, size_t size) {
+    void *none = NULL;
+    void *fresh = LOAD_ACQUIRE(*table) ? NULL : kernel_map(size);
+    if (fresh && !__atomic_compare_exchange_n(table, &none, fresh, false, __ATOMIC_ACQ_REL,
+                                              __ATOMIC_ACQUIRE))
+        kernel_unmap(fresh, size);
+    return LOAD_ACQUIRE(*table) != NULL;
+}
+
 bool kernel_map_at(char *address, size_t size) {
     char *start = kernel_map_near(address, size);
     if (start && start != address)

@@ -42,6 +42,12 @@ void *kernel_map(size_t size);
 void *kernel_map_near(char *wish, size_t size);
 void *kernel_map_aligned(size_t size, size_t alignment);
 
+/* For a table that few processes need, and that mlockall would count in all of them. Maps it unless
+ * that has been done, and returns whether it is there. */
+bool kernel_map_once(void **table, size_t size);
+#define ENSURE_TABLE(table, count)                                                                 \
+    kernel_map_once((void **)&(table), (count) * sizeof(__typeof__(*(table))))
+
 /* For bookkeeping that is touched here and there: a huge page would make all of it resident. */
 void *kernel_map_sparse(size_t size);
 

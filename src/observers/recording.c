@@ -41,7 +41,7 @@ static Lock lock;
 static pid_t owner; /* a child of vfork or _Fork must not write into its parent's file */
 static uint32_t number_of_file;
 static uint32_t site_for_the_rest;
-static Span modules[MOST_MODULES];
+static Span *modules;
 static size_t module_count;
 static uint64_t live_at_snapshot;
 static uint64_t next_snapshot_time;
@@ -114,7 +114,7 @@ static void add_modules_of(const Origin *origin) {
         if (is_in_known_module(origin->frames[i]) || !module_find(origin->frames[i], &module))
             continue;
         lock_acquire(&lock);
-        if (module_count < MOST_MODULES) {
+        if (module_count < MOST_MODULES && ENSURE_TABLE(modules, MOST_MODULES)) {
             recording_file_add(ENTRY_MODULE, &(ModuleEntry){module.segment, module.bias},
                                sizeof(ModuleEntry), module.path, strlen(module.path) + 1);
             modules[module_count] = module.segment;

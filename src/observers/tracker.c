@@ -14,8 +14,7 @@
 static Lock lock;
 static BlockTable table;
 
-/* How many tracked blocks hash to each cell. Most frees find 0 here, and skip the lock. It is
- * mapped only when needed, because mlockall would count it in every process. */
+/* How many tracked blocks hash to each cell. Most frees find 0 here, and skip the lock. */
 static uint32_t *filter;
 
 static void lock_table(void) {
@@ -51,9 +50,7 @@ static void count(const Record *block, int live, int allocated) {
 static void insert(const Record *block, bool is_new) {
     static bool has_lost_track;
     lock_table();
-    if (!filter)
-        STORE_RELEASE(filter, kernel_map(FILTER_CELLS * sizeof *filter));
-    bool is_inserted = filter && table_insert(&table, block);
+    bool is_inserted = ENSURE_TABLE(filter, FILTER_CELLS) && table_insert(&table, block);
     if (is_inserted)
         count(block, +1, is_new);
     else

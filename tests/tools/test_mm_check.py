@@ -444,3 +444,14 @@ def test_the_examples_print_what_the_guide_shows(with_valgrind):
         output = run("sh", "-c", f"exec 2>&1; {command}", status=None, PATH=path).stdout
         output = without_pids(output.replace(f"{Path.cwd()}/", ""))
         assert re.fullmatch(pattern, output), f"$ {command}\n{output}"
+
+
+def test_a_shell_started_after_clearenv_is_checked(build):
+    script = f"import os; os.environ.clear(); os.system('{build('bugs.c')} overrun 10')"
+    result = run(ROOT / "scripts/mm-check", "/usr/bin/python3", "-c", script, status=23)
+    assert "overrun: write at offset 10" in result.stderr
+
+
+@pytest.mark.parametrize("script", ["env MM_CHECK=off true", "sleep 1 >/dev/null 2>&1 &"])
+def test_a_child_that_escapes_makes_no_clean_run(script):
+    assert "incomplete" in run(ROOT / "scripts/mm-check", "sh", "-c", script).stderr

@@ -81,6 +81,6 @@ def test_bad_snapshots_are_named_and_the_old_page_stays(content, cause):
 def test_bad_paths_are_named():
     Path("heap").write_text(RELEASED)
     assert_one_line_error(run(MM_REPORT, "missing", status=1), "missing: No such file")
-    assert_one_line_error(run(MM_REPORT, ".", status=1), "Is a directory")
+    assert_one_line_error(run(MM_REPORT, ".", status=1), "has no libmm recording")
     assert_one_line_error(run(MM_REPORT, "heap", "-o", "no/page", status=1), "cannot write no/page")
     assert_one_line_error(run(MM_REPORT, "heap", "-o", "./heap", status=1), "is the input")
