@@ -63,7 +63,7 @@ TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped
 
 test-programs: all $(TEST_PROGRAMS)
 
-test: ## install what the tests need, and run them (about two minutes)
+test: ## install what the tests need, and run them (about four minutes)
 	@scripts/install-packages tests/packages/test.txt
 	@$(SUBMAKE) test-programs
 	$(T)/direct
