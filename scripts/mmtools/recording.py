@@ -1,6 +1,6 @@
 """Reads the files of MM_RECORD (see docs/formats.md)."""
 
-import bisect
+import functools
 import re
 import struct
 from dataclasses import dataclass, field
@@ -73,13 +73,15 @@ def read_timeline(recording: Recording, content: bytes, step: float) -> None:
 
 
 def read_entries(recording: Recording, content: bytes, peak_number: int) -> None:
-    starts: list[int] = []
-    modules: dict[int, tuple[int, int, str]] = {}
+    modules: list[tuple[int, int, int, str]] = []
 
+    @functools.cache
     def place_of(address: int) -> Place:
-        index = bisect.bisect_right(starts, address)
-        end, bias, path = modules[starts[index - 1]] if index else (0, 0, "")
-        return Place(path, address - bias) if address < end else Place("", address)
+        """A module may take the place of one that was closed."""
+        for start, end, bias, path in reversed(modules):
+            if start <= address < end:
+                return Place(path, address - bias)
+        return Place("", address)
 
     offset = HEADING.size + POINTS * POINT.size
     while offset < len(content):
@@ -90,8 +92,8 @@ def read_entries(recording: Recording, content: bytes, peak_number: int) -> None
         if kind == MODULE_KIND:
             start, end, bias = MODULE.unpack_from(body)
             path = body[MODULE.size:].partition(b"\0")[0].decode(errors="surrogateescape")
-            modules[start] = (end, bias, path)
-            bisect.insort(starts, start)
+            modules.append((start, end, bias, path))
+            place_of.cache_clear()
         elif kind == SITE_KIND:
             number, at_peak, live, allocated, calls = SITE.unpack_from(body)
             places = [place_of(each) for (each,) in struct.iter_unpack("<Q", body[SITE.size:])]

@@ -49,10 +49,13 @@ static bool map_file(int flags, size_t size) {
     if (start == MAP_FAILED)
         return false;
     madvise(start, size, MADV_RANDOM);
-    if (heading)
-        munmap(heading, mapped);
-    heading = start;
-    mapped = size;
+    /* Another thread may fork at any point, and its child unmaps what these two describe. */
+    Heading *old = heading;
+    size_t old_size = mapped;
+    STORE_RELEASE(heading, (Heading *)start);
+    STORE_RELEASE(mapped, size);
+    if (old)
+        munmap(old, old_size);
     return true;
 }
 
