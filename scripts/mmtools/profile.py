@@ -59,9 +59,16 @@ def without_wrappers(stack: Stack, wrappers: set[str]) -> Stack:
     return tuple(symbols.from_the_program(list(stack[start:]))) or (NO_STACK,)
 
 
+def without_start_up(stack: Stack) -> Stack:
+    """In a stripped program, _start would pass for the program's own code."""
+    ends = (i for i, frame in enumerate(stack) if i and frame.function.startswith("__libc_start_"))
+    return stack[:next(ends, None)]
+
+
 def named_part(stack: Stack) -> Stack:
-    """Code without a symbol counts towards its caller."""
-    return tuple(frame for frame in stack if frame.function) or stack
+    """Code without a symbol counts towards its caller, unless that would blame the C library."""
+    named = tuple(frame for frame in stack if frame.function)
+    return stack if all(map(symbols.is_library_code, named)) else named
 
 
 def site_of(stack: Stack) -> Stack:
@@ -107,6 +114,7 @@ def name_all(recordings: list[Recording]) -> list[Profile]:
             (tuple(as_called(f, recording) for place in places for f in known[place]), figures)
             for places, figures in recording.sites
         )
+        raw = added((without_start_up(stack), figures) for stack, figures in raw.items())
         wrappers = find_wrappers(raw)
         stacks = added((named_part(without_wrappers(s, wrappers)), f) for s, f in raw.items())
         sites = added((site_of(stack), figures) for stack, figures in stacks.items())
