@@ -3,6 +3,7 @@
 import argparse
 import os
 import resource
+import shlex
 import shutil
 import signal
 import sys
@@ -51,6 +52,10 @@ class Watcher:
             else:
                 self.note(self.moments[name], pages * resource.getpagesize())
 
+    def still_running(self) -> list[int]:
+        self.poll()
+        return sorted(int(name.partition(".")[0]) for name in self.moments.keys() - self.ended)
+
     @staticmethod
     def note(moments: list[Moment], size: int) -> None:
         now = time.monotonic()
@@ -96,8 +101,8 @@ def new_folder(output: Path) -> Path:
     return folder
 
 
-def profile_in(folder: Path, arguments: argparse.Namespace, links: Path) -> int:
-    watcher = Watcher(folder)
+def profile_in(watcher: Watcher, arguments: argparse.Namespace, links: Path) -> int:
+    folder = watcher.folder
     variables = {
         "LD_PRELOAD": launch.preload([location.library()], links),
         "MM_RECORD": str(folder).replace("%", "%%"),
@@ -108,17 +113,19 @@ def profile_in(folder: Path, arguments: argparse.Namespace, links: Path) -> int:
         launch.say(TOOL, f"{program} was ended by {launch.signal_name(-command.returncode)}")
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     recordings = recording.load_all(folder) if recording.files_in(folder) else []
-    if not any(each.pid == command.pid for each in recordings):
+    was_loaded = any(each.pid == command.pid for each in recordings)
+    if not was_loaded:
         launch.say(TOOL, f"{program} is {launch.why_never_loaded(program)}")
-    elif not any(each.sites for each in recordings):
-        reason = "it allocates next to nothing, or has its own allocator"
-        launch.say(TOOL, f"{program} hardly used libmm's malloc: {reason}")
     for each in recordings:
         watcher.complete(each)
     if recordings:
         profile_output.write(recordings, arguments.output, TOOL)
     else:
         launch.say(TOOL, "nothing was recorded, so there is no page")
+    # Only now, since a daemon may not have begun its recording when its parent exits.
+    if was_loaded and not any(each.sites for each in recordings) and not watcher.still_running():
+        reason = "it allocates next to nothing, or has its own allocator"
+        launch.say(TOOL, f"{program} hardly used libmm's malloc: {reason}")
     return launch.status_of(command)
 
 
@@ -126,16 +133,23 @@ def main() -> None:
     arguments = parse()
     profile_output.check_outputs(arguments.output)
     folder = new_folder(arguments.output)
+    watcher, quoted = Watcher(folder), shlex.quote(str(folder))
     try:
         with tempfile.TemporaryDirectory(prefix=f"{TOOL}-") as links:
-            status = profile_in(folder, arguments, Path(links))
+            status = profile_in(watcher, arguments, Path(links))
     except (ToolError, OSError):
         if any(folder.glob("*")):
-            launch.say(TOOL, f"the recording is kept; `mm-report {folder}` makes the page")
+            launch.say(TOOL, f"the recording is kept; `mm-report {quoted}` makes the page")
         raise
     finally:
         if folder.is_dir() and not any(folder.iterdir()):
             folder.rmdir()
-    if not arguments.keep:
+    if running := watcher.still_running():
+        launch.say(
+            TOOL,
+            f"still running, and recorded further: process {', '.join(map(str, running))};"
+            f" `mm-report {quoted}` makes a newer page",
+        )
+    elif not arguments.keep:
         shutil.rmtree(folder, ignore_errors=True)
     sys.exit(status)

@@ -26,10 +26,10 @@ def check_outputs(output: Path) -> None:
 def summary(largest: profile.Profile, processes: int, tool: str) -> Iterator[str]:
     recording = largest.recording
     among = f", the largest of {processes} processes," * (processes > 1)
+    rss = f", with an RSS of {format_size(recording.most_rss)}" * (recording.most_rss > 0)
     yield (
         f"{tool}: {recording.name}[{recording.pid}]{among} peaked at"
-        f" {format_size(recording.peak.size)} live,"
-        f" with an RSS of {format_size(recording.most_rss)}"
+        f" {format_size(recording.peak.size)} live{rss}"
     )
     sites = sorted(largest.sites.items(), key=lambda pair: -pair[1].peak)
     for site, figures in sites[:SITES_SHOWN]:
