@@ -88,6 +88,62 @@ def test_the_largest_of_several_processes_comes_first(hoarder, subject):
     assert names[:2] == ["hoarder", "subject"] and "ls" in names
 
 
+def test_the_first_example_prints_what_the_guide_shows():
+    def shape(text):
+        return re.sub(r"(?<=\[)\d+(?=\])|[\d.]+(?= MiB)", "N", text)
+
+    def sizes(text):
+        return [float(size) for size in re.findall(r"([\d.]+) MiB", text)[::2]]  # not the RSS
+
+    example = re.search(r"```text\n(.*?)```", (ROOT / "docs/observing.md").read_text(), re.S)[1]
+    script = " && ".join(re.findall(r"^\$ (.*)", example, re.M))
+    shown = re.sub(r"^\$ .*\n", "", example, flags=re.M)
+    shutil.copy(ROOT / "docs/leaky.c", ".")
+    output = run("sh", "-c", script, PATH=f"{ROOT}/scripts:{os.environ['PATH']}").stderr
+    assert shape(output.replace(f"{Path.cwd()}/", "")) == shape(shown)
+    assert sizes(output) == pytest.approx(sizes(shown), rel=0.05)
+
+
+def peaks_of(page="mm-profile.html"):
+    return {name: figures[0] for figures, name, *_ in data_of(page)["profiles"][0]["sites"]}
+
+
+def test_a_daemon_keeps_its_recording(build):
+    os.mkfifo("go")
+    os.mkfifo("done")
+    command = [MM_PROFILE, "-o", "a b.html", build("profile_habits.c"), "daemon"]
+    with open("terminal", "w") as file:
+        subprocess.run(command, env=environment(), stderr=file, timeout=60, check=True)
+    run("sh", "-c", ": >go; cat done", timeout=60)
+    terminal = Path("terminal").read_text()
+    assert "still running" in terminal and "hardly used" not in terminal
+    assert "RSS of 0" not in terminal
+    run("sh", "-c", re.search("`(.*)`", terminal)[1], PATH=f"{ROOT}/scripts:{os.environ['PATH']}")
+    assert peaks_of("a b.html")["hold"] == pytest.approx(4e6, rel=0.1)
+
+
+def test_a_child_does_not_wait_for_the_loader_lock_of_its_parent(build):
+    if tuple(map(int, os.confstr("CS_GNU_LIBC_VERSION").split()[1].split("."))) < (2, 35):
+        pytest.skip("this glibc finds modules only under its lock")
+    run(MM_PROFILE, build("profile_habits.c"), "fork")
+    assert peaks_of()["hold"] == pytest.approx(4e6, rel=0.1)
+
+
+def test_plug_ins_are_told_apart_and_found_from_another_folder(build):
+    os.mkdir("plug-ins")
+    for name in ("one", "two"):
+        flags = "-shared", "-fPIC", f"-Dhold={name}"
+        shutil.copy(build("profile_habits.c", *flags), f"plug-ins/{name}.so")
+    run(MM_PROFILE, build("profile_habits.c"), "plug-ins")
+    peaks = peaks_of()
+    assert [peaks.get("one"), peaks.get("two")] == pytest.approx([1e5, 2e5], rel=0.1)
+
+
+def test_a_stripped_program_is_not_taken_for_the_c_library(build):
+    terminal = run(MM_PROFILE, build("profile_habits.c", "-s"), "plain").stderr
+    assert re.search(r"100%  profile_habits\+0x", terminal) and "no debug information" in terminal
+
+
 def test_a_longer_run_makes_a_page_of_the_same_size(hoarder):
     for rounds in (2, 20):
         result = run(MM_PROFILE, "-o", f"{rounds}.html", hoarder, "exit", rounds, status=3)
