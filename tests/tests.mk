@@ -103,7 +103,7 @@ lint: ## formatting, static analysis, warnings as errors, and the direction of t
 	for cc in gcc clang; do \
 	    $(SUBMAKE) CC=$$cc CFLAGS='-O2 -Werror' BUILD=$(BUILD)/lint-$$cc OUT=$(BUILD)/lint-$$cc lint-compile || exit; \
 	done
-	@echo clang-tidy; echo $(filter %.c,$(C_FILES)) | \
+	@echo clang-tidy; echo $(filter-out docs/buggy.c,$(filter %.c,$(C_FILES))) | \
 	    xargs -n 8 -P $(JOBS) sh -c 'clang-tidy --quiet "$$@" -- $$0' "$(COMMON_FLAGS) -Itests -DROOT=\"\" -DBUILD=\"\"" 2>$(BUILD)/clang-tidy.log
 
 .PHONY: lint-compile

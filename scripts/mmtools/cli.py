@@ -52,8 +52,11 @@ def require_module(name: str) -> Any:
 
 def check_writable(path: Path) -> None:
     """Called before long work, so that its result is not lost at the end."""
-    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise ToolError(f"cannot write {path}")
+    if path.is_dir():
+        raise ToolError(f"cannot write {path}: it is a folder")
+    if not os.access(path if path.exists() else path.parent, os.W_OK):
+        reason = "permission denied" if path.parent.is_dir() else "there is no such folder"
+        raise ToolError(f"cannot write {path}: {reason}")
 
 
 def check_replaceable(path: Path, signature: bytes) -> None:

@@ -19,9 +19,13 @@
 static pid_t own_pid;
 static bool has_ended;
 
-static bool ending_has_work(void) {
+static bool may_print(void) {
     return options.stats || options.leaks || options.check || profile_path.pattern ||
-           snapshot_path.pattern || recording_path.pattern;
+           snapshot_path.pattern;
+}
+
+static bool ending_has_work(void) {
+    return may_print() || recording_path.pattern;
 }
 
 static COLD void print_reports(const void *exit_function) {
@@ -91,7 +95,8 @@ static COLD void at_exec(void) {
 }
 
 void ending_prepare(void) {
-    if (ending_has_work())
+    /* With the copy of stderr, a daemon would keep its caller's pipe open. The tools need none. */
+    if (may_print() && !IS_LINKED)
         log_prepare_for_exit();
     if (IS_LINKED) {
         has_ended = false;

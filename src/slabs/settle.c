@@ -39,7 +39,7 @@ static size_t count_all(const uint64_t *words, size_t count) {
 
 /* Those that hold something of the program's. A slot reaches a page from a little before it. */
 static uint32_t pages_in_use(const Window *window, const Slab *slab, const Copy *copy) {
-    if (slab_is_large(slab))
+    if (copy->words == 1) /* a large one */
         return copy->kept[0] != 0;
     size_t end = copy->words * WORD_BITS;
     size_t step = min_size(page_size / GRANULE, end);
