@@ -34,7 +34,8 @@ static bool is_better_mapped(size_t size) {
 static bool changes_tier(size_t usable, size_t size) {
     if (options.core_mode || LOAD(arenas_avoid_mappings))
         return false;
-    return size >= SMALLEST_HUGE || (usable < STRETCH_SIZE && is_better_mapped(size)) ||
+    return size >= SMALLEST_HUGE ||
+           (usable < STRETCH_SIZE && is_better_mapped(resize_with_slack(usable, size))) ||
            (usable >= SMALLEST_LARGE ? size <= LARGEST_COPIED
                                      : size >= SMALLEST_LARGE && !resize_is_creeping(usable, size));
 }
@@ -63,7 +64,7 @@ void *resize_allocate(Found old, const Request *exact, bool avoids_slots) {
     Request request = *exact;
     request.size = resize_with_slack(old.usable, size);
     request.density = density_of(old, size);
-    void *p = size > old.usable && is_better_mapped(size) ? huge_allocate(&request) : NULL;
+    void *p = size > old.usable && is_better_mapped(request.size) ? huge_allocate(&request) : NULL;
     /* A large block that has grown once is likely to again, which a slot could not do in place. */
     avoids_slots |= request.size >= SMALLEST_LARGE || request.density == DENSITY_CREEPING;
     if (!p)

@@ -190,6 +190,17 @@ SCENARIO(large_buffers_grow_without_being_touched) {
     CHECK_AT_MOST(resident_bytes(), before + COUNT_OF(buffers) * 12 * MIB);
 }
 
+SCENARIO(a_lone_growing_buffer_is_never_resident_twice) {
+    skip_if_emulated("it needs the real RSS");
+    char *buffer = NULL;
+    size_t before = resident_bytes();
+    for (size_t size = 4 * KIB; size <= 40 * MIB; size += 4 * KIB) {
+        CHECK((buffer = realloc(buffer, size)));
+        memset(buffer + size - 4 * KIB, 1, 4 * KIB);
+    }
+    CHECK_AT_MOST(peak_resident_bytes(), before + 48 * MIB);
+}
+
 SCENARIO(a_buffer_that_grows_again_and_again_reuses_its_memory) {
     size_t calls = 0;
     for (int round = 0; round < 12; round++) {
