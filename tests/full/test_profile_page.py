@@ -40,7 +40,7 @@ def boxes(browser):
         const shape = box.querySelector('path');
         return [box.textContent, shape.getBoundingClientRect().width, shape.style.fill, shape];
     })"""
-    return {text.split()[0]: rest for text, *rest in browser.execute_script(script) if text}
+    return {text.partition(" ")[0]: rest for text, *rest in browser.execute_script(script)}
 
 
 def text_of(browser, identifier):
