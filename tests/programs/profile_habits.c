@@ -14,6 +14,8 @@ static void *volatile latest;
 static sem_t is_in_loader;
 static sem_t may_leave;
 
+void hold(size_t thousands);
+
 __attribute__((noinline)) void hold(size_t thousands) {
     while (thousands-- > 0)
         latest = malloc(1000);
