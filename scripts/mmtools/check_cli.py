@@ -35,12 +35,7 @@ def parse() -> argparse.Namespace:
     add("--guard", action="store_true", help="find bad reads too, and stop at the instruction")
     add("--no-leaks", action="store_true", help="do not look for leaks")
     add("--suppress", type=Path, action="append", default=[], metavar="FILE", help="leak:PATTERN")
-    add("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    arguments.command = launch.without_dashes(arguments.command)
-    if not arguments.command:
-        parser.error("no command given")
-    return arguments
+    return launch.parse_with_command(parser)
 
 
 def is_running(pid: int) -> bool:

@@ -1,5 +1,6 @@
 """Runs the user's command on libmm for mm-check and mm-profile, as if it had been typed itself."""
 
+import argparse
 import errno
 import os
 import shutil
@@ -61,8 +62,14 @@ def is_in_foreground() -> bool:
         return False
 
 
-def without_dashes(words: list[str]) -> list[str]:
-    return words[1:] if words[:1] == ["--"] else words
+def parse_with_command(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    parser.add_argument("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.command[:1] == ["--"]:
+        del arguments.command[0]
+    if not arguments.command:
+        parser.error("no command given")
+    return arguments
 
 
 def as_typed(words: list[str]) -> tuple[list[str], dict[str, str]]:

@@ -80,12 +80,7 @@ def parse() -> argparse.Namespace:
     add = parser.add_argument
     add("-o", "--output", type=Path, default=Path("mm-profile.html"), help="default: %(default)s")
     add("--keep", action="store_true", help="keep the recording")
-    add("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    arguments.command = launch.without_dashes(arguments.command)
-    if not arguments.command:
-        parser.error("no command given")
-    return arguments
+    return launch.parse_with_command(parser)
 
 
 def new_folder(output: Path) -> Path:
