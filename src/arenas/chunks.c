@@ -6,7 +6,7 @@
 
 /* A pool goes over to whole stretches from this size on, at the moment when that leaves no gap; and
  * at the second size in any case. */
-#define GROWN_AT_BOUNDARY MIB
+#define GROWN_AT_BOUNDARY (MIB + SMALL_CHUNK)
 #define GROWN (4 * MIB)
 
 /* Each arena can have most of a huge page to spare, so all but the first few have to be larger. */

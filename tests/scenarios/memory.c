@@ -341,6 +341,14 @@ static size_t huge_page_bytes_after(size_t heap_bytes) {
     return proc_bytes("/proc/self/smaps_rollup", "AnonHugePages:");
 }
 
+/* Where the break starts is random, so this shifts the heap within a huge page. */
+static void small_heap_has_no_huge_page(void *eighths) {
+    for (size_t i = 0; i < *(size_t *)eighths; i++)
+        for (size_t size = 52 * KIB; size < 57 * KIB; size += KIB)
+            CHECK(launder(malloc(size)));
+    CHECK_AT_MOST(huge_page_bytes_after(MIB), 0);
+}
+
 SCENARIO(huge_pages_are_for_large_heaps_only) {
     char *probe = aligned_alloc(2 * MIB, 64 * MIB);
     CHECK(probe && madvise(probe, 4 * MIB, MADV_NORMAL) == 0);
@@ -349,7 +357,8 @@ SCENARIO(huge_pages_are_for_large_heaps_only) {
         skip("the system gives no transparent huge pages");
     free(probe);
     mm_trim();
-    CHECK_AT_MOST(huge_page_bytes_after(MIB), 0);
+    for (size_t eighths = 0; eighths < 8; eighths++)
+        CHECK(in_child(small_heap_has_no_huge_page, &eighths).status == 0);
     CHECK(huge_page_bytes_after(32 * MIB) >= 16 * MIB);
 }
 
