@@ -40,11 +40,15 @@ class Ratio:
         return self.low <= 1 <= self.high
 
 
-def ratio_of(per_round: list[float]) -> Ratio:
-    logs = [math.log(ratio) for ratio in per_round]
-    mean = statistics.fmean(logs)
-    quantile = float(require_module("scipy.special").stdtrit(len(logs) - 1, 0.975))
-    margin = min(quantile * statistics.stdev(logs) / math.sqrt(len(logs)), 50)
+def ratio_of(per_round: list[float], left_out: int = 0) -> Ratio:
+    """Without so many rounds at each extreme; the interval is then Tukey and McLaughlin's."""
+    logs = sorted(math.log(ratio) for ratio in per_round)
+    kept = logs[left_out : len(logs) - left_out]
+    mean = statistics.fmean(kept)
+    winsorised = kept[:1] * left_out + kept + kept[-1:] * left_out
+    error = statistics.stdev(winsorised) * math.sqrt(len(logs)) / len(kept)
+    quantile = float(require_module("scipy.special").stdtrit(len(kept) - 1, 0.975))
+    margin = min(quantile * error, 50)
     return Ratio(math.exp(mean), math.exp(mean - margin), math.exp(mean + margin))
 
 
@@ -67,7 +71,9 @@ class Workload:
         return [own / other for own, other in pairs]
 
     def ratio(self, allocator: str, baseline: str, metric: str) -> Ratio:
-        return ratio_of(self.paired(allocator, baseline, metric))
+        """When the whole machine stalls, the copy whose turn it is pays for all of it."""
+        ratios = self.paired(allocator, baseline, metric)
+        return ratio_of(ratios, len(ratios) // 10 if self.in_turns else 0)
 
     def widest_margin(self) -> float:
         """Half the widest interval in time, of two allocators that are not plainly far apart."""

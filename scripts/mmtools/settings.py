@@ -71,7 +71,7 @@ def inherited_near_misses() -> list[str]:
 def check(allocator: Allocator, command: Command) -> None:
     of_command = dict(command.settings)
     for name, value in inner_settings(command):
-        if name in allocator.settings and name not in value:
+        if (name in allocator.settings or name == "LD_PRELOAD") and name not in value:
             raise ToolError(f"the command sets {name} itself, which overrides {allocator.name!r}")
         if not SHELL_SYNTAX.search(value):
             of_command[name] = value

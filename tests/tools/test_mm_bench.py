@@ -72,6 +72,7 @@ def test_results_of_version_1_open_with_the_right_statistics():
         (("export MM_HUGEPAGES=off; true",), "did you mean MM_HUGE_PAGES?"),
         (("env", "MM_FIT=worst", "true"), "it accepts first or best"),
         (("-a", "MM_FIT=best", "MM_FIT=first true | cat"), "sets MM_FIT itself"),
+        (("true | LD_PRELOAD=libm.so.6 cat",), "sets LD_PRELOAD itself"),
         (("-a", "MM_FIT=" + "x" * 300, "true"), "it accepts first or best"),
         (("-a", "mm_fit=best", "true"), "did you mean MM_FIT?"),
         (("-a", "MM_COLOUR=red", "true"), "there are: MM_MODE"),
@@ -116,6 +117,19 @@ def test_bad_result_files_are_named(change, cause):
 def test_results_open_as_windows_saves_them(encoding):
     Path("saved.json").write_text(RELEASED.read_text(), encoding, newline="\r\n")
     assert bench("--load", "saved.json").stdout == bench("--load", RELEASED).stdout
+
+
+@pytest.mark.parametrize("in_turns, wall", [(True, "1.050 (1.0"), (False, "1.18 (0.9")])
+def test_one_stalled_round_does_not_decide_a_result_in_turns(in_turns, wall):
+    document = json.loads(RELEASED.read_text())
+    times = {"glibc": [1.0] * 10, "libmm": [1.04, 1.06] * 4 + [1.04, 3.4]}
+    samples = {
+        name: [{"wall": each, "cpu": 1, "rss": 1, "faults": 1} for each in walls]
+        for name, walls in times.items()
+    }
+    document["workloads"][0] |= {"samples": samples, "in_turns": in_turns}
+    Path("stalled.json").write_text(json.dumps(document))
+    assert wall in run(MM_BENCH, "--load", "stalled.json").stdout
 
 
 def test_wide_intervals_get_a_hint():
