@@ -52,7 +52,7 @@ static void *allocate_before_growing(Stock *stock, Request request) {
     request.must_fit = true;
     void *p = arena_allocate(arena_heap(stock->arena, request.size), &request, ROLE_LIVE);
     if (!p)
-        stock_flush_large(stock);
+        stock_flush(stock, SMALLEST_LARGE);
     return p;
 }
 

@@ -115,11 +115,12 @@ void *stock_allocate(Stock *stock, const Request *request) {
     return p;
 }
 
-void stock_flush_large(Stock *stock) {
+void stock_flush(Stock *stock, size_t smallest) {
     if (!enter(stock, 0))
         return;
-    for (size_t large = regular_class_for(SMALLEST_LARGE); large < REGULAR_CLASSES; large++)
-        flush_all(&stock->owner, large);
+    for (size_t size_class = 1; size_class < CLASS_COUNT; size_class++)
+        if (LOAD(stock->owner.bins[size_class].slot_size) >= smallest)
+            flush_all(&stock->owner, size_class);
     owner_unlock(&stock->owner);
 }
 

@@ -13,7 +13,8 @@ bool stock_free(Stock *stock, Window *window, Slab *slab, void *p);
 /* Notes that the thread has freed an ordinary block of the core. */
 void stock_note_core_free(Stock *stock, size_t size);
 
-void stock_flush_large(Stock *stock);
+/* Empties the bins of slots from this size up. They keep their depth. */
+void stock_flush(Stock *stock, size_t smallest);
 
 /* Turns a live large slot of the stock's into an ordinary block, which can be resized. */
 bool stock_dissolve(Stock *stock, Slab *slab, void *p);

@@ -7,8 +7,8 @@
 /* Each new thread checks on this many others; more than one, so that the dead cannot pile up. */
 #define CHECKS_PER_NEW_THREAD 2
 
-/* A few small stocks wait whole for the next thread, which spares a short one all the slow paths.
- */
+/* A few stocks wait for the next thread with the bins that they have earned, which spares a short
+ * one the slow paths. Only a small one keeps its slabs too, since no other thread can use those. */
 #define MOST_WARM_SPARES 8
 #define LARGEST_WARM_STOCK (2 * MIB)
 
@@ -50,14 +50,17 @@ static void retire(Thread *thread) {
     arena_detach(stock->arena);
     stacks_stop_sharing(stock);
     stock->owner.has_thread = false;
-    bool is_warm =
-        stock->owner.slab_bytes <= LARGEST_WARM_STOCK && LOAD(warm_spares) < MOST_WARM_SPARES;
+    bool is_warm = LOAD(warm_spares) < MOST_WARM_SPARES;
+    bool is_small = stock->owner.slab_bytes <= LARGEST_WARM_STOCK;
     owner_unlock(&stock->owner);
     if (!is_warm) {
         stock_close(stock, false);
         stock_drain(stock, false);
         orphans_inherit(&stock->owner);
         stock_release_tables(stock);
+    } else if (!is_small) {
+        stock_flush(stock, 1);
+        orphans_inherit(&stock->owner);
     }
     lock_acquire(&lock);
     thread->next_spare = spares[is_warm];
