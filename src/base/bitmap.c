@@ -7,21 +7,23 @@ static uint64_t range_mask(size_t index, size_t from, size_t to) {
     return mask & (~(uint64_t)0 >> excess(first + WORD_BITS, to));
 }
 
-static size_t next_word(size_t index) {
-    return round_down(index, WORD_BITS) + WORD_BITS;
+static ALWAYS_INLINE size_t assign_word(uint64_t *word, uint64_t mask, uint64_t pattern) {
+    uint64_t wrong = (*word ^ pattern) & mask;
+    if (!wrong)
+        return 0;
+    *word ^= wrong;
+    return ~wrong ? count_bits(wrong) : WORD_BITS;
 }
 
-static size_t assign(uint64_t *bitmap, size_t from, size_t to, uint64_t pattern) {
+static ALWAYS_INLINE size_t assign(uint64_t *bitmap, size_t from, size_t to, uint64_t pattern) {
+    if (from >= to)
+        return 0;
     size_t changed = 0;
-    for (size_t index = from; index < to; index = next_word(index)) {
-        uint64_t *word = &bitmap[index / WORD_BITS];
-        uint64_t wrong = (*word ^ pattern) & range_mask(index, from, to);
-        if (wrong) {
-            *word ^= wrong;
-            changed += count_bits(wrong);
-        }
-    }
-    return changed;
+    uint64_t mask = ~(uint64_t)0 << from % WORD_BITS;
+    uint64_t *word = &bitmap[from / WORD_BITS];
+    for (; word < &bitmap[(to - 1) / WORD_BITS]; word++, mask = ~(uint64_t)0)
+        changed += assign_word(word, mask, pattern);
+    return changed + assign_word(word, mask & ~(uint64_t)0 >> -to % WORD_BITS, pattern);
 }
 
 size_t bitmap_set(uint64_t *bitmap, size_t from, size_t to) {
