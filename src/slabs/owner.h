@@ -11,11 +11,15 @@ typedef enum Roll { ROLL_NONE, ROLL_QUIET, ROLL_CHARGED, ROLL_FLAGGED, ROLLS } R
 /* So many sparse slabs of one class can be spared for others. */
 #define CROWDED_SHELF 16
 
+/* Who frees a class's slots, as far as the owner's thread has seen: see remote_is_expected. */
+typedef enum Freer { FREER_UNKNOWN, FREER_OTHERS, FREER_SELF } Freer;
+
 typedef struct ClassState {
     List shelves[SHELVES - 1];
     uint32_t shelved; /* read without the lock */
-    uint16_t flushed; /* this and the rest describe the bin: see stacks.h */
-    bool is_flooded;
+    uint8_t freer;    /* only the owner's thread uses this */
+    bool is_flooded;  /* this and the rest describe the bin: see stacks.h */
+    uint16_t flushed;
     uint32_t earned;
     Slot *base;
     uint16_t capacity;

@@ -22,11 +22,11 @@ size_t remote_live_size(const Window *window, const Slab *slab, const void *p) {
     return size > 0 && !has_bit(window->remote, p) ? size : 0;
 }
 
-static void flag(Owner *owner, Slab *slab) {
+static void flag(Owner *owner, Slab *slab, bool may_have_raced) {
     if (!slab->has_remote) {
         STORE(slab->has_remote, true);
-        slab->is_audited = !owner->has_bins;
-        if (owner->has_bins)
+        slab->is_audited = !may_have_raced;
+        if (may_have_raced)
             STORE(owner->bins[slab->size_class].floor, RAISED_FLOOR);
         owner_retag(owner, slab);
     }
@@ -47,7 +47,7 @@ static NOINLINE bool finish_with_lock(Window *window, void *p) {
     bool is_survivor = is_pending && !is_slot && survivor_size(window, p) > 0;
     bool has_raced = is_pending && !is_slot && !is_survivor && has_bit(window->remote, p);
     if (owner && is_slot)
-        flag(owner, slab);
+        flag(owner, slab, owner->has_bins);
     if (!owner && is_slot) /* it is frozen, but its thread may still be using the fast path */
         STORE(window->tags[frame_index(p)], NULL);
     if (has_raced || (owner && is_survivor))
@@ -103,6 +103,21 @@ void remote_collect(Owner *owner, Slab *slab) {
     slab->is_settled = false;
     slab->remote_seen = 0;
     owner_retag(owner, slab);
+}
+
+void remote_note_emptied(Owner *owner, const Slab *slab) {
+    ClassState *state = &owner->classes[slab->size_class];
+    if (state->freer == FREER_UNKNOWN && slab->slot_size > KIB && !slab_is_large(slab))
+        state->freer = FREER_OTHERS;
+}
+
+void remote_note_own_free(Owner *owner, const Slab *slab) {
+    if (remote_is_expected(owner, slab->size_class))
+        owner->classes[slab->size_class].freer = FREER_SELF;
+}
+
+void remote_expect(Owner *owner, Slab *slab) {
+    flag(owner, slab, false);
 }
 
 void remote_audit(Owner *owner, size_t size_class) {

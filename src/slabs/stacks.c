@@ -13,7 +13,7 @@
 #define BYTES_FOR_A_MISS 128
 
 /* Slots that are fetched one at a time miss far more dearly. */
-#define MISSES_FOR_A_LONE_SLOT 64
+#define MISSES_FOR_A_LONE_SLOT 16
 
 #define FIRST_MAPPING (32 * KIB)
 #define LARGEST_MAPPING MIB

@@ -72,8 +72,13 @@ static size_t fetch(Stock *stock, size_t size_class, const Request *request, Slo
             break;
         size_t count = min_size(wanted - got, (size_t)slab->slots - slab->taken);
         slab_take(slab, slots + got, count);
-        owner_note_use(owner, slab);
         got += count;
+        /* It may have more, but not while the bin holds these. */
+        if (remote_is_expected(owner, size_class)) {
+            remote_expect(owner, slab);
+            break;
+        }
+        owner_note_use(owner, slab);
     }
     return got;
 }
@@ -82,8 +87,9 @@ static void *refill_and_pop(Stock *stock, size_t size_class, const Request *requ
     Bin *bin = &stock->owner.bins[size_class];
     const ClassState *state = &stock->owner.classes[size_class];
     stacks_adapt(stock, size_class);
-    /* Half full is furthest from both slow paths. */
-    size_t wanted = min_size(state->capacity, stacks_usual_depth(class_size(size_class))) / 2;
+    size_t wanted = min_size(state->capacity, stacks_usual_depth(class_size(size_class)));
+    if (!remote_is_expected(&stock->owner, size_class))
+        wanted /= 2; /* furthest from both slow paths */
     Slot only;
     Slot *slots = wanted > 1 ? state->base : &only;
     size_t got = fetch(stock, size_class, request, slots, max_size(wanted, 1));
@@ -160,6 +166,8 @@ bool stock_free(Stock *stock, Window *window, Slab *slab, void *p) {
         orphans_adopt_this(&stock->owner, slab);
         owner_unlock(&stock->owner);
     }
+    if (slab_owner(slab) == &stock->owner)
+        remote_note_own_free(&stock->owner, slab);
     if (!lock_if_own(stock, window, slab, p))
         return remote_free(window, slab, p);
     push(stock, window, slab, p);

@@ -24,6 +24,8 @@ Slab *supply_own(Owner *owner, size_t size_class) {
     while (!slab && owner_shelf(owner, size_class, SHELF_REMOTE)->count > 1) {
         slab = first_on(owner, size_class, SHELF_REMOTE);
         remote_collect(owner, slab);
+        if (slab->taken == 0)
+            remote_note_emptied(owner, slab);
         /* A large one may lack the alignment that is wanted now. */
         if (!has_room(slab) || slab_is_large(slab)) {
             owner_note_free(owner, slab);
