@@ -24,6 +24,7 @@ typedef struct ClassState {
     Slot *base;
     uint16_t capacity;
     uint16_t room;
+    uint16_t held_at_growth; /* of the arena */
 } ClassState;
 
 /* All zeros will do for an owner with no slabs and no stacks, so their pages can then be released.

@@ -56,15 +56,20 @@ static Slab *recut_spare_slab(Owner *owner, size_t size_class) {
     return NULL;
 }
 
-/* Before the arena grows: deep bins, and slots that may be all that keeps sparse slabs. */
+/* Before the arena grows: slots that may be all that keeps sparse slabs, and deep bins that have
+ * stood still since it last grew. A busy one would only fetch its slots again, on other pages. */
 static void flush_hoards(Owner *owner) {
     for (size_t size_class = 1; size_class < CLASS_COUNT; size_class++) {
         const Bin *bin = &owner->bins[size_class];
         size_t size = bin->top ? LOAD(bin->slot_size) : 0;
-        if (size > 0 && size <= LARGEST_SLOT &&
-            (bitmap_test(owner->crowded, size_class) ||
-             (size_t)(bin->top - owner->classes[size_class].base) > stacks_usual_depth(size)))
+        if (size == 0 || size > LARGEST_SLOT)
+            continue;
+        ClassState *state = &owner->classes[size_class];
+        size_t held = (size_t)(bin->top - state->base);
+        if (bitmap_test(owner->crowded, size_class) ||
+            (held > stacks_usual_depth(size) && held == state->held_at_growth))
             flush_all(owner, size_class);
+        state->held_at_growth = (uint16_t)held;
     }
 }
 
