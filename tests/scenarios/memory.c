@@ -357,7 +357,8 @@ SCENARIO(huge_pages_are_for_large_heaps_only) {
         skip("the system gives no transparent huge pages");
     free(probe);
     mm_trim();
-    for (size_t eighths = 0; eighths < 8; eighths++)
+    /* In core mode, what shifts the heap would make it a large one. */
+    for (size_t eighths = 0; eighths < (in_core_mode() ? 1 : 8); eighths++)
         CHECK(in_child(small_heap_has_no_huge_page, &eighths).status == 0);
     CHECK(huge_page_bytes_after(32 * MIB) >= 16 * MIB);
 }
