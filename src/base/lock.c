@@ -25,7 +25,7 @@ void locks_start(void) {
         lock_era = page;
 }
 
-static uint32_t current_era(void) {
+uint32_t lock_current_era(void) {
     uint32_t none = 0;
     if (LOAD(*lock_era) == 0)
         __atomic_compare_exchange_n(lock_era, &none, ATOMIC_ADD(latest_era, 2), false,
@@ -53,7 +53,7 @@ static void pause_briefly(void) {
 }
 
 bool lock_wait(Lock *lock) {
-    uint32_t era = current_era();
+    uint32_t era = lock_current_era();
     uint32_t contended = era | LOCK_CONTENDED;
     for (int spin = 0;; spin += spin < SPINS) {
         uint32_t seen = LOAD(lock->state);
@@ -71,7 +71,7 @@ bool lock_wait(Lock *lock) {
 bool lock_try(Lock *lock) {
     uint32_t seen = __atomic_load_n(&lock->state, __ATOMIC_SEQ_CST);
     bool is_alone = __libc_single_threaded && seen == LOCK_FREE;
-    uint32_t era = is_alone ? LOCK_FREE : current_era();
+    uint32_t era = is_alone ? LOCK_FREE : lock_current_era();
     locks_held++;
     COMPILER_FENCE();
     bool took =

@@ -26,6 +26,7 @@ extern uint32_t *lock_era HIDDEN;
 extern THREAD_LOCAL unsigned locks_held;
 
 void locks_start(void);
+uint32_t lock_current_era(void);
 bool lock_wait(Lock *lock);
 void lock_wake(Lock *lock);
 

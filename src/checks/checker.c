@@ -11,22 +11,22 @@
 #include "traces/generation.h"
 
 /* The gaps between samples are random, up to this. */
-#define LONGEST_GAP 10000
+#define LONGEST_GAP 16000
 
 /* Moving a block this large at each small step of its growth would take quadratic time. */
 #define SMALLEST_GROWN_IN_PLACE (64 * KIB)
 
 static bool is_sampled(void) {
     static THREAD_LOCAL uint64_t random;
-    if (locals.calls_to_skip > 0) {
-        locals.calls_to_skip--;
+    if (locals.to_skip.calls > 0) {
+        locals.to_skip.calls--;
         return false;
     }
     bool is_first = random == 0;
     if (is_first)
         random = *(const uint64_t *)getauxval(AT_RANDOM) % UINT32_MAX ^ (uintptr_t)&random;
     random = random * 6364136223846793005ULL + 1442695040888963407ULL + 2 * (uint64_t)generation;
-    locals.calls_to_skip = (random >> 32) * LONGEST_GAP >> 32;
+    locals.to_skip.calls = (random >> 32) * LONGEST_GAP >> 32;
     return !is_first;
 }
 

@@ -10,7 +10,6 @@
 #include "process/known.h"
 #include "process/resize.h"
 #include "process/retention.h"
-#include "traces/own_work.h"
 
 static NOINLINE void *allocate(const Request *request, Caller caller) {
     if (request->size == 0 && !caller.site->is_standard)
@@ -39,15 +38,13 @@ static NOINLINE void *allocate_plain(size_t size, Caller caller) {
 
 /* The fast path for when allocations are sampled. */
 static ALWAYS_INLINE void *pop_skipped(size_t size) {
-    if (size - 1 >= locals.largest_skipped || size >= locals.bytes_to_skip ||
-        locals.calls_to_skip == 0 || in_own_work())
+    const Countdown signs = {{~LONGEST_COUNTDOWN, ~LONGEST_COUNTDOWN}};
+    if (size - 1 >= locals.largest_skipped)
         return NULL;
-    void *p = bin_pop(&locals.bins[class_if_known(size)]);
-    if (LIKELY(p)) {
-        locals.bytes_to_skip -= size;
-        COMPILER_FENCE(); /* or the two become one slow vector operation */
-        locals.calls_to_skip--;
-    }
+    uint64_t left = locals.to_skip.both - (Countdown){{(uint32_t)size, 1}}.both;
+    void *p = UNLIKELY(left & signs.both) ? NULL : bin_pop(&locals.bins[class_if_known(size)]);
+    if (LIKELY(p))
+        locals.to_skip.both = left;
     return p;
 }
 

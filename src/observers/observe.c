@@ -41,9 +41,9 @@ static void allow_skipping(void) {
         is_profiling() ? min_size(excess(sampler_interval(), 1), LARGEST_SLOT) : LARGEST_SLOT;
     locals.largest_skipped = locals.bins && observe_only_samples() ? largest : 0;
     if (!is_profiling())
-        locals.bytes_to_skip = SIZE_MAX;
+        locals.to_skip.bytes = LONGEST_COUNTDOWN;
     if (!options.check)
-        locals.calls_to_skip = SIZE_MAX;
+        locals.to_skip.calls = LONGEST_COUNTDOWN;
 }
 
 static bool is_due_to_fail(void) {

@@ -11,7 +11,7 @@
 #define SQUARED_FRAMES_PER_TOTAL 65536
 #define DEPTH_SMOOTHING 16
 
-/* `locals.bytes_to_skip` counts the bytes before the chosen one. */
+/* `locals.to_skip.bytes` counts the bytes before the chosen one. */
 static THREAD_LOCAL struct {
     size_t after_chosen; /* bytes from it to the end of its interval */
     size_t interval;
@@ -48,7 +48,7 @@ static size_t random_below(size_t bound) {
 static void start_interval(void) {
     sampler.interval = sampler_current_interval();
     size_t offset = random_below(sampler.interval);
-    locals.bytes_to_skip += sampler.after_chosen + offset;
+    locals.to_skip.bytes += sampler.after_chosen + offset;
     sampler.after_chosen = sampler.interval - offset;
 }
 
@@ -57,12 +57,12 @@ size_t sampler_weigh(size_t size) {
         start_interval();
     size_t weight = size;
     if (size < sampler.interval) {
-        for (weight = 0; locals.bytes_to_skip < size; start_interval())
+        for (weight = 0; locals.to_skip.bytes < size; start_interval())
             weight += sampler.interval;
-        locals.bytes_to_skip -= size;
+        locals.to_skip.bytes -= size;
     } else if (size < sampler_current_interval() / 2) {
         /* Blocks like this one never advance the interval, so it has fallen behind. */
-        locals.bytes_to_skip = sampler.after_chosen = 0;
+        locals.to_skip.bytes = sampler.after_chosen = 0;
         start_interval();
     }
     if (weight > 0)

@@ -7,7 +7,7 @@
 
 #include "base/common.h"
 
-/* Of this thread. A smaller block is not recorded if it is less than `locals.bytes_to_skip`, and
+/* Of this thread. A smaller block is not recorded if it is at most `locals.to_skip.bytes`, and
  * then only has to be subtracted from that. */
 size_t sampler_interval(void);
 

@@ -70,10 +70,7 @@ static void retire(Thread *thread) {
 }
 
 static void on_thread_exit(void *thread) {
-    locals = (ThreadLocals){.free_bins = NO_BINS,
-                            .has_ended = true,
-                            .bytes_to_skip = locals.bytes_to_skip,
-                            .calls_to_skip = locals.calls_to_skip};
+    locals = (ThreadLocals){.free_bins = NO_BINS, .has_ended = true, .to_skip = locals.to_skip};
     retire(thread);
     after_thread();
 }

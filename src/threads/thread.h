@@ -15,6 +15,18 @@ typedef struct __attribute__((aligned(64))) Thread {
     Stock stock;
 } Thread;
 
+/* What is left before the profile's next sample, and before the checker's. One subtraction counts
+ * down both. */
+typedef union Countdown {
+    struct {
+        uint32_t bytes;
+        uint32_t calls;
+    };
+    uint64_t both;
+} Countdown;
+
+#define LONGEST_COUNTDOWN ((uint32_t)INT32_MAX)
+
 /* What the fast paths need. Without a record, or while an observer has to see each call, the first
  * or the second field is such that they always fail. */
 typedef struct ThreadLocals {
@@ -23,10 +35,9 @@ typedef struct ThreadLocals {
     Bin *bins;
     Thread *self;
     bool has_ended;
-    /* While allocations are only sampled, those within all three may still come from the bins. */
+    /* While allocations are only sampled, those within both may still come from the bins. */
     size_t largest_skipped;
-    size_t bytes_to_skip;
-    size_t calls_to_skip;
+    Countdown to_skip;
 } ThreadLocals;
 
 extern THREAD_LOCAL ThreadLocals locals;

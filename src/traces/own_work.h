@@ -2,7 +2,7 @@
  * are served, but never counted, traced or made to fail. */
 #pragma once
 
-#include "base/common.h"
+#include "threads/thread.h"
 
 extern THREAD_LOCAL unsigned own_work_depth;
 
@@ -13,6 +13,7 @@ static inline bool in_own_work(void) {
 /* The barriers matter: libc's functions are declared not to call back into this file. */
 static inline void own_work_begin(void) {
     own_work_depth++;
+    locals.largest_skipped = 0; /* until the program's next allocation */
     __atomic_signal_fence(__ATOMIC_SEQ_CST);
 }
 

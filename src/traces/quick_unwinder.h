@@ -2,7 +2,11 @@
  * faster than glibc's backtrace on stacks that recur. */
 #pragma once
 
-#include "base/common.h"
+#include "base/options.h"
+
+static inline bool quick_unwinder_is_wanted(void) {
+    return options_trace_every_block() || recording_path.pattern;
+}
 
 /* The first is for a constructor, and the second for where the loader may be used. */
 void quick_unwinder_prepare(void);

@@ -59,8 +59,7 @@ static bool warm_up(const void *caller) {
     void *frame;
     backtrace(&frame, 1);
     unwinder_code = module_code("libgcc_s.so");
-    /* A few samples would not repay its start-up. */
-    if (options_trace_every_block())
+    if (quick_unwinder_is_wanted())
         quick_unwinder_load();
     if (options.leaks)
         exit_frame_prepare();

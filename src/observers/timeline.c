@@ -1,0 +1,77 @@
+#include "observers/timeline.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+
+#include "base/small_file.h"
+#include "memory/kernel.h"
+
+#define FIRST_STEP 1000000
+
+/* Reading the RSS at every step would take about 1% of a short run. A reading serves for one part
+ * in so many of the time so far, and of the live bytes, and at most for OLDEST_READING. */
+#define READING_SHARE 16
+#define OLDEST_READING (10 * FIRST_STEP)
+
+static struct {
+    uint64_t time;
+    uint64_t live;
+    uint64_t rss;
+} reading;
+
+uint64_t timeline_now(void) {
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return (uint64_t)time.tv_sec * 1000000000 + (uint64_t)time.tv_nsec;
+}
+
+static uint64_t resident_bytes(void) {
+    char text[128];
+    char *rest = text;
+    small_file_read("/proc/self/statm", text, sizeof text);
+    (void)strtoull(rest, &rest, 10);
+    return max_size(strtoull(rest, NULL, 10) * page_size, 1);
+}
+
+static void halve_timeline(Heading *heading) {
+    Point *points = heading->points;
+    for (size_t i = 0; i < TIMELINE_POINTS / 2; i++) {
+        Point first = points[2 * i];
+        Point second = points[2 * i + 1];
+        points[i] = (Point){max_size(first.most_live, second.most_live),
+                            second.rss ? second.last_live : first.last_live,
+                            max_size(first.rss, second.rss)};
+    }
+    memset(points + TIMELINE_POINTS / 2, 0, TIMELINE_POINTS / 2 * sizeof *points);
+    heading->step *= 2;
+}
+
+static bool is_reading_stale(const Heading *heading) {
+    size_t change =
+        max_size(excess(heading->live, reading.live), excess(reading.live, heading->live));
+    return heading->latest_time - reading.time >=
+               min_size(reading.time / READING_SHARE, OLDEST_READING) ||
+           change > reading.live / READING_SHARE;
+}
+
+void timeline_start(Heading *heading) {
+    heading->start_time = timeline_now();
+    heading->step = FIRST_STEP;
+    reading.time = 0;
+}
+
+void timeline_note(Heading *heading, bool wants_rss) {
+    heading->latest_time = timeline_now() - heading->start_time;
+    while (heading->latest_time / heading->step >= TIMELINE_POINTS)
+        halve_timeline(heading);
+    Point *point = &heading->points[heading->latest_time / heading->step];
+    if (wants_rss || (point->rss == 0 && is_reading_stale(heading))) {
+        reading.time = heading->latest_time;
+        reading.live = heading->live;
+        reading.rss = resident_bytes();
+    }
+    point->rss = max_size(point->rss, reading.rss);
+    point->most_live = max_size(point->most_live, heading->live);
+    point->last_live = heading->live;
+}
