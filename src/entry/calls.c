@@ -36,54 +36,29 @@ static NOINLINE void *allocate_plain(size_t size, Caller caller) {
     return allocate(&request, caller);
 }
 
-/* The fast path for when allocations are sampled. */
-static ALWAYS_INLINE void *pop_skipped(size_t size) {
-    const Countdown signs = {{~LONGEST_COUNTDOWN, ~LONGEST_COUNTDOWN}};
-    if (size - 1 >= locals.largest_skipped)
-        return NULL;
-    uint64_t left = locals.to_skip.both - (Countdown){{(uint32_t)size, 1}}.both;
-    void *p = UNLIKELY(left & signs.both) ? NULL : bin_pop(&locals.bins[class_if_known(size)]);
-    if (LIKELY(p))
-        locals.to_skip.both = left;
-    return p;
-}
-
-static ALWAYS_INLINE void *pop_either(size_t size) {
-    return pop_slot(size) ?: pop_skipped(size);
-}
-
 void *call_malloc_slowly(size_t size, Caller caller) {
-    void *p = pop_skipped(size);
-    if (p)
-        return p;
+    void *p = NULL;
     if (size > LARGEST_SLOT && size <= LARGEST_BINNED && locals.largest_fast)
         p = bin_pop(&locals.bins[regular_class_for(size)]);
     return p ? p : allocate_plain(size, caller);
 }
 
-static NOINLINE void *allocate_zeroed(size_t size, Caller caller) {
-    return allocate(&(Request){.size = size, .alignment = GRANULE, .zeroed = true}, caller);
-}
-
 void *call_calloc_slowly(size_t size, Caller caller) {
-    void *p = pop_skipped(size);
-    return p ? memset(p, 0, size) : allocate_zeroed(size, caller);
+    return allocate(&(Request){.size = size, .alignment = GRANULE, .zeroed = true}, caller);
 }
 
 void *call_aligned_slowly(size_t alignment, size_t size, Caller caller) {
     if (!is_power_of_two(alignment))
         return report_failure(caller, EINVAL, size);
-    void *p =
-        alignment <= FRAME_SIZE && is_aligned((void *)size, alignment) ? pop_skipped(size) : NULL;
-    return p
-               ?: allocate(&(Request){.size = size, .alignment = max_size(alignment, GRANULE)},
-                           caller);
+    return allocate(&(Request){.size = size, .alignment = max_size(alignment, GRANULE)}, caller);
 }
 
 void call_free_slowly(void *p, Caller caller) {
     Fault fault;
     if (LIKELY(started_route() == ROUTE_PLAIN)) {
         fault = process_free(p);
+    } else if (locals.largest_skipped && process_free_slot(p)) { /* no sample is a slot */
+        fault = FAULT_NONE;
     } else {
         annotate_mute();
         fault = observed_free(p, caller.return_address);
@@ -130,9 +105,9 @@ static NOINLINE void *move_slot(void *p, size_t size, Place place, Caller caller
     void *moved = NULL;
     /* Two calls, so that the usual one need not wait for the old block's size. */
     if (UNLIKELY(ample > size))
-        moved = resize_is_creeping(usable, size) ? NULL : pop_either(ample);
+        moved = resize_is_creeping(usable, size) ? NULL : pop_roomy_slot(ample, size);
     else if (usable <= LARGEST_SLOT || size <= LARGEST_COPIED)
-        moved = pop_either(size);
+        moved = pop_slot(size);
     if (!moved)
         return reallocate(p, size, caller);
     memcpy(moved, p, min_size(usable, size));

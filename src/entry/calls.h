@@ -14,15 +14,31 @@ void call_free_slowly(void *p, Caller caller);
 /* Fails with EINVAL unless the alignment is a power of two. */
 void *call_aligned_slowly(size_t alignment, size_t size, Caller caller);
 
-/* A slot from the thread's bin, or NULL. Size 0 wraps round, and so fails. */
+/* The fast path for when allocations are sampled. */
+static ALWAYS_INLINE void *pop_skipped(size_t room, size_t size) {
+    const Countdown signs = {{~LONGEST_COUNTDOWN, ~LONGEST_COUNTDOWN}};
+    if (room - 1 >= locals.largest_skipped)
+        return NULL;
+    uint64_t left = locals.to_skip.both - (Countdown){{(uint32_t)size, 1}}.both;
+    void *p = UNLIKELY(left & signs.both) ? NULL : bin_pop(&locals.bins[class_if_known(room)]);
+    if (LIKELY(p))
+        locals.to_skip.both = left;
+    return p;
+}
+
+/* A slot with that much room from the thread's bin, or NULL. Room 0 wraps round, and so fails. */
+static ALWAYS_INLINE void *pop_roomy_slot(size_t room, size_t size) {
+    return LIKELY(room - 1 < locals.largest_fast) ? bin_pop(&locals.bins[class_if_known(room)])
+                                                  : pop_skipped(room, size);
+}
+
 static ALWAYS_INLINE void *pop_slot(size_t size) {
-    return LIKELY(size - 1 < locals.largest_fast) ? bin_pop(&locals.bins[class_if_known(size)])
-                                                  : NULL;
+    return pop_roomy_slot(size, size);
 }
 
 static ALWAYS_INLINE void *pop_aligned_slot(size_t alignment, size_t size) {
     bool is_simple = alignment - 1 < FRAME_SIZE && (alignment & (alignment - 1)) == 0;
-    return LIKELY(is_simple) ? pop_slot(((size - 1) | (alignment - 1)) + 1) : NULL;
+    return LIKELY(is_simple) ? pop_roomy_slot(((size - 1) | (alignment - 1)) + 1, size) : NULL;
 }
 
 /* A call of memset costs more than a few stores. */

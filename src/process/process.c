@@ -80,15 +80,22 @@ static NOINLINE Fault free_block(void *p) {
     return fault;
 }
 
-Fault process_free(void *p) {
+static ALWAYS_INLINE bool free_slot(void *p) {
     Window *window = window_find(p);
     Slab *slab = window ? slab_at(window, p) : NULL;
     Thread *self = locals.self;
     if (self)
         stock_heed_closing(&self->stock);
-    if (slab && (self ? stock_free(&self->stock, window, slab, p) : remote_free(window, slab, p)))
-        return FAULT_NONE;
-    return free_block(p);
+    return slab &&
+           (self ? stock_free(&self->stock, window, slab, p) : remote_free(window, slab, p));
+}
+
+bool process_free_slot(void *p) {
+    return free_slot(p);
+}
+
+Fault process_free(void *p) {
+    return free_slot(p) ? FAULT_NONE : free_block(p);
 }
 
 Found process_find(const void *p) {

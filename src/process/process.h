@@ -18,6 +18,9 @@ void *process_allocate_block(const Request *request);
 /* Changes nothing when `p` is no live block. */
 Fault process_free(void *p);
 
+/* The same, but false unless it is a live slot. */
+bool process_free_slot(void *p);
+
 typedef enum Tier { TIER_NONE, TIER_SLOT, TIER_BLOCK, TIER_HUGE } Tier;
 
 typedef struct Found {
