@@ -11,7 +11,7 @@
 #include "traces/generation.h"
 
 /* The gaps between samples are random, up to this. */
-#define LONGEST_GAP 16000
+#define LONGEST_GAP 18000
 
 /* Moving a block this large at each small step of its growth would take quadratic time. */
 #define SMALLEST_GROWN_IN_PLACE (64 * KIB)

@@ -47,10 +47,15 @@ static Node *sort(Node *nodes, Node *spare, size_t count) {
 }
 
 static Node node_for(const Record *record) {
-    size_t usable = record->shape == SHAPE_BARE ? process_find(record->address).usable : 0;
     return (Node){record->address, record->size, record->origin,
                   .is_inherited = record->generation != generation,
-                  .slack = min_size(excess(usable, record->size), MOST_SLACK)};
+                  .slack = record->shape == SHAPE_BARE ? MOST_SLACK : 0};
+}
+
+/* In address order, these lookups stay in the cache. */
+static void measure_slack(Node *node) {
+    if (node->slack > 0)
+        node->slack = min_size(excess(process_find(node->start).usable, node->size), MOST_SLACK);
 }
 
 bool graph_build(Graph *graph, const BlockTable *table) {
@@ -66,8 +71,10 @@ bool graph_build(Graph *graph, const BlockTable *table) {
     graph->nodes = sort(first, first + room, graph->count);
     graph->starts = (char **)(graph->nodes == first ? first + room : first);
     graph->pending = (uint32_t *)(graph->starts + room);
-    for (size_t i = 0; i < graph->count; i++)
+    for (size_t i = 0; i < graph->count; i++) {
         graph->starts[i] = graph->nodes[i].start;
+        measure_slack(&graph->nodes[i]);
+    }
     if (graph->count > 0) {
         const Node *last = &graph->nodes[graph->count - 1];
         graph->extent = (Span){graph->nodes->start, last->start + last->size + 1};

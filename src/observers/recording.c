@@ -11,7 +11,7 @@
 #include "traces/own_work.h"
 
 /* Snapshots may take one part in so many of the time. */
-#define SNAPSHOT_SHARE 200
+#define SNAPSHOT_SHARE 300
 #define SMALLEST_SNAPSHOT (256 * KIB)
 
 /* Copying every site at each new peak would be slow. Instead a site notes its live bytes before

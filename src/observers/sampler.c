@@ -8,7 +8,7 @@
  */
 #define SHORTEST_INTERVAL (1 * KIB)
 #define LONGEST_INTERVAL (512 * KIB)
-#define SQUARED_FRAMES_PER_TOTAL 65536
+#define SQUARED_FRAMES_PER_TOTAL 32768
 #define DEPTH_SMOOTHING 16
 
 /* `locals.to_skip.bytes` counts the bytes before the chosen one. */
