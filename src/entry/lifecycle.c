@@ -57,7 +57,7 @@ __attribute__((constructor(101))) static void on_load(void) {
     started_route();
     own_work_begin();
     pthread_atfork(NULL, NULL, after_fork_in_child);
-    if (quick_unwinder_is_wanted())
+    if (options_trace_every_block())
         quick_unwinder_prepare();
     own_work_end();
     dump_listen_for_signal();

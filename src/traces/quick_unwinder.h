@@ -2,10 +2,14 @@
  * faster than glibc's backtrace on stacks that recur. */
 #pragma once
 
+#include <sys/single_threaded.h>
+
 #include "base/options.h"
 
+/* It takes the loader's lock, which another thread may hold for long. Samples are too few to be
+ * worth that risk. */
 static inline bool quick_unwinder_is_wanted(void) {
-    return options_trace_every_block() || recording_path.pattern;
+    return options_trace_every_block() || (recording_path.pattern && __libc_single_threaded);
 }
 
 /* The first is for a constructor, and the second for where the loader may be used. */

@@ -88,7 +88,7 @@ static ALWAYS_INLINE void unwind(Stack *stack, const void *first, bool may_be_qu
 
 void stack_capture(Stack *stack, const void *caller) {
     stack->frames[0] = (const char *)caller - 1;
-    unwind(stack, caller, true);
+    unwind(stack, caller, quick_unwinder_is_wanted());
 }
 
 void stack_capture_at_fault(Stack *stack, const void *instruction) {

@@ -165,6 +165,25 @@ CASE(under_loader_lock) {
 }
 
 /* Ends with an overrun. Nothing may be written into its files. */
+static void *read_for_ever(void *stream) {
+    flockfile(stream);
+    sem_post(&ready);
+    CHECK(fgets((char[8]){0}, 8, stream));
+    return NULL;
+}
+
+/* The overrun is found only at exit, when a thread holds the lock of a stream. */
+CASE(exit_beside_reader) {
+    static char *volatile kept;
+    int ends[2];
+    CHECK(pipe(ends) == 0);
+    start(read_for_ever, fdopen(ends[0], "r"));
+    await(&ready);
+    kept = malloc(48);
+    kept[48] = 0;
+    printf("buffered\n");
+}
+
 CASE(own_descriptors) {
     free(malloc(1));
     closefrom(0);

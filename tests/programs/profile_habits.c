@@ -58,6 +58,8 @@ static int fork_while_modules_are_listed(void) {
     sem_init(&may_leave, 0, 0);
     pthread_create(&thread, NULL, list_modules, NULL);
     sem_wait(&is_in_loader);
+    alarm(20);
+    hold(1000);
     if (fork() == 0) {
         alarm(20);
         hold(4000);
@@ -67,6 +69,24 @@ static int fork_while_modules_are_listed(void) {
     wait(&status);
     pthread_join(thread, NULL);
     return status != 0;
+}
+
+/* No handler tells libmm of this child. */
+static int fork_without_handlers(void) {
+    int status = 1;
+    hold(4000);
+    if (_Fork() == 0) {
+        hold(8000);
+        _exit(0);
+    }
+    wait(&status);
+    return status != 0;
+}
+
+static __attribute__((noinline)) int hold_padded(void) {
+    for (int i = 0; i < 40000; i++)
+        latest = aligned_alloc(1024, 100);
+    return latest == NULL;
 }
 
 static inline __attribute__((always_inline)) void use(const char *path, const char *function,
@@ -84,6 +104,10 @@ int main(int argc, char **argv) {
         return as_daemon();
     if (strcmp(habit, "fork") == 0)
         return fork_while_modules_are_listed();
+    if (strcmp(habit, "_Fork") == 0)
+        return fork_without_handlers();
+    if (strcmp(habit, "padded") == 0)
+        return hold_padded();
     if (strcmp(habit, "plug-ins") == 0 && chdir("plug-ins") == 0) {
         hold(10);
         use("./one.so", "one", 100);

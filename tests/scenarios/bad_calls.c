@@ -71,6 +71,32 @@ static void *freed_by_another_thread(size_t size) {
     return p;
 }
 
+static void *free_until_null(void *blocks) {
+    for (void **block = blocks; *block; block++)
+        free(*block);
+    return NULL;
+}
+
+/* The thread then expects others to free this size, and flags its slabs in advance. */
+static void hand_over_batches(size_t size) {
+    void *blocks[201] = {NULL};
+    for (int round = 0; round < 3 && size < MIB; round++) {
+        for (size_t i = 0; i < COUNT_OF(blocks) - 1; i++)
+            blocks[i] = malloc(size);
+        in_thread(free_until_null, (void *)blocks);
+    }
+}
+
+static void *freed_by_a_producer(size_t size) {
+    hand_over_batches(size);
+    return freed_just_now(size);
+}
+
+static void *freed_by_a_consumer(size_t size) {
+    hand_over_batches(size);
+    return freed_by_another_thread(size);
+}
+
 static void *freed_after_its_thread_ended(size_t size) {
     char *p = in_thread(allocate_one, (void *)size);
     free(launder(p));
@@ -181,6 +207,8 @@ STOPPED(freed_before_others, "double free")
 STOPPED(freed_and_overwritten, "double free")
 STOPPED(freed_and_trimmed, "double free")
 STOPPED(freed_by_another_thread, "double free")
+STOPPED(freed_by_a_producer, "double free")
+STOPPED(freed_by_a_consumer, "double free")
 STOPPED(freed_after_its_thread_ended, "double free")
 STOPPED(interior, "not the start of a live block")
 STOPPED(misaligned, "misaligned")

@@ -206,6 +206,51 @@ SCENARIO(a_new_thread_gets_its_bins_beside_sleepers) {
     }
 }
 
+enum { LONG_BURST = 1000, BURST_SIZE = 256, BURST_BYTES = LONG_BURST * BURST_SIZE };
+
+/* Returns how many bytes the bins hold afterwards. */
+static size_t long_bursts(int rounds) {
+    char *blocks[LONG_BURST];
+    while (rounds-- > 0) {
+        for (size_t i = 0; i < LONG_BURST; i++)
+            CHECK((blocks[i] = malloc(BURST_SIZE)));
+        for (size_t i = 0; i < LONG_BURST; i++)
+            free(blocks[i]);
+    }
+    return mallinfo2().fsmblks;
+}
+
+static void grow_heap(size_t bytes) {
+    for (size_t i = 0; i < bytes / 100; i++)
+        CHECK(malloc(100));
+}
+
+static void *earn_a_deep_bin(void *unused) {
+    grow_heap(8 * MIB);
+    CHECK(long_bursts(1) < BURST_BYTES / 2 && long_bursts(50) >= BURST_BYTES);
+    return unused;
+}
+
+static void *find_the_bin_deep(void *unused) {
+    CHECK(mallinfo2().fsmblks < BURST_BYTES / 2 && long_bursts(1) >= BURST_BYTES);
+    return unused;
+}
+
+SCENARIO(a_new_thread_takes_over_the_depth_of_an_ended_ones_bins) {
+    if (in_core_mode())
+        skip("there are no bins");
+    in_thread(earn_a_deep_bin, NULL);
+    in_thread(find_the_bin_deep, NULL);
+}
+
+SCENARIO(a_deep_bin_that_stands_still_is_emptied_as_the_heap_grows) {
+    if (in_core_mode())
+        skip("there are no bins");
+    CHECK(long_bursts(50) >= BURST_BYTES);
+    grow_heap(8 * MIB);
+    CHECK_AT_MOST(mallinfo2().fsmblks, BURST_BYTES / 2);
+}
+
 static size_t bytes_that_mallinfo2_looks_at(void) {
     mallinfo2();
     /* The first request clears the pages' accessed bits, and the second flushes the TLB. */

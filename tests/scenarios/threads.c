@@ -75,6 +75,47 @@ SCENARIO(threads_consume_what_another_produces) {
     CHECK_AT_MOST(current_stats().mapped_bytes, 16 * MIB);
 }
 
+enum { QUEUED = 256, PRODUCED = 60000 };
+
+static size_t *queue[QUEUED];
+
+static size_t *exchange(size_t place, size_t *block) {
+    return __atomic_exchange_n(&queue[place % QUEUED], block, __ATOMIC_ACQ_REL);
+}
+
+static void *consume(void *unused) {
+    for (size_t number = 0; number < PRODUCED; number++) {
+        size_t *block;
+        while (!(block = exchange(number, NULL)))
+            sched_yield();
+        CHECK(*block == number);
+        mm_free(block);
+    }
+    return unused;
+}
+
+/* The producer comes to flag its slabs in advance, and halfway starts to free blocks too. */
+SCENARIO(threads_hand_over_medium_blocks) {
+    pthread_t consumer = start_thread(consume, NULL);
+    for (size_t number = 0; number < PRODUCED; number++) {
+        size_t size = 2 * KIB << number % 3;
+        size_t *block = mm_malloc(size);
+        CHECK(block);
+        *block = number;
+        if (number > PRODUCED / 2)
+            mm_free(memset(mm_malloc(size), 1, sizeof *block));
+        if (number % 5000 == 0)
+            mm_trim();
+        while (__atomic_load_n(&queue[number % QUEUED], __ATOMIC_ACQUIRE))
+            sched_yield();
+        exchange(number, block);
+    }
+    CHECK(pthread_join(consumer, NULL) == 0);
+    CHECK_HEAP();
+    CHECK_AT_MOST(current_stats().live_bytes, 64 * KIB);
+    CHECK_AT_MOST(current_stats().mapped_bytes, 16 * MIB);
+}
+
 static void *use_private_heap(void *heap) {
     char *blocks[64] = {0};
     size_t sizes[64] = {0};

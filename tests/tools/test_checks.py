@@ -172,6 +172,13 @@ def test_a_programs_handler_gets_only_the_faults_that_are_not_ours(blocks, how):
     assert OVERRUN in result.stderr and "accessed at" in result.stderr
 
 
+def test_a_finding_at_exit_does_not_wait_for_a_reading_thread(blocks):
+    result = preloaded(
+        blocks, "exit_beside_reader", MM_CHECK="on", status=-signal.SIGABRT, timeout=PATIENCE
+    )
+    assert OVERRUN in result.stderr and result.stdout == "buffered\n"
+
+
 def test_stacks_are_whole_without_libunwind(roots, tmp_path):
     (tmp_path / "libunwind.so.8").write_text("not a library")
     report = alone(roots, "in_global", "lose", MM_LEAKS="lost", LD_LIBRARY_PATH=tmp_path)

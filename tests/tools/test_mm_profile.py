@@ -122,11 +122,17 @@ def test_a_daemon_keeps_its_recording(build):
     assert peaks_of("a b.html")["hold"] == pytest.approx(4e6, rel=0.1)
 
 
-def test_a_child_does_not_wait_for_the_loader_lock_of_its_parent(build):
+def test_neither_parent_nor_child_waits_for_the_loader_lock(build):
     if tuple(map(int, os.confstr("CS_GNU_LIBC_VERSION").split()[1].split("."))) < (2, 35):
         pytest.skip("this glibc finds modules only under its lock")
     run(MM_PROFILE, build("profile_habits.c"), "fork")
     assert peaks_of()["hold"] == pytest.approx(4e6, rel=0.1)
+
+
+@pytest.mark.parametrize("habit, function", [("_Fork", "hold"), ("padded", "hold_padded")])
+def test_only_what_the_process_asked_for_is_counted(build, habit, function):
+    run(MM_PROFILE, build("profile_habits.c"), habit)
+    assert peaks_of()[function] == pytest.approx(4e6, rel=0.1)
 
 
 def test_plug_ins_are_told_apart_and_found_from_another_folder(build):
