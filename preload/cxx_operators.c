@@ -43,13 +43,14 @@ static const CallSite delete_site = {"operator delete", true, NULL, 0};
         return (IS_DIRECT ? pop_slot(size) : NULL) ?: slow##name(size, tag, CALLER(new_site));     \
     }
 
+/* The runtime's rounds the size up, and the profile has to count the same on both paths. */
 #define DEFINE_ALIGNED_NEW(name, forward)                                                          \
     static NOINLINE void *slow##name(size_t size, size_t alignment, const void *tag) {             \
         AlignedNew *next = (AlignedNew *)cxx_next_operator(INDEX##name);                           \
         return next ? next(size, alignment, tag) : (forward);                                      \
     }                                                                                              \
     void *name(size_t size, size_t alignment, const void *tag) {                                   \
-        return (IS_DIRECT ? pop_aligned_slot(alignment, size) : NULL)                              \
+        return (IS_DIRECT ? pop_aligned_slot(alignment, round_up(size, alignment)) : NULL)         \
                    ?: slow##name(size, alignment, tag);                                            \
     }
 

@@ -33,6 +33,7 @@ __attribute__((constructor)) static void on_load(void) {
     if (!mm_check_link.log)
         return;
     (void)at_quick_exit(after_quick_exit_handlers);
+    free(malloc(1)); /* loads the unwinders, before the program has threads */
     /* A program that only takes malloc's address has a stub, but does not define it. */
     Dl_info library;
     Dl_info allocator;

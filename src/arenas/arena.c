@@ -52,7 +52,7 @@ static COLD Heap *add_heap(Arena *arena, bool is_large) {
 }
 
 Heap *arena_heap(Arena *arena, size_t size) {
-    bool is_large = size >= SMALLEST_LARGE && !options.core_mode && !LOAD(arenas_avoid_mappings);
+    bool is_large = size >= SMALLEST_LARGE && !arenas_have_one_heap();
     Heap *heap = LOAD_ACQUIRE(arena->heaps[is_large]);
     return LIKELY(heap) ? heap : add_heap(arena, is_large);
 }

@@ -29,6 +29,11 @@ typedef struct Arena {
 /* mallopt(M_MMAP_MAX, 0): the small heap serves every size, so any reserve serves any request. */
 extern bool arenas_avoid_mappings HIDDEN;
 
+/* Then large and huge blocks come from the small heap too. */
+static inline bool arenas_have_one_heap(void) {
+    return options.core_mode || LOAD(arenas_avoid_mappings);
+}
+
 Arena *arena_main(void);
 size_t arena_number(const Arena *arena);
 

@@ -162,8 +162,7 @@ static Chunk *chunk_with_room(Arena *arena, size_t count, bool is_dense, bool ma
     return chunk || !may_grow ? chunk : add_chunk(arena, is_dense, SMALL_CHUNK);
 }
 
-/* The frames from `first` have just been taken, and are not resident. Those that follow are next.
- */
+/* The frames from `first` were just taken, and are not resident. Those that follow are next. */
 static void populate(Chunk *chunk, PageMap *pages, size_t first, size_t count) {
     size_t ample = min_size(pool_of(chunk)->bytes / POPULATED_SHARE, MOST_POPULATED) / FRAME_SIZE;
     if (ample * FRAME_SIZE < LEAST_POPULATED || !ledger_allows_reserves())

@@ -91,3 +91,15 @@ Span module_code(const char *prefix) {
     dl_iterate_phdr(examine_name, &search);
     return search.code;
 }
+
+static int read_unloads(struct dl_phdr_info *info, size_t info_size, void *count) {
+    (void)info_size;
+    *(size_t *)count = info->dlpi_subs;
+    return 1;
+}
+
+size_t module_unloads(void) {
+    size_t count = 0;
+    dl_iterate_phdr(read_unloads, &count);
+    return count;
+}

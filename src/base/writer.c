@@ -34,10 +34,18 @@ void writer_bytes(Writer *writer, const void *bytes, size_t length) {
 }
 
 void writer_vprint(Writer *writer, const char *format, va_list arguments) {
-    char text[sizeof writer->buffer];
-    int length = vsnprintf(text, sizeof text, format, arguments);
-    if (length > 0)
-        writer_bytes(writer, text, min_size((size_t)length, sizeof text - 1));
+    for (bool is_done = false; !is_done;) {
+        size_t room = sizeof writer->buffer - writer->length;
+        va_list copy;
+        va_copy(copy, arguments);
+        int length = vsnprintf(writer->buffer + writer->length, room, format, copy);
+        va_end(copy);
+        is_done = length < (int)room || writer->length == 0;
+        if (!is_done)
+            writer_flush(writer);
+        else if (length > 0)
+            writer->length += min_size((size_t)length, room - 1);
+    }
 }
 
 void writer_print(Writer *writer, const char *format, ...) {

@@ -18,7 +18,7 @@ typedef struct Extent {
     Role role; /* if not free */
 } Extent;
 
-#define EXTENT_BATCH 64
+#define EXTENT_BATCH 16
 
 typedef struct ExtentBatch {
     Span region;

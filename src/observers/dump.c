@@ -58,7 +58,8 @@ static size_t next_peak = SMALLEST_PEAK_STEP;
 bool dump_is_due;
 
 static int write_to(int fd, const Format *format, const char *moment) {
-    Writer writer = {.fd = fd};
+    static Writer writer; /* any allocation may come here, however small its stack */
+    writer = (Writer){.fd = fd};
     format->write(&writer, moment);
     writer_flush(&writer);
     return close(fd) != 0 && !writer.error ? errno : writer.error;

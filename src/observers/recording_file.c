@@ -64,8 +64,10 @@ static bool back(size_t size) {
     size = round_up(size, page_size);
     if (size > backed &&
         madvise((char *)heading + backed, size - backed, MADV_POPULATE_WRITE) != 0 &&
-        errno == EFAULT)
+        errno == EFAULT) {
+        errno = ENOSPC;
         return false;
+    }
     backed = max_size(backed, size);
     return true;
 }

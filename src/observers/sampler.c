@@ -4,11 +4,10 @@
 
 /* The interval grows with what the process has allocated so far, and with the square of its stacks'
  * depth, since deep stacks cost more both to unwind and to name: a small program gets a fine
- * profile, and a large one a cheap one.
- */
+ * profile, and a large one a cheap one. */
 #define SHORTEST_INTERVAL (1 * KIB)
 #define LONGEST_INTERVAL (512 * KIB)
-#define SQUARED_FRAMES_PER_TOTAL 32768
+#define SQUARED_FRAMES_PER_TOTAL 65536
 #define DEPTH_SMOOTHING 16
 
 /* `locals.to_skip.bytes` counts the bytes before the chosen one. */

@@ -189,7 +189,8 @@ void snapshot_write(Writer *writer, const char *moment) {
                  options.core_mode ? "core" : "fast");
     write_process_memory(writer);
 
-    Snapshot snapshot = {.writer = writer};
+    static Snapshot snapshot; /* under the dump lock */
+    snapshot = (Snapshot){.writer = writer};
     survey_pieces(NULL, add_piece, &snapshot);
     finish_area(&snapshot);
     write_sizes(&snapshot);

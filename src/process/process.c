@@ -23,7 +23,7 @@ static void *allocate_slot(Thread *self, const Request *request) {
 
 static void *allocate_from(Arena *arena, const Request *request) {
     bool is_huge = (request->size >= SMALLEST_HUGE || request->alignment >= SMALLEST_HUGE) &&
-                   !options.core_mode && !LOAD(arenas_avoid_mappings);
+                   !arenas_have_one_heap();
     void *p = is_huge ? huge_allocate(request) : NULL;
     size_t heap_size = request->density == DENSITY_UNKNOWN ? request->size : 0;
     return p ? p : arena_allocate(arena_heap(arena, heap_size), request, ROLE_LIVE);

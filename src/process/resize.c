@@ -27,12 +27,12 @@ static bool resize_block(void *p, size_t size, size_t ample, Density density) {
  * to want their memory again, and a heap keeps it. */
 static bool is_better_mapped(size_t size) {
     return size >= STRETCH_SIZE && size < SMALLEST_HUGE && size > LOAD(huge_totals.largest_freed) &&
-           !options.core_mode && !LOAD(arenas_avoid_mappings);
+           !arenas_have_one_heap();
 }
 
 /* A block stays in its kind of heap, so that small ones do not cut up the room for large ones. */
 static bool changes_tier(size_t usable, size_t size) {
-    if (options.core_mode || LOAD(arenas_avoid_mappings))
+    if (arenas_have_one_heap())
         return false;
     return size >= SMALLEST_HUGE ||
            (usable < STRETCH_SIZE && is_better_mapped(resize_with_slack(usable, size))) ||

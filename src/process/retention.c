@@ -21,32 +21,35 @@ static size_t dirty_peak;
 static size_t shed_so_far;
 
 /* Shedding waits for nobody: the holder of a lock may not run again until the peak is long past. */
-static THREAD_LOCAL bool is_shedding;
+typedef enum Patience { WAITS, PASSES_BY } Patience;
 
-static bool is_in_reach(const Lock *its_lock) {
-    return !is_shedding || !lock_is_taken(its_lock);
+static bool is_in_reach(const Lock *its_lock, Patience patience) {
+    return patience == WAITS || !lock_is_taken(its_lock);
 }
 
-static void settle_owner(Owner *owner, Roll roll, size_t goal) {
-    if (LOAD(owner->account.posted[IN_SLABS]) > 0 && is_in_reach(&owner->lock))
+static void settle_owner(Owner *owner, Roll roll, size_t goal, Patience patience) {
+    if (LOAD(owner->account.posted[IN_SLABS]) > 0 && is_in_reach(&owner->lock, patience))
         settle_roll(owner, roll, goal ? excess(ledger_total(IN_SLABS), goal) : SIZE_MAX);
 }
 
-static void settle_down_to(size_t goal, Roll last_roll) {
-    for (Roll roll = ROLL_FLAGGED; roll >= last_roll; roll--) {
-        settle_owner(orphanage(), roll, goal);
-        EACH_THREAD (thread)
-            settle_owner(&thread->stock.owner, roll, goal);
-    }
+static void settle_owners(Roll roll, size_t goal, Patience patience) {
+    settle_owner(orphanage(), roll, goal, patience);
+    EACH_THREAD (thread)
+        settle_owner(&thread->stock.owner, roll, goal, patience);
+}
+
+static void settle_down_to(size_t goal) {
+    settle_owners(ROLL_FLAGGED, goal, WAITS);
+    settle_owners(ROLL_CHARGED, goal, WAITS);
 }
 
 /* Spares the heaps that have been used since that squeeze. */
-static size_t release_unused_since(size_t squeeze, size_t goal, Reach reach) {
+static size_t release_unused_since(size_t squeeze, size_t goal, Reach reach, Patience patience) {
     size_t released = 0;
     EACH_HEAP (heap) {
         size_t wanted = goal ? excess(ledger_total(IDLE), goal) : SIZE_MAX / 2;
         if (wanted > 0 && LOAD(heap->last_used) < squeeze && LOAD(heap->account.posted[IDLE]) > 0 &&
-            is_in_reach(&heap->lock)) {
+            is_in_reach(&heap->lock, patience)) {
             heap_lock(heap);
             released += shrink_by(heap, wanted, reach);
             heap_unlock(heap);
@@ -55,8 +58,8 @@ static size_t release_unused_since(size_t squeeze, size_t goal, Reach reach) {
     return released;
 }
 
-static size_t release_down_to(size_t goal, Reach reach) {
-    return release_unused_since(SIZE_MAX, goal, reach);
+static size_t shed_down_to(size_t goal, Reach reach) {
+    return release_unused_since(SIZE_MAX, goal, reach, PASSES_BY);
 }
 
 static size_t held_by_owners(void) {
@@ -73,15 +76,14 @@ static void reclaim_from_owners(void) {
     size_t goal = min_size(bounds.in_slabs / 2, bounds.retained / 4);
     /* Settling needs no system call, and lets small holes wait until they have merged. */
     if (ledger_total(IN_SLABS) > goal / 2 || owners_hold_too_much())
-        settle_down_to(min_size(goal / 4, excess(bounds.retained / 2, ledger_total(IN_BINS))),
-                       ROLL_CHARGED);
+        settle_down_to(min_size(goal / 4, excess(bounds.retained / 2, ledger_total(IN_BINS))));
     /* What is left in slabs is kept there by slots in the bins. */
     Stock *own = locals.self ? &locals.self->stock : NULL;
     if (own && ledger_total(IN_SLABS) > 2 * goal &&
         LOAD(own->owner.account.posted[IN_SLABS]) > goal) {
         stock_close(own, false);
         stock_drain(own, true);
-        settle_down_to(goal, ROLL_CHARGED);
+        settle_down_to(goal);
     }
     if (!owners_hold_too_much())
         return;
@@ -94,7 +96,7 @@ static void reclaim_from_owners(void) {
         else
             taking_insist();
     }
-    settle_down_to(goal, ROLL_CHARGED);
+    settle_down_to(goal);
 }
 
 /* Heaps that lie unused go first, or a busy thread would pay for what sleepers keep. Within a heap,
@@ -110,9 +112,9 @@ static void keep_bounds(void) {
     size_t released = 0;
     const size_t ages[] = {ledger.squeezes - 1U, SIZE_MAX};
     for (size_t i = 0; i < COUNT_OF(ages) && ledger_total(IDLE) > (allowed + goal) / 2; i++) {
-        released += release_unused_since(ages[i], goal, WHOLE_STRETCHES);
+        released += release_unused_since(ages[i], goal, WHOLE_STRETCHES, WAITS);
         if (ledger_total(IDLE) > (allowed + goal) / 2)
-            released += release_unused_since(ages[i], goal, EVERY_PAGE);
+            released += release_unused_since(ages[i], goal, EVERY_PAGE, WAITS);
     }
     /* Other threads may have freed more meanwhile. If nothing helps, wait until it gets worse. */
     size_t overshoot = ledger_overshoot();
@@ -130,15 +132,13 @@ static void shed_at_peak(void) {
     size_t spare = SPARE_FLOOR + ledger_total(IN_USE) / SPARE_SHARE +
                    min_size(ledger_total(REFAULTED), shed_so_far) / REFAULTS_FOR_SPARE;
     if (options.retain == RETAIN_AUTOMATIC && LOAD(ledger.trim_threshold) == NO_TRIM_THRESHOLD) {
-        is_shedding = true;
         if (ledger_total(IN_SLABS) > spare)
-            settle_down_to(0, ROLL_FLAGGED);
+            settle_owners(ROLL_FLAGGED, 0, PASSES_BY);
         size_t goal = max_size(spare, excess(ledger_total(IDLE), rise));
-        shed_so_far += release_down_to(goal, WHOLE_STRETCHES);
-        shed_so_far += release_down_to(goal, LONG_RUNS);
+        shed_so_far += shed_down_to(goal, WHOLE_STRETCHES);
+        shed_so_far += shed_down_to(goal, LONG_RUNS);
         size_t in_small_holes = spare + 2 * STRETCH_SIZE + ledger_total(DIRTY) / 8;
-        shed_so_far += release_down_to(max_size(goal, in_small_holes), EVERY_PAGE);
-        is_shedding = false;
+        shed_so_far += shed_down_to(max_size(goal, in_small_holes), EVERY_PAGE);
     }
     dirty_peak = max_size(dirty_peak, ledger_total(DIRTY));
     STORE(ledger.next_peak, dirty_peak + dirty_peak / 128 + PEAK_STEP);
@@ -160,7 +160,7 @@ static size_t trim(bool is_in_need) {
     lock_acquire(&lock);
     if (taking_ask(false) && !is_in_need)
         taking_insist();
-    settle_down_to(0, ROLL_CHARGED);
+    settle_down_to(0);
     if (is_in_need)
         chunks_shorten();
     size_t released = 0;

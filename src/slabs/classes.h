@@ -5,9 +5,8 @@
 
 #include "arenas/arena.h"
 
-#define LARGEST_SLOT                                                                               \
-    (SMALLEST_LARGE - 1) /* in a slab of frames; above, a slot is a whole block                    \
-                          */
+/* In a slab of frames; above, a slot is a whole block. */
+#define LARGEST_SLOT (SMALLEST_LARGE - 1)
 #define LARGEST_BINNED (4 * MIB)
 #define REGULAR_CLASSES 137
 #define CLASS_COUNT 160

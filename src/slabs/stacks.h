@@ -22,7 +22,7 @@ typedef struct Stock {
     Owner owner;
 } Stock;
 
-/* What a bin that is used steadily grows to; a refill brings at most half as many. */
+/* What a bin that is used steadily grows to, and the most that a refill brings. */
 size_t stacks_usual_depth(size_t slot_size);
 
 /* Before a refill or a flush. The bin may still have no room at all afterwards. */

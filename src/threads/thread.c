@@ -43,6 +43,9 @@ static void retire(Thread *thread) {
     Stock *stock = &thread->stock;
     lock_acquire(&lock);
     thread->is_watched = false;
+    /* Counted at once, since many threads may be ending together. */
+    bool is_warm = warm_spares < MOST_WARM_SPARES && !LOAD(stock->owner.is_frozen);
+    warm_spares += is_warm;
     lock_release(&lock);
     pthread_mutex_unlock(&thread->life);
     if (!owner_lock(&stock->owner))
@@ -50,7 +53,6 @@ static void retire(Thread *thread) {
     arena_detach(stock->arena);
     stacks_stop_sharing(stock);
     stock->owner.has_thread = false;
-    bool is_warm = LOAD(warm_spares) < MOST_WARM_SPARES;
     bool is_small = stock->owner.slab_bytes <= LARGEST_WARM_STOCK;
     owner_unlock(&stock->owner);
     if (!is_warm) {
@@ -65,7 +67,6 @@ static void retire(Thread *thread) {
     lock_acquire(&lock);
     thread->next_spare = spares[is_warm];
     STORE_RELEASE(spares[is_warm], thread);
-    STORE(warm_spares, warm_spares + is_warm);
     lock_release(&lock);
 }
 
@@ -117,7 +118,7 @@ static Thread *take_record(void) {
     if (!thread)
         return new_record();
     spares[is_warm] = thread->next_spare;
-    STORE(warm_spares, excess(warm_spares, is_warm));
+    warm_spares = excess(warm_spares, is_warm);
     return thread;
 }
 

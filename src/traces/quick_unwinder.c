@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "base/lock.h"
+#include "base/module.h"
 #include "memory/kernel.h"
 #include "traces/libraries.h"
 
@@ -29,8 +30,14 @@ typedef struct Accessors {
 } Accessors;
 
 static int (*unw_backtrace)(void **frames, int capacity);
+static bool is_usable;
 static size_t threads_inside;
 static size_t forks_under_way;
+
+/* What it remembers of an unloaded library cannot be erased, and would be taken for the next one at
+ * that address. The loader allocates before it maps that, and libunwind is given up then. */
+static Span loader_code;
+static size_t unloads_at_start;
 
 /* For a key from 32 up, libc allocates a block that the program's keys then share. Made during own
  * work, it would not be searched for pointers. So a low key is kept free for libunwind. */
@@ -65,7 +72,7 @@ static int access_memory(void *space, uintptr_t address, uintptr_t *value, int w
 /* Its start-up opens that pipe, under the two lowest free numbers. */
 static Accessors *start_without_pipe(Accessors *(*get_accessors)(void *), void *space) {
     int lowest[2];
-    bool knows_numbers = __libc_single_threaded && pipe2(lowest, O_CLOEXEC) == 0;
+    bool knows_numbers = pipe2(lowest, O_CLOEXEC) == 0;
     for (size_t i = 0; knows_numbers && i < COUNT_OF(lowest); i++)
         close(lowest[i]);
     Accessors *accessors = get_accessors(space);
@@ -97,7 +104,8 @@ AT_START void quick_unwinder_prepare(void) {
 }
 
 void quick_unwinder_load(void) {
-    void *library = library_open("libunwind.so.8");
+    /* Beside another thread, there is no telling which descriptors are its pipe. */
+    void *library = __libc_single_threaded ? library_open("libunwind.so.8") : NULL;
     if (!library)
         return;
     void **space = dlsym(library, "_UL" MACHINE "_local_addr_space");
@@ -113,17 +121,26 @@ void quick_unwinder_load(void) {
     set_caching(*space, UNW_CACHE_NONE);
     if (has_low_key)
         pthread_key_delete(low_key);
-    STORE_RELEASE(unw_backtrace, dlsym(library, "unw_backtrace"));
+    loader_code = module_code("ld-linux");
+    unloads_at_start = module_unloads();
+    unw_backtrace = dlsym(library, "unw_backtrace");
+    STORE_RELEASE(is_usable, unw_backtrace != NULL);
 }
 
-size_t quick_unwind(void **frames, size_t capacity) {
-    if (!LOAD_ACQUIRE(unw_backtrace) || LOAD(forks_under_way) > 0)
+static size_t unwind_unless_stale(void **frames, size_t capacity, const void *caller) {
+    if (span_contains(loader_code, caller) && module_unloads() != unloads_at_start)
+        STORE(is_usable, false);
+    return LOAD(is_usable) ? (size_t)unw_backtrace(frames, (int)capacity) : 0;
+}
+
+size_t quick_unwind(void **frames, size_t capacity, const void *caller) {
+    if (!LOAD_ACQUIRE(is_usable) || LOAD(forks_under_way) > 0)
         return 0;
     if (__libc_single_threaded)
-        return (size_t)unw_backtrace(frames, (int)capacity);
+        return unwind_unless_stale(frames, capacity, caller);
     __atomic_add_fetch(&threads_inside, 1, __ATOMIC_SEQ_CST);
     bool may_enter = __atomic_load_n(&forks_under_way, __ATOMIC_SEQ_CST) == 0;
-    size_t count = may_enter ? (size_t)unw_backtrace(frames, (int)capacity) : 0;
+    size_t count = may_enter ? unwind_unless_stale(frames, capacity, caller) : 0;
     __atomic_sub_fetch(&threads_inside, 1, __ATOMIC_RELEASE);
     return count;
 }

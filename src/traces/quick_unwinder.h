@@ -2,19 +2,11 @@
  * faster than glibc's backtrace on stacks that recur. */
 #pragma once
 
-#include <sys/single_threaded.h>
-
-#include "base/options.h"
-
-/* It takes the loader's lock, which another thread may hold for long. Samples are too few to be
- * worth that risk. */
-static inline bool quick_unwinder_is_wanted(void) {
-    return options_trace_every_block() || (recording_path.pattern && __libc_single_threaded);
-}
+#include "base/common.h"
 
 /* The first is for a constructor, and the second for where the loader may be used. */
 void quick_unwinder_prepare(void);
 void quick_unwinder_load(void);
 
-/* As backtrace, but 0 if the caller has to use that instead. */
-size_t quick_unwind(void **frames, size_t capacity);
+/* As backtrace, but 0 if that has to be used instead. `caller` has called the allocator. */
+size_t quick_unwind(void **frames, size_t capacity, const void *caller);

@@ -59,7 +59,8 @@ static bool warm_up(const void *caller) {
     void *frame;
     backtrace(&frame, 1);
     unwinder_code = module_code("libgcc_s.so");
-    if (quick_unwinder_is_wanted())
+    /* It takes the loader's lock and 256 KiB for each thread, which a few samples are not worth. */
+    if (options_trace_every_block())
         quick_unwinder_load();
     if (options.leaks)
         exit_frame_prepare();
@@ -76,7 +77,7 @@ static ALWAYS_INLINE void unwind(Stack *stack, const void *first, bool may_be_qu
     bool is_checking = options.check || options.leaks == LEAKS_LOST;
     size_t deepest = is_checking ? DEEPEST_WHEN_CHECKING : DEEPEST_TRACE;
     void *frames[OWN_FRAMES + DEEPEST_TRACE];
-    size_t count = may_be_quick ? quick_unwind(frames, OWN_FRAMES + deepest) : 0;
+    size_t count = may_be_quick ? quick_unwind(frames, OWN_FRAMES + deepest, first) : 0;
     if (count == 0)
         count = (size_t)backtrace(frames, (int)(OWN_FRAMES + deepest));
     size_t next = 0;
@@ -88,7 +89,7 @@ static ALWAYS_INLINE void unwind(Stack *stack, const void *first, bool may_be_qu
 
 void stack_capture(Stack *stack, const void *caller) {
     stack->frames[0] = (const char *)caller - 1;
-    unwind(stack, caller, quick_unwinder_is_wanted());
+    unwind(stack, caller, true);
 }
 
 void stack_capture_at_fault(Stack *stack, const void *instruction) {

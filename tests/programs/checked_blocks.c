@@ -184,6 +184,18 @@ CASE(exit_beside_reader) {
     printf("buffered\n");
 }
 
+static void *sleep_for_ever(void *unused) {
+    pause();
+    return unused;
+}
+
+CASE(thread_before_first_call) {
+    start(sleep_for_ever, NULL);
+    CHECK(close(STDIN_FILENO) == 0);
+    free(malloc(1));
+    CHECK(dup(STDERR_FILENO) == STDIN_FILENO);
+}
+
 CASE(own_descriptors) {
     free(malloc(1));
     closefrom(0);

@@ -83,6 +83,19 @@ static int fork_without_handlers(void) {
     return status != 0;
 }
 
+static void *hold_in_thread(void *unused) {
+    hold(4000);
+    return unused;
+}
+
+static int use_smallest_stack(void) {
+    pthread_t thread;
+    pthread_attr_t attributes;
+    return pthread_attr_init(&attributes) ||
+           pthread_attr_setstacksize(&attributes, PTHREAD_STACK_MIN) ||
+           pthread_create(&thread, &attributes, hold_in_thread, NULL) || pthread_join(thread, NULL);
+}
+
 static __attribute__((noinline)) int hold_padded(void) {
     for (int i = 0; i < 40000; i++)
         latest = aligned_alloc(1024, 100);
@@ -106,6 +119,8 @@ int main(int argc, char **argv) {
         return fork_while_modules_are_listed();
     if (strcmp(habit, "_Fork") == 0)
         return fork_without_handlers();
+    if (strcmp(habit, "small-stack") == 0)
+        return use_smallest_stack();
     if (strcmp(habit, "padded") == 0)
         return hold_padded();
     if (strcmp(habit, "plug-ins") == 0 && chdir("plug-ins") == 0) {

@@ -172,11 +172,23 @@ def test_a_programs_handler_gets_only_the_faults_that_are_not_ours(blocks, how):
     assert OVERRUN in result.stderr and "accessed at" in result.stderr
 
 
+def test_the_unwinder_takes_no_descriptor_beside_a_thread(blocks):
+    assert alone(blocks, "thread_before_first_call", MM_CHECK="on") == ""
+    checked("on", blocks, "thread_before_first_call")
+
+
 def test_a_finding_at_exit_does_not_wait_for_a_reading_thread(blocks):
     result = preloaded(
         blocks, "exit_beside_reader", MM_CHECK="on", status=-signal.SIGABRT, timeout=PATIENCE
     )
     assert OVERRUN in result.stderr and result.stdout == "buffered\n"
+
+
+def test_stacks_are_whole_in_a_plug_in_that_takes_the_place_of_another(build):
+    plug_ins = [build("reloads.c", f"-DFRAME={size}", "-shared", "-fPIC") for size in (400, 2400)]
+    report = alone(build("reloads.c"), *plug_ins, MM_LEAKS="lost")
+    assert "2800 bytes in 2 blocks" in report
+    assert report.count("__libc_start_main") == report.count("allocated at")
 
 
 def test_stacks_are_whole_without_libunwind(roots, tmp_path):

@@ -135,6 +135,17 @@ def test_only_what_the_process_asked_for_is_counted(build, habit, function):
     assert peaks_of()[function] == pytest.approx(4e6, rel=0.1)
 
 
+def test_the_smallest_thread_stack_is_enough(build):
+    run(MM_PROFILE, build("profile_habits.c"), "small-stack")
+    assert peaks_of()["hold"] == pytest.approx(4e6, rel=0.1)
+    assert "Where did my RSS go?" in data_of()["profiles"][0]["snapshot"]
+
+
+def test_aligned_new_counts_as_the_runtime_rounds_it(hoarder):
+    run(MM_PROFILE, hoarder, "aligned", status=3)
+    assert max(peaks_of().values()) == pytest.approx(80000 * 1024, rel=0.1)
+
+
 def test_plug_ins_are_told_apart_and_found_from_another_folder(build):
     os.mkdir("plug-ins")
     for name in ("one", "two"):
