@@ -143,7 +143,8 @@ def test_the_smallest_thread_stack_is_enough(build):
 
 def test_aligned_new_counts_as_the_runtime_rounds_it(hoarder):
     run(MM_PROFILE, hoarder, "aligned", status=3)
-    assert max(peaks_of().values()) == pytest.approx(80000 * 1024, rel=0.1)
+    figures, *_ = max(data_of()["profiles"][0]["sites"])
+    assert figures[0] == pytest.approx(80000 * 1024, rel=0.1)
 
 
 def test_plug_ins_are_told_apart_and_found_from_another_folder(build):
