@@ -12,7 +12,7 @@
  * would have spared. A program that spends its time elsewhere gets little. */
 #define BYTES_FOR_A_MISS 128
 
-/* Slots that are fetched one at a time miss far more dearly. */
+/* A miss is dearer the fewer slots a refill brings, and dearest when that is one. */
 #define MISSES_FOR_A_LONE_SLOT 16
 
 #define FIRST_MAPPING (32 * KIB)
@@ -131,7 +131,8 @@ void stacks_note_refill(Stock *stock, size_t size_class, size_t slots) {
     size_t misses = min_size(slots, state->flushed);
     state->flushed -= misses;
     size_t size = class_size(size_class);
-    size_t each = size > USUAL_BYTES ? size / MISSES_FOR_A_LONE_SLOT : BYTES_FOR_A_MISS;
+    size_t dear = size / MISSES_FOR_A_LONE_SLOT * min_size(size, USUAL_BYTES) / USUAL_BYTES;
+    size_t each = max_size(dear, BYTES_FOR_A_MISS);
     state->earned = (uint32_t)min_size(state->earned + misses * each, 2 * LARGEST_BINNED);
 }
 
