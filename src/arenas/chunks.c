@@ -18,6 +18,11 @@
 #define LEAST_POPULATED (64 * KIB)
 #define MOST_POPULATED (256 * KIB)
 
+/* A program that trims may do so after each small job, and discard what was populated ahead. */
+#define FRAMES_AFTER_TRIM (4 * MIB / FRAME_SIZE)
+
+static size_t frames_before_populating;
+
 /* Under mlockall, an ordinary user's limit counts every unused frame. So while a process that has
  * locked its memory is smaller than that limit, it gets chunks only for the slots on which
  * a header would waste more. */
@@ -165,7 +170,10 @@ static Chunk *chunk_with_room(Arena *arena, size_t count, bool is_dense, bool ma
 /* The frames from `first` were just taken, and are not resident. Those that follow are next. */
 static void populate(Chunk *chunk, PageMap *pages, size_t first, size_t count) {
     size_t ample = min_size(pool_of(chunk)->bytes / POPULATED_SHARE, MOST_POPULATED) / FRAME_SIZE;
-    if (ample * FRAME_SIZE < LEAST_POPULATED || !ledger_allows_reserves())
+    size_t waiting = LOAD(frames_before_populating);
+    if (waiting > 0)
+        STORE(frames_before_populating, excess(waiting, count));
+    if (waiting > 0 || ample * FRAME_SIZE < LEAST_POPULATED || !ledger_allows_reserves())
         return;
     size_t next = first + count;
     size_t ahead = next < STRETCH_FRAMES ? ones_from_bottom(chunk->free >> next) : 0;
@@ -177,6 +185,10 @@ static void populate(Chunk *chunk, PageMap *pages, size_t first, size_t count) {
         chunk->touched |= run_of(next, ahead);
     }
     kernel_populate((Span){align_down(span.start, page_size), align_up(span.end, page_size)});
+}
+
+void chunks_note_trim(void) {
+    STORE(frames_before_populating, FRAMES_AFTER_TRIM);
 }
 
 Span frames_take(Arena *arena, size_t count, bool is_dense, bool may_grow) {

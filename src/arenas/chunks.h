@@ -21,5 +21,8 @@ bool frames_may_grow(size_t slot_size);
 void frames_vacate(Span frames, uint32_t pages);
 void frames_claim(Span frames);
 
+/* For a while, no page is made resident ahead of its use. Takes no lock. */
+void chunks_note_trim(void);
+
 /* Hands the free ends of the chunks back to the heaps, for when memory has run out. */
 void chunks_shorten(void);

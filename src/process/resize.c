@@ -5,6 +5,9 @@
 #include "arenas/huge.h"
 #include "process/known.h"
 
+/* Growing in place spares a copy and new pages, as long as the heap could keep them afterwards. */
+#define LARGEST_GROWN_IN_PLACE (2 * SMALLEST_HUGE)
+
 static Density density_of(Found found, size_t size) {
     return resize_is_creeping(found.usable, size) ? DENSITY_CREEPING : DENSITY_UNKNOWN;
 }
@@ -34,7 +37,7 @@ static bool is_better_mapped(size_t size) {
 static bool changes_tier(size_t usable, size_t size) {
     if (arenas_have_one_heap())
         return false;
-    return size >= SMALLEST_HUGE ||
+    return size >= (usable < STRETCH_SIZE ? SMALLEST_HUGE : LARGEST_GROWN_IN_PLACE) ||
            (usable < STRETCH_SIZE && is_better_mapped(resize_with_slack(usable, size))) ||
            (usable >= SMALLEST_LARGE ? size <= LARGEST_COPIED
                                      : size >= SMALLEST_LARGE && !resize_is_creeping(usable, size));

@@ -161,6 +161,7 @@ static size_t trim(bool is_in_need) {
     if (taking_ask(false) && !is_in_need)
         taking_insist();
     settle_down_to(0);
+    chunks_note_trim();
     if (is_in_need)
         chunks_shorten();
     size_t released = 0;

@@ -251,6 +251,19 @@ SCENARIO(a_deep_bin_that_stands_still_is_emptied_as_the_heap_grows) {
     CHECK_AT_MOST(mallinfo2().fsmblks, BURST_BYTES / 2);
 }
 
+SCENARIO(a_small_job_after_a_trim_faults_in_little) {
+    enum { JOBS = 100 };
+    CHECK(prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0) == 0 || errno == EINVAL);
+    grow_heap(9 * MIB);
+    burst(1000, 64, 50);
+    size_t faults = page_faults(RUSAGE_SELF);
+    for (int job = 0; job < JOBS; job++) {
+        malloc_trim(0);
+        burst(1000, 16, 1);
+    }
+    CHECK_AT_MOST((page_faults(RUSAGE_SELF) - faults) / JOBS, 16);
+}
+
 static size_t bytes_that_mallinfo2_looks_at(void) {
     mallinfo2();
     /* The first request clears the pages' accessed bits, and the second flushes the TLB. */

@@ -201,16 +201,21 @@ SCENARIO(a_lone_growing_buffer_is_never_resident_twice) {
     CHECK_AT_MOST(peak_resident_bytes(), before + 48 * MIB);
 }
 
-SCENARIO(a_buffer_that_grows_again_and_again_reuses_its_memory) {
+static void check_regrowth(size_t final_size) {
     size_t calls = 0;
     for (int round = 0; round < 12; round++) {
         calls = round == 8 ? current_stats().system_calls : calls;
         char *buffer = NULL;
-        for (size_t size = 64 * KIB; size <= 6 * MIB; size += 64 * KIB)
+        for (size_t size = 64 * KIB; size <= final_size; size += 64 * KIB)
             CHECK((buffer = realloc(buffer, size)));
         free(buffer);
     }
     CHECK_AT_MOST(current_stats().system_calls - calls, 0);
+}
+
+SCENARIO(a_buffer_that_grows_again_and_again_reuses_its_memory) {
+    check_regrowth(6 * MIB);
+    check_regrowth(40 * MIB);
 }
 
 SCENARIO(a_few_blocks_of_many_sizes_need_no_slabs) {
