@@ -7,6 +7,11 @@
 
 /* In a slab of frames; above, a slot is a whole block. */
 #define LARGEST_SLOT (SMALLEST_LARGE - 1)
+
+/* A slot up to this size is taken to be touched on most of its pages. Buffers of 16 KiB and more
+ * often are not. */
+#define LARGEST_DENSE_SLOT (9 * KIB)
+
 #define LARGEST_BINNED (4 * MIB)
 #define REGULAR_CLASSES 137
 #define CLASS_COUNT 160

@@ -48,3 +48,9 @@ static inline void demand_spend(Bin *bin, size_t size) {
     if (size > LARGEST_SLOT)
         STORE(bin->demand, (uint16_t)excess(LOAD(bin->demand), 1));
 }
+
+static inline void demand_forget(Bin *bin) {
+    STORE(bin->demand, 0);
+    if (LOAD(bin->balance) > 0)
+        STORE(bin->balance, 0);
+}

@@ -2,10 +2,6 @@
 
 #include "arenas/chunks.h"
 
-/* A slot up to this size is taken to be touched on most of its pages. Buffers of 16 KiB and more
- * often are not. */
-#define LARGEST_DENSE_SLOT (9 * KIB)
-
 static void point_frames_at(Window *window, const Slab *slab, size_t value) {
     size_t first = frame_index(slab->start);
     for (size_t frame = first; frame < first + slab_frames(slab); frame++) {

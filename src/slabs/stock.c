@@ -15,16 +15,22 @@
  * fetched to earn an adoption. */
 #define MOST_ADOPTIONS_EARNED 64
 
-/* While the bound presses, a large block is better off in the core, where any size can reuse it. */
-static void forget_large_demand(Stock *stock) {
+/* While the bound presses, a buffer is better off in the core, where any size can reuse it. But
+ * M_TRIM_THRESHOLD presses on the core alone. */
+static void forget_demand_for_buffers(Stock *stock) {
     stock->squeezes = LOAD(ledger.squeezes);
-    for (size_t large = regular_class_for(SMALLEST_LARGE); large < REGULAR_CLASSES; large++)
-        STORE(stock->owner.bins[large].demand, 0);
+    size_t spared =
+        LOAD(ledger.trim_threshold) == NO_TRIM_THRESHOLD ? LARGEST_DENSE_SLOT : LARGEST_SLOT;
+    for (size_t each = regular_class_for(spared + 1); each < CLASS_COUNT; each++) {
+        Bin *bin = &stock->owner.bins[each];
+        if (each < REGULAR_CLASSES || LOAD(bin->slot_size) > spared)
+            demand_forget(bin);
+    }
 }
 
 static bool has_demand(Stock *stock, Bin *bin, size_t size) {
-    if (size > LARGEST_SLOT && stock->squeezes != LOAD(ledger.squeezes))
-        forget_large_demand(stock);
+    if (size > LARGEST_DENSE_SLOT && stock->squeezes != LOAD(ledger.squeezes))
+        forget_demand_for_buffers(stock);
     if (demand_is_shown(bin, size) && stock->bytes_from_core >= THREAD_DEMAND)
         return true;
     demand_note_miss(bin, size);

@@ -264,6 +264,20 @@ SCENARIO(a_small_job_after_a_trim_faults_in_little) {
     CHECK_AT_MOST((page_faults(RUSAGE_SELF) - faults) / JOBS, 16);
 }
 
+/* A slot has its class's size, and a block of the core the size that was asked for. */
+SCENARIO(buffers_go_back_to_the_core_while_the_bound_presses) {
+    if (in_core_mode())
+        skip("there are no slabs");
+    enum { SIZE = 20400, MORE_THAN_A_BIN = 40 };
+    burst(SIZE, 8, 200);
+    CHECK(malloc_usable_size(malloc(SIZE)) > SIZE);
+    burst(4 * MIB, 40, 1);
+    size_t usable = 0;
+    for (int i = 0; i < MORE_THAN_A_BIN; i++)
+        usable = malloc_usable_size(malloc(SIZE));
+    CHECK(usable == SIZE);
+}
+
 static size_t bytes_that_mallinfo2_looks_at(void) {
     mallinfo2();
     /* The first request clears the pages' accessed bits, and the second flushes the TLB. */
