@@ -43,7 +43,8 @@ class Ratio:
 def ratio_of(per_round: list[float], left_out: int = 0) -> Ratio:
     """Without so many rounds at each extreme; the interval is then Tukey and McLaughlin's."""
     logs = sorted(math.log(ratio) for ratio in per_round)
-    kept = logs[left_out : len(logs) - left_out]
+    end = len(logs) - left_out
+    kept = logs[left_out:end]
     mean = statistics.fmean(kept)
     winsorised = kept[:1] * left_out + kept + kept[-1:] * left_out
     error = statistics.stdev(winsorised) * math.sqrt(len(logs)) / len(kept)

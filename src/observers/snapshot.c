@@ -195,4 +195,5 @@ void snapshot_write(Writer *writer, const char *moment) {
     finish_area(&snapshot);
     write_sizes(&snapshot);
     writer_print(writer, "end %zu\n", snapshot.lines);
+    snapshot = (Snapshot){0}; /* in a static link, its pointers would hide a leak */
 }

@@ -115,10 +115,11 @@ static Thread *new_record(void) {
 static Thread *take_record(void) {
     bool is_warm = spares[true] != NULL;
     Thread *thread = spares[is_warm];
+    /* A child of fork may have counted threads that never came. */
+    warm_spares = is_warm ? excess(warm_spares, 1) : 0;
     if (!thread)
         return new_record();
     spares[is_warm] = thread->next_spare;
-    warm_spares = excess(warm_spares, is_warm);
     return thread;
 }
 

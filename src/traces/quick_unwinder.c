@@ -38,6 +38,8 @@ static size_t forks_under_way;
  * that address. The loader allocates before it maps that, and libunwind is given up then. */
 static Span loader_code;
 static size_t unloads_at_start;
+static size_t loader_calls;
+static size_t loader_calls_checked;
 
 /* For a key from 32 up, libc allocates a block that the program's keys then share. Made during own
  * work, it would not be searched for pointers. So a low key is kept free for libunwind. */
@@ -127,20 +129,28 @@ void quick_unwinder_load(void) {
     STORE_RELEASE(is_usable, unw_backtrace != NULL);
 }
 
-static size_t unwind_unless_stale(void **frames, size_t capacity, const void *caller) {
-    if (span_contains(loader_code, caller) && module_unloads() != unloads_at_start)
-        STORE(is_usable, false);
+static size_t unwind_unless_stale(void **frames, size_t capacity) {
+    size_t calls = LOAD(loader_calls);
+    if (calls != LOAD_ACQUIRE(loader_calls_checked)) {
+        if (module_unloads() != unloads_at_start)
+            STORE(is_usable, false);
+        STORE_RELEASE(loader_calls_checked, calls);
+    }
     return LOAD(is_usable) ? (size_t)unw_backtrace(frames, (int)capacity) : 0;
 }
 
 size_t quick_unwind(void **frames, size_t capacity, const void *caller) {
-    if (!LOAD_ACQUIRE(is_usable) || LOAD(forks_under_way) > 0)
+    if (!LOAD_ACQUIRE(is_usable))
+        return 0;
+    if (span_contains(loader_code, caller))
+        ATOMIC_ADD(loader_calls, 1);
+    if (LOAD(forks_under_way) > 0)
         return 0;
     if (__libc_single_threaded)
-        return unwind_unless_stale(frames, capacity, caller);
+        return unwind_unless_stale(frames, capacity);
     __atomic_add_fetch(&threads_inside, 1, __ATOMIC_SEQ_CST);
     bool may_enter = __atomic_load_n(&forks_under_way, __ATOMIC_SEQ_CST) == 0;
-    size_t count = may_enter ? unwind_unless_stale(frames, capacity, caller) : 0;
+    size_t count = may_enter ? unwind_unless_stale(frames, capacity) : 0;
     __atomic_sub_fetch(&threads_inside, 1, __ATOMIC_RELEASE);
     return count;
 }
