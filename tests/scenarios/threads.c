@@ -96,6 +96,7 @@ static void *consume(void *unused) {
 
 /* The producer comes to flag its slabs in advance, and halfway starts to free blocks too. */
 SCENARIO(threads_hand_over_medium_blocks) {
+    size_t before = current_stats().live_bytes;
     pthread_t consumer = start_thread(consume, NULL);
     for (size_t number = 0; number < PRODUCED; number++) {
         size_t size = 2 * KIB << number % 3;
@@ -112,7 +113,7 @@ SCENARIO(threads_hand_over_medium_blocks) {
     }
     CHECK(pthread_join(consumer, NULL) == 0);
     CHECK_HEAP();
-    CHECK_AT_MOST(current_stats().live_bytes, 64 * KIB);
+    CHECK_AT_MOST(current_stats().live_bytes, before + 16 * KIB);
     CHECK_AT_MOST(current_stats().mapped_bytes, 16 * MIB);
 }
 
