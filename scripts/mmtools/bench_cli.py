@@ -32,7 +32,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--rounds",
         type=int,
         metavar="N",
-        help="at least 2 (default: 7; with --turns, up to 30 until the intervals are within 1.5%%)",
+        help="at least 2 (default: 7; with --turns, more while the intervals exceed 1.5%%)",
     )
     add(
         "--turns",

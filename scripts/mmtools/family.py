@@ -11,14 +11,16 @@ import re
 import select
 import signal
 import subprocess
+import tempfile
 import time
 from typing import IO, NamedTuple, Optional
 
 PR_SET_CHILD_SUBREAPER = 36
 ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
 
-# Outlives a SIGKILL of this process, and then ends the groups on the last line that it was sent.
-UNDERTAKER = 'while read -r line; do groups=$line; done; kill -s KILL -- $groups'
+# Outlives a SIGKILL of this process. Then it ends the groups on the last line that it was sent, and
+# removes their files.
+UNDERTAKER = 'while read -r line; do groups=$line; done; kill -s KILL -- $groups; rm -rf -- "$0"'
 
 
 class Status(NamedTuple):
@@ -55,8 +57,9 @@ class Supervisor:
     def __enter__(self) -> "Supervisor":
         self.families: list[Family] = []
         self.announced = b""
+        self.scratch = tempfile.mkdtemp(prefix="mm-bench-")
         self.undertaker = subprocess.Popen(
-            ["/bin/sh", "-c", UNDERTAKER],
+            ["/bin/sh", "-c", UNDERTAKER, self.scratch],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

@@ -29,8 +29,11 @@ FEWEST_WAITS = 4
 STUCK_PROBES = 100
 
 DEFAULT_ROUNDS = 7
-MOST_DEFAULT_ROUNDS = 30
 WANTED_MARGIN = 0.015
+# A short run has few slices to average over, so it needs more rounds, and can afford them.
+MOST_LONG_ROUNDS = 30
+MOST_SHORT_ROUNDS = 200
+PATIENCE_SECONDS = 240
 
 
 def show_progress(text: str, is_milestone: bool) -> None:
@@ -57,7 +60,8 @@ class Comparison:
 
     @contextlib.contextmanager
     def new_run(self, contender: Contender, traced: bool = False) -> Iterator[Run]:
-        with tempfile.TemporaryDirectory(prefix="mm-bench-", ignore_cleanup_errors=True) as folder:
+        scratch = self.supervisor.scratch
+        with tempfile.TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True) as folder:
             run = Run(self.supervisor, self.job, contender, Path(folder), traced)
             run.set_up()
             yield run
@@ -141,14 +145,25 @@ class Comparison:
                         yield run, self.finish(run)
 
 
-def round_numbers(workload: Workload, rounds: Optional[int]) -> Iterator[int]:
+def wants_more_rounds(workload: Workload, done: int) -> bool:
     """Turns can tell 2% from nothing, so by default they go on until they do."""
-    yield from range(1, (rounds or DEFAULT_ROUNDS) + 1)
-    if rounds is None and workload.in_turns:
-        for number in range(DEFAULT_ROUNDS + 1, MOST_DEFAULT_ROUNDS + 1):
-            if workload.widest_margin() <= WANTED_MARGIN:
-                return
-            yield number
+    seconds = sum(sum(workload.values(allocator, "wall")) for allocator in workload.samples)
+    most = MOST_SHORT_ROUNDS if seconds < PATIENCE_SECONDS else MOST_LONG_ROUNDS
+    return workload.in_turns and done < most and workload.widest_margin() > WANTED_MARGIN
+
+
+def round_numbers(workload: Workload, rounds: Optional[int]) -> Iterator[int]:
+    done = 0
+    while done < (rounds or DEFAULT_ROUNDS) or (not rounds and wants_more_rounds(workload, done)):
+        done += 1
+        yield done
+
+
+def aim(workload: Workload, rounds: Optional[int]) -> str:
+    done = min(map(len, workload.samples.values()))
+    if rounds or done < DEFAULT_ROUNDS:
+        return f" of {rounds or DEFAULT_ROUNDS}{' or more' * (workload.in_turns and not rounds)}"
+    return f", to narrow the intervals from {workload.widest_margin():.1%} to {WANTED_MARGIN:.1%}"
 
 
 def compare(
@@ -174,9 +189,7 @@ def compare(
                 contenders.append(comparison.enrol(allocator, number))
             one_round = comparison.in_turns if job.in_turns else comparison.one_after_another
             for number in round_numbers(workload, rounds):
-                planned = rounds or (MOST_DEFAULT_ROUNDS if job.in_turns else DEFAULT_ROUNDS)
-                limit = "at most " if job.in_turns and not rounds else ""
-                show_progress(f"{job.name[:40]}: round {number} of {limit}{planned}", True)
+                show_progress(f"{job.name[:40]}: round {number}{aim(workload, rounds)}", True)
                 for run, outcome in one_round(contenders):
                     workload.samples[run.contender.allocator.name].append(outcome.sample)
     finally:

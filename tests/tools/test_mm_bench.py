@@ -132,6 +132,32 @@ def test_one_stalled_round_does_not_decide_a_result_in_turns(in_turns, wall):
     assert wall in run(MM_BENCH, "--load", "stalled.json").stdout
 
 
+@pytest.mark.parametrize(
+    "in_turns, asked, seconds, scatter, expected",
+    [
+        (False, None, 1, 2, 7),
+        (True, 3, 1, 2, 3),
+        (True, None, 1, 1.001, 7),
+        (True, None, 100, 2, 30),
+        (True, None, 2, 2, 53),
+        (True, None, 0.01, 2, 200),
+    ],
+)
+def test_rounds_go_on_while_they_are_needed_and_affordable(
+    monkeypatch, in_turns, asked, seconds, scatter, expected
+):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from mmtools.results import Sample, Workload
+    from mmtools.rounds import round_numbers
+
+    workload = Workload("job", [], {"steady": [], "noisy": []}, in_turns)
+    for number in round_numbers(workload, asked):
+        factor = scatter if number % 2 else 1 / scatter
+        workload.samples["steady"].append(Sample(seconds, 1, 1, 1))
+        workload.samples["noisy"].append(Sample(seconds * factor, 1, 1, 1))
+    assert number == expected
+
+
 def test_wide_intervals_get_a_hint():
     wide = RELEASED.read_text().replace('"wall": 0.5,', '"wall": 1.3,')
     Path("wide.json").write_text(wide)

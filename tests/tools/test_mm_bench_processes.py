@@ -39,12 +39,14 @@ def test_copies_take_turns(program, wrapper):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
-def test_no_process_outlives_the_tool(program, number):
+def test_no_process_or_file_outlives_the_tool(program, number):
     # The two runs that check the allocators end at once, and the later ones never.
     command = f"test -e seen-{{n}} && exec {program} spin; touch seen-{{n}}"
+    scratch = Path("scratch").resolve()
+    scratch.mkdir()
     with subprocess.Popen(
         [*SHORT_BENCH, "--turns", command],
-        env=environment(),
+        env=environment(TMPDIR=scratch),
         stderr=subprocess.PIPE,
         preexec_fn=lambda: [signal.signal(n, signal.SIG_DFL) for n in (1, 2)],
     ) as tool:
@@ -53,10 +55,12 @@ def test_no_process_outlives_the_tool(program, number):
             # Even those that have left the session wait for their turn.
             for pid in noted_pids():
                 wait_until(lambda: state_of(pid) == "T")
+            assert any(scratch.iterdir())
         finally:
             tool.send_signal(number)
         assert b"Traceback" not in tool.stderr.read()
     wait_until(lambda: all(state_of(pid) == "Z" for pid in noted_pids()))
+    wait_until(lambda: not any(scratch.iterdir()))
 
 
 def test_no_process_outlives_a_timeout(program):
