@@ -1,11 +1,11 @@
 #include "observers/snapshot.h"
 
-#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
 #include "base/small_file.h"
 #include "memory/kernel.h"
+#include "observers/rss.h"
 #include "observers/tally.h"
 #include "process/survey.h"
 
@@ -171,23 +171,14 @@ static void write_command(Writer *writer) {
     writer_print(writer, "\n");
 }
 
-static void write_process_memory(Writer *writer) {
-    char text[128];
-    size_t pages[3] = {0}; /* mapped, resident, and resident from files */
-    small_file_read("/proc/self/statm", text, sizeof text);
-    char *rest = text;
-    for (size_t i = 0; i < COUNT_OF(pages); i++)
-        pages[i] = strtoul(rest, &rest, 10);
-    writer_print(writer, "rss %zu\nrss-files %zu\nrss-address-map %zu\n", pages[1] * page_size,
-                 pages[2] * page_size, address_map_resident_bytes());
-}
-
 void snapshot_write(Writer *writer, const char *moment) {
     writer_print(writer, "libmm-snapshot %d\n", FORMAT_VERSION);
     write_command(writer);
     writer_print(writer, "pid %d\nmoment %s\nmode %s\n", getpid(), moment,
                  options.core_mode ? "core" : "fast");
-    write_process_memory(writer);
+    Rss rss = rss_read();
+    writer_print(writer, "rss %zu\nrss-files %zu\nrss-address-map %zu\n", rss.all, rss.of_files,
+                 address_map_resident_bytes());
 
     static Snapshot snapshot; /* under the dump lock */
     snapshot = (Snapshot){.writer = writer};

@@ -1,18 +1,16 @@
 #include "observers/timeline.h"
 
-#include <stdlib.h>
 #include <string.h>
 #include <time.h>
 
-#include "base/small_file.h"
-#include "memory/kernel.h"
+#include "observers/rss.h"
 
 #define FIRST_STEP 1000000
 
 /* Reading the RSS at every step would take about 1% of a short run. A reading serves for one part
- * in so many of the time so far, and of the live bytes, and at most for OLDEST_READING. */
-#define READING_SHARE 16
-#define OLDEST_READING (10 * FIRST_STEP)
+ * in so many of the time so far, at most for OLDEST_READING, and until the live bytes pass it. */
+#define READING_SHARE 8
+#define OLDEST_READING (20 * FIRST_STEP)
 
 static struct {
     uint64_t time;
@@ -24,14 +22,6 @@ uint64_t timeline_now(void) {
     struct timespec time;
     clock_gettime(CLOCK_MONOTONIC, &time);
     return (uint64_t)time.tv_sec * 1000000000 + (uint64_t)time.tv_nsec;
-}
-
-static uint64_t resident_bytes(void) {
-    char text[128];
-    char *rest = text;
-    small_file_read("/proc/self/statm", text, sizeof text);
-    (void)strtoull(rest, &rest, 10);
-    return max_size(strtoull(rest, NULL, 10) * page_size, 1);
 }
 
 static void halve_timeline(Heading *heading) {
@@ -48,11 +38,9 @@ static void halve_timeline(Heading *heading) {
 }
 
 static bool is_reading_stale(const Heading *heading) {
-    size_t change =
-        max_size(excess(heading->live, reading.live), excess(reading.live, heading->live));
     return heading->latest_time - reading.time >=
                min_size(reading.time / READING_SHARE, OLDEST_READING) ||
-           change > reading.live / READING_SHARE;
+           heading->live > max_size(reading.rss, reading.live + reading.live / READING_SHARE);
 }
 
 void timeline_start(Heading *heading) {
@@ -69,7 +57,7 @@ void timeline_note(Heading *heading, bool wants_rss) {
     if (wants_rss || (point->rss == 0 && is_reading_stale(heading))) {
         reading.time = heading->latest_time;
         reading.live = heading->live;
-        reading.rss = resident_bytes();
+        reading.rss = max_size(rss_read().all, 1);
     }
     point->rss = max_size(point->rss, reading.rss);
     point->most_live = max_size(point->most_live, heading->live);

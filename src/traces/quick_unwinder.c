@@ -10,6 +10,7 @@
 
 #include "base/lock.h"
 #include "base/module.h"
+#include "base/options.h"
 #include "memory/kernel.h"
 #include "traces/libraries.h"
 
@@ -140,9 +141,11 @@ static size_t unwind_unless_stale(void **frames, size_t capacity) {
 }
 
 size_t quick_unwind(void **frames, size_t capacity, const void *caller) {
-    if (!LOAD_ACQUIRE(is_usable))
+    /* It takes the loader's lock and 256 KiB for each thread, which a few samples are not worth. */
+    bool is_sample = !options_trace_every_block();
+    if (!LOAD_ACQUIRE(is_usable) || (is_sample && !__libc_single_threaded))
         return 0;
-    if (span_contains(loader_code, caller))
+    if (is_sample || span_contains(loader_code, caller)) /* samples miss most of its calls */
         ATOMIC_ADD(loader_calls, 1);
     if (LOAD(forks_under_way) > 0)
         return 0;

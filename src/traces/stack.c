@@ -59,8 +59,7 @@ static bool warm_up(const void *caller) {
     void *frame;
     backtrace(&frame, 1);
     unwinder_code = module_code("libgcc_s.so");
-    /* It takes the loader's lock and 256 KiB for each thread, which a few samples are not worth. */
-    if (options_trace_every_block())
+    if (options_trace_every_block() || recording_path.pattern)
         quick_unwinder_load();
     if (options.leaks)
         exit_frame_prepare();
