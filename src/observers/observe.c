@@ -132,6 +132,8 @@ Fault observed_free(void *p, const void *caller) {
     Fault fault = checked_free(p, &(Trace){caller, NULL});
     if (fault == FAULT_NONE && tally_is_kept() && !in_own_work())
         tally_free(found.usable);
+    if (!in_own_work())
+        allow_skipping();
     return fault;
 }
 

@@ -59,16 +59,19 @@ static SiteEntry *site_of(Origin *origin) {
     return (SiteEntry *)((char *)recording_file_heading() + origin->place_in_recording);
 }
 
-/* Near the peak, and well above the last one. Once the program turns to freeing, this may be the
- * last chance. Call it with the lock; it drops that while it writes. */
+static bool is_near_peak(uint64_t live) {
+    uint64_t peak = recording_file_heading()->peak;
+    return live >= peak - peak / 32;
+}
+
+/* Near the peak, and well above the last one. The free that leaves the peak may be the last chance.
+ * Call it with the lock; it drops that while it writes. */
 static void consider_snapshot(bool may_be_last) {
-    const Heading *heading = recording_file_heading();
-    uint64_t live = heading->live;
+    uint64_t live = recording_file_heading()->live;
     uint64_t start = timeline_now();
-    bool is_near_peak = live >= heading->peak - heading->peak / 32;
     bool is_affordable =
         start >= next_snapshot_time || (may_be_last && live > 2 * live_at_snapshot);
-    if (!is_near_peak || !is_affordable ||
+    if (!is_near_peak(live) || !is_affordable ||
         live < live_at_snapshot + live_at_snapshot / 10 + SMALLEST_SNAPSHOT)
         return;
     live_at_snapshot = live;
@@ -110,12 +113,11 @@ void recording_count(Origin *origin, const double change[MEASURES]) {
     bool frees = change[LIVE_BYTES] < 0;
     double size = frees ? -change[LIVE_BYTES] : change[LIVE_BYTES];
     bool is_large = size > (double)max_size(recording_file_heading()->live / 8, MIB);
-    /* Before a large block is freed is the one moment when its pages are sure to have been touched.
-     */
+    /* Only at its free is a large block sure to have been touched. */
     if (frees && is_large)
         timeline_note(recording_file_heading(), true);
     if (frees && !was_in_own_work)
-        consider_snapshot(true);
+        consider_snapshot(!is_near_peak(excess(recording_file_heading()->live, (size_t)size)));
     apply(origin, change);
     /* A large block has not been touched yet. */
     if (!frees && !is_large && !was_in_own_work)

@@ -8,9 +8,10 @@
 #define FIRST_STEP 1000000
 
 /* Reading the RSS at every step would take about 1% of a short run. A reading serves for one part
- * in so many of the time so far, at most for OLDEST_READING, and until the live bytes pass it. */
+ * in so many of the time so far, within limits, or until the live bytes pass it. */
 #define READING_SHARE 8
-#define OLDEST_READING (20 * FIRST_STEP)
+#define NEWEST_READING (4 * FIRST_STEP)
+#define OLDEST_READING (100 * FIRST_STEP)
 
 static struct {
     uint64_t time;
@@ -38,15 +39,15 @@ static void halve_timeline(Heading *heading) {
 }
 
 static bool is_reading_stale(const Heading *heading) {
-    return heading->latest_time - reading.time >=
-               min_size(reading.time / READING_SHARE, OLDEST_READING) ||
+    uint64_t life = clamp_size(reading.time / READING_SHARE, NEWEST_READING, OLDEST_READING);
+    return heading->latest_time - reading.time >= life ||
            heading->live > max_size(reading.rss, reading.live + reading.live / READING_SHARE);
 }
 
 void timeline_start(Heading *heading) {
     heading->start_time = timeline_now();
     heading->step = FIRST_STEP;
-    reading.time = 0;
+    reading.time = reading.live = reading.rss = 0;
 }
 
 void timeline_note(Heading *heading, bool wants_rss) {

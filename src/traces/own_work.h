@@ -13,7 +13,7 @@ static inline bool in_own_work(void) {
 /* The barriers matter: libc's functions are declared not to call back into this file. */
 static inline void own_work_begin(void) {
     own_work_depth++;
-    locals.largest_skipped = 0; /* until the program's next allocation */
+    locals.largest_skipped = 0; /* until the observers are done with the program's call */
     __atomic_signal_fence(__ATOMIC_SEQ_CST);
 }
 
