@@ -98,8 +98,9 @@ static inline bool is_aligned(const void *address, size_t alignment) {
 }
 
 /* Fibonacci hashing: every bit of the value reaches the 32 bits that are returned. */
+#define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
 static inline uint32_t hash_word(uint64_t value) {
-    return (uint32_t)((value * 0x9e3779b97f4a7c15ULL) >> 32);
+    return (uint32_t)(value * GOLDEN_RATIO >> 32);
 }
 
 /* Raises a shared high-water mark. */

@@ -10,7 +10,6 @@
 
 #include "base/lock.h"
 #include "base/module.h"
-#include "base/options.h"
 #include "memory/kernel.h"
 #include "traces/libraries.h"
 
@@ -141,11 +140,9 @@ static size_t unwind_unless_stale(void **frames, size_t capacity) {
 }
 
 size_t quick_unwind(void **frames, size_t capacity, const void *caller) {
-    /* It takes the loader's lock and 256 KiB for each thread, which a few samples are not worth. */
-    bool is_sample = !options_trace_every_block();
-    if (!LOAD_ACQUIRE(is_usable) || (is_sample && !__libc_single_threaded))
+    if (!LOAD_ACQUIRE(is_usable))
         return 0;
-    if (is_sample || span_contains(loader_code, caller)) /* samples miss most of its calls */
+    if (span_contains(loader_code, caller))
         ATOMIC_ADD(loader_calls, 1);
     if (LOAD(forks_under_way) > 0)
         return 0;

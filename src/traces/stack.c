@@ -7,6 +7,7 @@
 #include "base/module.h"
 #include "base/options.h"
 #include "traces/exit_frame.h"
+#include "traces/plain_frames.h"
 #include "traces/quick_unwinder.h"
 
 /* Frames of libmm's own that may lie above the caller's. */
@@ -59,7 +60,8 @@ static bool warm_up(const void *caller) {
     void *frame;
     backtrace(&frame, 1);
     unwinder_code = module_code("libgcc_s.so");
-    if (options_trace_every_block() || recording_path.pattern)
+    /* It takes the loader's lock and 256 KiB for each thread, which a few samples are not worth. */
+    if (options_trace_every_block())
         quick_unwinder_load();
     if (options.leaks)
         exit_frame_prepare();
@@ -77,6 +79,8 @@ static ALWAYS_INLINE void unwind(Stack *stack, const void *first, bool may_be_qu
     size_t deepest = is_checking ? DEEPEST_WHEN_CHECKING : DEEPEST_TRACE;
     void *frames[OWN_FRAMES + DEEPEST_TRACE];
     size_t count = may_be_quick ? quick_unwind(frames, OWN_FRAMES + deepest, first) : 0;
+    if (count == 0)
+        count = plain_frames_unwind(frames, OWN_FRAMES + deepest);
     if (count == 0)
         count = (size_t)backtrace(frames, (int)(OWN_FRAMES + deepest));
     size_t next = 0;

@@ -1,0 +1,120 @@
+#include "traces/plain_frames.h"
+
+#include <dlfcn.h>
+#include <string.h>
+
+#include "memory/kernel.h"
+#include "traces/frame_rule.h"
+
+#if defined(__x86_64__) && defined(DLFO_EH_SEGMENT_TYPE)
+
+#define MEMOS 2048
+
+/* The .eh_frame_hdr section, as linkers write it. Its addresses count from its own start. */
+typedef struct Index {
+    uint8_t format[4];
+    int32_t tables;
+    uint32_t count;
+    struct {
+        int32_t function;
+        int32_t description;
+    } rows[];
+} Index;
+
+/* What was last found for an address with this hash. Threads overwrite each other's, and another
+ * library may come to lie at an address, so each use checks it against the tables. */
+typedef struct Memo {
+    size_t row;
+    uint64_t rule;
+    uint64_t proof; /* the rule, mixed with the fingerprint of what it was read from */
+} Memo;
+
+_Static_assert(sizeof(FrameRule) == sizeof(uint64_t), "a rule must fit a memo");
+
+static Memo *memos;
+
+/* The last row that starts at or below this offset, or else the first. */
+static size_t find_row(const Index *index, ptrdiff_t offset, Memo *memo) {
+    size_t row = LOAD(memo->row);
+    if (row + 1 < index->count && index->rows[row].function <= offset &&
+        offset < index->rows[row + 1].function)
+        return row;
+    row = 0;
+    for (size_t left = index->count; left > 1; left -= left / 2)
+        row += index->rows[row + left / 2].function <= offset ? left / 2 : 0;
+    STORE(memo->row, row);
+    return row;
+}
+
+/* Never 0, and quick even where the description is long. */
+static uint64_t fingerprint_of(const uint8_t *bytes, size_t size, size_t offset) {
+    uint64_t hash = offset * GOLDEN_RATIO;
+    for (size_t at = 0; at < size; at += sizeof hash) {
+        uint64_t word;
+        memcpy(&word, bytes + min_size(at, size - sizeof word), sizeof word);
+        hash = (hash ^ hash >> 32 ^ word) * GOLDEN_RATIO;
+    }
+    return hash | 1;
+}
+
+static bool find_rule(const Index *index, const char *address, FrameRule *rule) {
+    static const uint8_t usual[] = {1, 0x1b, 0x03, 0x3b}; /* version 1, and 32 bits throughout */
+    if (!index || memcmp(index->format, usual, sizeof usual) != 0 || index->count == 0)
+        return false;
+    Memo *memo = &memos[hash_word((uintptr_t)address) % MEMOS];
+    ptrdiff_t in_index = (ptrdiff_t)((uintptr_t)address - (uintptr_t)index);
+    size_t row = find_row(index, in_index, memo);
+    size_t offset = (size_t)(in_index - index->rows[row].function);
+    const uint8_t *description = (const uint8_t *)index + index->rows[row].description;
+    uint32_t length;
+    memcpy(&length, description, sizeof length);
+    if (length < sizeof(uint64_t) || length == UINT32_MAX)
+        return false;
+    uint64_t fingerprint = fingerprint_of(description + sizeof length, length, offset);
+    uint64_t bits = LOAD(memo->rule);
+    memcpy(rule, &bits, sizeof bits);
+    if (LOAD(memo->proof) == (fingerprint ^ bits))
+        return true;
+    if (!frame_rule_read(description, offset, rule))
+        return false;
+    memcpy(&bits, rule, sizeof bits);
+    STORE(memo->rule, bits);
+    STORE(memo->proof, fingerprint ^ bits);
+    return true;
+}
+
+NOINLINE size_t plain_frames_unwind(void **frames, size_t capacity) {
+    if (!ENSURE_TABLE(memos, MEMOS))
+        return 0;
+    /* Asking for this makes the compiler push the caller's, just below the return address. */
+    char *const *own_frame = __builtin_frame_address(0);
+    char *frame_pointer = own_frame[0];
+    char *address = own_frame[1];
+    char *const *top = own_frame + 2;
+    struct dl_find_object module = {0};
+    size_t count = 0;
+    while (address && count < capacity) {
+        frames[count++] = address--; /* a call may be its function's last instruction */
+        FrameRule rule;
+        if ((!span_contains((Span){module.dlfo_map_start, module.dlfo_map_end}, address) &&
+             _dl_find_object(address, &module) != 0) ||
+            !find_rule(module.dlfo_eh_frame, address, &rule))
+            return 0;
+        const char *base = rule.top_register == FRAME_POINTER ? frame_pointer : (const char *)top;
+        top = (char *const *)(base + rule.top_offset);
+        address = rule.return_address_at ? *(top - rule.return_address_at) : NULL;
+        if (address && rule.frame_pointer_at)
+            frame_pointer = *(top - rule.frame_pointer_at);
+    }
+    return count;
+}
+
+#else
+
+size_t plain_frames_unwind(void **frames, size_t capacity) {
+    (void)frames;
+    (void)capacity;
+    return 0;
+}
+
+#endif
