@@ -10,8 +10,10 @@
 #include "observers/timeline.h"
 #include "traces/own_work.h"
 
-/* Snapshots may take one part in so many of the time. */
-#define SNAPSHOT_SHARE 300
+/* Snapshots may take one part in so many of the time. Besides, there is one whenever the heap has
+ * grown so many times, since a program may be killed at any moment. */
+#define SNAPSHOT_SHARE 1000
+#define GROWTH_FOR_SNAPSHOT 4
 #define SMALLEST_SNAPSHOT (256 * KIB)
 
 /* Copying every site at each new peak would be slow. Instead a site notes its live bytes before
@@ -69,10 +71,10 @@ static bool is_near_peak(uint64_t live) {
 static void consider_snapshot(bool may_be_last) {
     uint64_t live = recording_file_heading()->live;
     uint64_t start = timeline_now();
-    bool is_affordable =
-        start >= next_snapshot_time || (may_be_last && live > 2 * live_at_snapshot);
-    if (!is_near_peak(live) || !is_affordable ||
-        live < live_at_snapshot + live_at_snapshot / 10 + SMALLEST_SNAPSHOT)
+    uint64_t wanted = start >= next_snapshot_time ? live_at_snapshot + live_at_snapshot / 10
+                      : may_be_last               ? live_at_snapshot + live_at_snapshot / 2
+                                                  : live_at_snapshot * GROWTH_FOR_SNAPSHOT;
+    if (!is_near_peak(live) || live < wanted + SMALLEST_SNAPSHOT)
         return;
     live_at_snapshot = live;
     lock_release(&lock);

@@ -184,9 +184,14 @@ def test_a_finding_at_exit_does_not_wait_for_a_reading_thread(blocks):
     assert OVERRUN in result.stderr and result.stdout == "buffered\n"
 
 
-def test_stacks_are_whole_in_a_plug_in_that_takes_the_place_of_another(build):
+@pytest.mark.parametrize("has_libunwind", [True, False])
+def test_stacks_are_whole_in_a_plug_in_that_takes_the_place_of_another(
+    build, tmp_path, has_libunwind
+):
+    if not has_libunwind:
+        (tmp_path / "libunwind.so.8").write_text("not a library")
     plug_ins = [build("reloads.c", f"-DFRAME={size}", "-shared", "-fPIC") for size in (400, 2400)]
-    report = alone(build("reloads.c"), *plug_ins, MM_LEAKS="lost")
+    report = alone(build("reloads.c"), *plug_ins, MM_LEAKS="lost", LD_LIBRARY_PATH=tmp_path)
     assert "2800 bytes in 2 blocks" in report
     assert report.count("__libc_start_main") == report.count("allocated at")
 

@@ -58,7 +58,9 @@ def test_the_peak_is_named_however_the_program_ends(hoarder, ending, status):
     figures = assert_names_the_hoard(run(MM_PROFILE, hoarder, ending, status=status).stderr)
     assert figures[1] == pytest.approx(0 if ending == "exit" else HOARD / 4, rel=0.15)
     assert figures[2:] == pytest.approx([HOARD, 100000], rel=0.1)
-    assert "Where did my RSS go?" in data_of()["profiles"][0]["snapshot"]
+    account = data_of()["profiles"][0]["snapshot"]
+    assert "Where did my RSS go?" in account
+    assert float(re.search(r"when ([\d.]+) MiB was live", account)[1]) * 2**20 > HOARD / 5
     assert sorted(os.listdir()) == ["mm-profile.html", "mm-profile.pb"]
 
 
