@@ -18,6 +18,5 @@ bool parse_count(Text text, size_t *count);
 /* 65536, 64k, 64 MB, 64MiB or 1.5G, all in powers of 1024. */
 bool parse_size(Text text, size_t *bytes);
 
-/* USR1, SIGUSR1, RTMIN+3 or a number. Refuses those that cannot be caught or that report a crash.
- */
+/* USR1, SIGUSR1, RTMIN+3 or a number. Refuses those that cannot be caught or mean a crash. */
 bool parse_signal(Text text, int *number);

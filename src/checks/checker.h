@@ -1,8 +1,7 @@
 /* The process heap with the checks of MM_CHECK and the records that MM_LEAKS needs. With neither,
  * and for a block that `sample` has passed over, these are the functions of process/.
  *
- * An error that they find is reported at once, and FAULT_REPORTED is left for the end of the call.
- */
+ * What they find is reported at once, and FAULT_REPORTED is left for the end of the call. */
 #pragma once
 
 #include "process/process.h"

@@ -12,7 +12,7 @@
 #define DIGIT_BITS 10
 #define BATCH 64
 #define DIGITS ((size_t)1 << DIGIT_BITS)
-#define MOST_SLACK (((size_t)1 << 27) - 1)
+#define MOST_SLACK (((size_t)1 << 26) - 1)
 
 /* From this size on, the kernel is asked which pages have never been touched. */
 #define SMALLEST_SPARSE (256 * KIB)
@@ -23,8 +23,7 @@ static size_t digit_of(const Node *node, unsigned shift) {
     return ((uintptr_t)node->start >> shift) % DIGITS;
 }
 
-/* A radix sort, which takes linear time and calls no malloc. Returns the array that has the result.
- */
+/* A radix sort, which takes linear time and calls no malloc. Returns the sorted array. */
 static Node *sort(Node *nodes, Node *spare, size_t count) {
     static uint32_t places[DIGITS];
     for (unsigned shift = floor_log2(GRANULE); shift < 64 && count > 0; shift += DIGIT_BITS) {
@@ -49,12 +48,12 @@ static Node *sort(Node *nodes, Node *spare, size_t count) {
 static Node node_for(const Record *record) {
     return (Node){record->address, record->size, record->origin,
                   .is_inherited = record->generation != generation,
-                  .slack = record->shape == SHAPE_BARE ? MOST_SLACK : 0};
+                  .is_bare = record->shape == SHAPE_BARE};
 }
 
 /* In address order, these lookups stay in the cache. */
 static void measure_slack(Node *node) {
-    if (node->slack > 0)
+    if (node->is_bare)
         node->slack = min_size(excess(process_find(node->start).usable, node->size), MOST_SLACK);
 }
 

@@ -19,7 +19,8 @@ typedef struct Node {
     uint32_t state : 3;
     uint32_t is_inherited : 1;
     uint32_t is_runtimes : 1;
-    uint32_t slack : 27; /* what malloc_usable_size lets the program use beyond `size` */
+    uint32_t is_bare : 1; /* it has no red zones, and so may have slack */
+    uint32_t slack : 26;  /* what malloc_usable_size lets the program use beyond `size` */
 } Node;
 
 static inline Span node_contents(const Node *node) {

@@ -49,8 +49,7 @@ static void change(Span span, bool is_gained) {
 }
 
 static void listen(Span span, bool is_gained) {
-    /* A child that was forked in the middle of a change may have one span twice, which is harmless.
-     */
+    /* A child forked in the middle of a change may have one span twice, which is harmless. */
     lock_acquire(&lock);
     is_complete &= count < MOST_SPANS - 1;
     if (is_complete && span.start < span.end)

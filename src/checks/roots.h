@@ -1,6 +1,5 @@
 /* The memory through which the program can reach blocks: every writable mapping, less libmm's own
- * and the dead parts of stacks. That takes in globals, thread-local data and thread-specific keys.
- */
+ * and the dead parts of stacks. That covers globals, thread-local data and thread-specific keys. */
 #pragma once
 
 #include "base/common.h"

@@ -1,6 +1,5 @@
 /* Where a heap's memory comes from: the break while it can grow and is ours alone, and otherwise
- * mappings, each of which is grown like a break of its own. Every function needs the heap's lock.
- */
+ * mappings, each grown like a break of its own. Every function needs the heap's lock. */
 #pragma once
 
 #include "core/placement.h"

@@ -5,8 +5,7 @@
  * that region's index. Unless it says otherwise, a function needs the heap's lock.
  *
  * A child of fork that finds a heap locked cannot trust its lists. It *freezes* the regions: their
- * blocks stay valid and can be freed, but their memory is not used again. New regions work as ever.
- */
+ * blocks stay valid and can be freed, but their memory is not reused. New regions work as ever. */
 #pragma once
 
 #include "base/annotate.h"

@@ -10,8 +10,7 @@
 #include "memory/page_map.h"
 
 /* Knows free blocks by their *room*: what is left of one, in granules, once it is aligned. A
- * first-fit region has one for GRANULE. Those for other alignments are made when they are needed.
- */
+ * first-fit region has one for GRANULE. Those for other alignments are made when needed. */
 typedef struct FitIndex {
     union {
         MaxTree largest;    /* first fit: the most room in each segment */

@@ -87,8 +87,7 @@ int introspect_print_xml(int flags, FILE *stream) {
     return written < 0 ? -1 : 0;
 }
 
-/* Like glibc, this accepts settings that it does not know. The environment wins over the program.
- */
+/* Like glibc, this accepts unknown settings. The environment wins over the program. */
 int introspect_set_option(int setting, int value) {
     started_route();
     if (setting == M_ARENA_MAX && value > 0)

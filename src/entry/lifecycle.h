@@ -14,8 +14,7 @@ extern Route route HIDDEN;
 
 void lifecycle_start(void);
 
-/* malloc is called before any constructor. That is before any thread, too, so this needs no lock.
- */
+/* malloc is called before any constructor. That is before any thread, so this needs no lock. */
 static inline Route started_route(void) {
     if (UNLIKELY(route == ROUTE_UNSTARTED))
         lifecycle_start();

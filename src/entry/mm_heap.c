@@ -1,5 +1,4 @@
-/* The mm_heap_ functions that make heaps and allocate from them, with and without a tracked caller.
- */
+/* The mm_heap_ functions that make heaps and allocate from them, tracked or not. */
 #include <errno.h>
 
 #include "entry/calls.h"

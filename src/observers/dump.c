@@ -65,8 +65,7 @@ static int write_to(int fd, const Format *format, const char *moment) {
     return close(fd) != 0 && !writer.error ? errno : writer.error;
 }
 
-/* A regular file is replaced in one step, so that a crash or a full disk leaves the old one whole.
- */
+/* A regular file is replaced in one step, so a crash or a full disk leaves the old one whole. */
 static int write_file(const char *name, const Format *format, const char *moment) {
     struct stat status;
     int flags = O_WRONLY | O_CREAT | O_CLOEXEC;

@@ -8,7 +8,7 @@
 #define FIRST_STEP 1000000
 
 /* Reading the RSS at every step would take about 1% of a short run. A reading serves for one part
- * in so many of the time so far, within limits, or until the live bytes pass it. */
+ * in so many of the time so far, within limits, or until the live bytes pass it or drop. */
 #define READING_SHARE 8
 #define NEWEST_READING (4 * FIRST_STEP)
 #define OLDEST_READING (100 * FIRST_STEP)
@@ -41,6 +41,7 @@ static void halve_timeline(Heading *heading) {
 static bool is_reading_stale(const Heading *heading) {
     uint64_t life = clamp_size(reading.time / READING_SHARE, NEWEST_READING, OLDEST_READING);
     return heading->latest_time - reading.time >= life ||
+           excess(reading.live, heading->live) > max_size(reading.rss / READING_SHARE, MIB) ||
            heading->live > max_size(reading.rss, reading.live + reading.live / READING_SHARE);
 }
 

@@ -1,7 +1,5 @@
 #include "process/process.h"
 
-#include <string.h>
-
 #include "arenas/huge.h"
 #include "process/diagnose.h"
 #include "process/known.h"
@@ -9,16 +7,14 @@
 #include "slabs/remote.h"
 
 static void *allocate_slot(Thread *self, const Request *request) {
-    /* Slabs start on frames, so slots whose size is a multiple of the alignment are aligned.
-     * Zeroing a large slot would touch pages that a block of the core can leave alone. */
-    size_t most = request->zeroed ? LARGEST_SLOT : LARGEST_BINNED;
-    if (request->size > most || request->alignment > FRAME_SIZE ||
+    /* Slabs start on frames, so slots whose size is a multiple of the alignment are aligned. */
+    if (request->size > LARGEST_BINNED || request->alignment > FRAME_SIZE ||
         options.retain < LEAST_RETAINED_FOR_SLABS)
         return NULL;
-    size_t size = round_up(max_size(request->size, 1), request->alignment);
-    Request rounded = {.size = size, .alignment = request->alignment};
-    void *p = stock_allocate(&self->stock, &rounded);
-    return p && request->zeroed ? memset(p, 0, size) : p;
+    Request rounded = {.size = round_up(max_size(request->size, 1), request->alignment),
+                       .alignment = request->alignment,
+                       .zeroed = request->zeroed};
+    return stock_allocate(&self->stock, &rounded);
 }
 
 static void *allocate_from(Arena *arena, const Request *request) {

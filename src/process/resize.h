@@ -22,8 +22,7 @@ static inline size_t resize_with_slack(size_t usable, size_t size) {
     return options.realloc_has_slack && size > usable ? max_size(size, usable + slack) : size;
 }
 
-/* A block that grows in small steps would pass through every class, and leave spare slots in each.
- */
+/* A block that grows in small steps would leave spare slots in every class on its way. */
 #define SMALLEST_CREEPING (4 * KIB + 1)
 
 static inline bool resize_is_creeping(size_t usable, size_t size) {

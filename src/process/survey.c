@@ -2,8 +2,7 @@
 
 #include "arenas/huge.h"
 
-/* `piece` is a whole chunk, or a large slab. Its slabs may have changed since its header was read.
- */
+/* `piece` is a chunk or a large slab. Its slabs may have changed since its header was read. */
 static int visit_slabs(Piece piece, PieceVisitor visit, void *context) {
     Span rest = piece.payload;
     int result = 0;

@@ -5,8 +5,7 @@
  * program has written into the block.
  *
  * Another thread can *close* a bin, by moving its floor and its limit so that both operations fail.
- * Once this thread has passed a barrier and is not busy in it, the bin is that thread's to empty.
- */
+ * Once this thread has passed a barrier and is not busy in it, the other may empty the bin. */
 #pragma once
 
 #include "slabs/slab.h"

@@ -27,8 +27,7 @@ typedef struct ClassState {
     uint16_t held_at_growth; /* of the arena */
 } ClassState;
 
-/* All zeros will do for an owner with no slabs and no stacks, so their pages can then be released.
- */
+/* All zeros will do for an owner with no slabs and no stacks, so their pages can be released. */
 typedef struct OwnerTables {
     Bin bins[CLASS_COUNT];
     ClassState classes[CLASS_COUNT];

@@ -10,8 +10,8 @@ static void point_frames_at(Window *window, const Slab *slab, size_t value) {
     }
 }
 
-static Span large_block(Arena *arena, size_t size, size_t alignment) {
-    Request request = {.size = size, .alignment = alignment};
+static Span large_block(Arena *arena, size_t size, const Request *wanted) {
+    Request request = {.size = size, .alignment = wanted->alignment, .zeroed = wanted->zeroed};
     char *start = arena_allocate(arena_heap(arena, size), &request, ROLE_SLAB);
     if (start && !window_ensure(start)) {
         arena_retire(block_of(start));
@@ -20,9 +20,9 @@ static Span large_block(Arena *arena, size_t size, size_t alignment) {
     return (Span){start, start ? start + size : NULL};
 }
 
-Slab *slab_create(Arena *arena, size_t size_class, size_t alignment, bool may_grow) {
+Slab *slab_create(Arena *arena, size_t size_class, const Request *request, bool may_grow) {
     size_t size = class_size(size_class);
-    Span span = size > LARGEST_SLOT ? large_block(arena, size, alignment)
+    Span span = size > LARGEST_SLOT ? large_block(arena, size, request)
                                     : frames_take(arena, class_frames(size_class),
                                                   size <= LARGEST_DENSE_SLOT, may_grow);
     if (!span.start)

@@ -1,5 +1,7 @@
 #include "slabs/stock.h"
 
+#include <string.h>
+
 #include "slabs/demand.h"
 #include "slabs/flush.h"
 #include "slabs/orphans.h"
@@ -118,13 +120,15 @@ void *stock_allocate(Stock *stock, const Request *request) {
     if (bin->top > base && !is_aligned(bin->top[-1].address, request->alignment))
         flush_all(&stock->owner, size_class);
     void *p = bin_pop(bin);
+    /* A large slot that is not in the bin is new from the core, which spares untouched pages. */
+    bool needs_zeros = request->zeroed && (p || size <= LARGEST_SLOT);
     if (!p && may_refill) {
         demand_spend(bin, size);
         stock->has_large_bins |= size > LARGEST_SLOT;
         p = refill_and_pop(stock, size_class, request);
     }
     owner_unlock(&stock->owner);
-    return p;
+    return p && needs_zeros ? memset(p, 0, size) : p;
 }
 
 void stock_flush(Stock *stock, size_t smallest) {

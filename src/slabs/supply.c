@@ -80,14 +80,14 @@ Slab *supply_new(Owner *owner, Arena *arena, size_t size_class, const Request *r
             owner_note_free(owner, slab);
         else if (has_room(slab))
             return slab;
-    slab = slab_create(arena, size_class, request->alignment, false);
+    slab = slab_create(arena, size_class, request, false);
     if (!slab && request->size <= LARGEST_SLOT && frames_may_grow(request->size)) {
         flush_hoards(owner);
-        slab = slab_create(arena, size_class, request->alignment, false);
+        slab = slab_create(arena, size_class, request, false);
         Slab *recut = slab ? NULL : recut_spare_slab(owner, size_class);
         if (recut)
             return recut;
-        slab = slab ? slab : slab_create(arena, size_class, request->alignment, true);
+        slab = slab ? slab : slab_create(arena, size_class, request, true);
     }
     if (slab) {
         owner_add(owner, slab);

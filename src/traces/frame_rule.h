@@ -16,6 +16,5 @@ typedef struct FrameRule {
 /* DWARF's numbers. */
 enum { FRAME_POINTER = 6, STACK_POINTER = 7, RETURN_ADDRESS = 16 };
 
-/* The rule `offset` bytes into the function. False if that is past its end, or the rule is unusual.
- */
+/* The rule `offset` bytes into the function. False past its end, or if the rule is unusual. */
 bool frame_rule_read(const uint8_t *description, size_t offset, FrameRule *rule);

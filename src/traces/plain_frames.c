@@ -93,8 +93,10 @@ NOINLINE size_t plain_frames_unwind(void **frames, size_t capacity) {
     char *const *top = own_frame + 2;
     struct dl_find_object module = {0};
     size_t count = 0;
-    while (address && count < capacity) {
+    while (address) {
         frames[count++] = address--; /* a call may be its function's last instruction */
+        if (count >= capacity)
+            break;
         FrameRule rule;
         if ((!span_contains((Span){module.dlfo_map_start, module.dlfo_map_end}, address) &&
              _dl_find_object(address, &module) != 0) ||

@@ -83,8 +83,7 @@ static int by_address(const void *a, const void *b) {
     return (first > second) - (first < second);
 }
 
-/* Stacks share most of their frames, so a small table of recent ones spares the sort most of them.
- */
+/* Stacks share most of their frames, so a small table of recent ones spares the sort much. */
 static void collect_frames(Symbols *symbols, const Origin *const *origins, size_t origin_count) {
     const char *recent[512] = {0};
     size_t count = 0;

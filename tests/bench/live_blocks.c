@@ -1,5 +1,4 @@
-/* `live_blocks COUNT` builds a tree of so many blocks, and prints the monotonic clock as it exits.
- */
+/* `live_blocks COUNT` builds a tree of so many blocks, and prints the monotonic clock at exit. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <time.h>

@@ -1,6 +1,5 @@
 /* Allocation patterns for the benchmark: `patterns NAME [SCALE]`. SCALE multiplies the number of
- * live blocks. Every pattern writes to each page of each block, and checks a mark before freeing.
- */
+ * live blocks. A pattern writes to each page of each block, and checks a mark before freeing. */
 #include <pthread.h>
 #include <sched.h>
 #include <stdio.h>

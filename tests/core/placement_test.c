@@ -46,8 +46,7 @@ static size_t depth_below(const Region *region, uint32_t link) {
            max_size(depth_below(region, node->children[0]), depth_below(region, node->children[1]));
 }
 
-/* Equal holes at even steps, freed in order, are the worst case for a tree that does not balance.
- */
+/* Equal holes at even steps, freed in order, are the worst case for an unbalanced tree. */
 Test(placement, the_best_fit_tree_stays_shallow) {
     enum { HOLES = 100000 };
     static void *holes[HOLES];

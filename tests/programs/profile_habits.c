@@ -111,6 +111,22 @@ static inline __attribute__((always_inline)) void use(const char *path, const ch
     dlclose(handle);
 }
 
+/* It ends before the recording can take a last reading of the RSS. */
+static int free_a_spike(void) {
+    enum { SPIKE = 100 << 20 };
+    usleep(500000);
+    char *spike = malloc(SPIKE);
+    if (!spike)
+        return 1;
+    latest = memset(spike, 1, SPIKE);
+    free(latest);
+    for (int i = 0; i < 4; i++) {
+        usleep(3000);
+        free(latest = malloc(900000));
+    }
+    _exit(0);
+}
+
 int main(int argc, char **argv) {
     const char *habit = argv[argc - 1];
     if (strcmp(habit, "daemon") == 0)
@@ -121,6 +137,8 @@ int main(int argc, char **argv) {
         return fork_without_handlers();
     if (strcmp(habit, "small-stack") == 0)
         return use_smallest_stack();
+    if (strcmp(habit, "spike") == 0)
+        return free_a_spike();
     if (strcmp(habit, "padded") == 0)
         return hold_padded();
     if (strcmp(habit, "plug-ins") == 0 && chdir("plug-ins") == 0) {

@@ -1,5 +1,4 @@
-/* Every kind of bad pointer, in every tier. Each call is made in a child, which has to end there.
- */
+/* Every kind of bad pointer, in every tier. Each call is made in a child, which must end there. */
 #include <signal.h>
 #include <sys/mman.h>
 #include <sys/wait.h>
@@ -18,11 +17,6 @@ static char *block_in_its_tier(size_t size) {
     /* A size that libmm has remembered must not outlast its block. */
     CHECK(malloc_usable_size(p) >= size);
     return p;
-}
-
-static void *free_it(void *p) {
-    free(p);
-    return NULL;
 }
 
 static void *allocate_then_free_it(void *p) {

@@ -10,7 +10,7 @@ typedef struct Node {
     struct Node *next;
 } Node;
 
-static void check_room_for(size_t size, size_t room) {
+static void check_share_of_room(size_t size, size_t room, size_t percent) {
     Node *list = NULL;
     size_t bytes = 0;
     for (Node *node; (node = malloc(size)); bytes += size) {
@@ -18,12 +18,16 @@ static void check_room_for(size_t size, size_t room) {
         list = node;
     }
     CHECK(errno == ENOMEM);
-    CHECK_AT_MOST(room * 85 / 100, bytes);
+    CHECK_AT_MOST(room * percent / 100, bytes);
     while (list) {
         Node *next = list->next;
         free(list);
         list = next;
     }
+}
+
+static void check_room_for(size_t size, size_t room) {
+    check_share_of_room(size, room, 85);
 }
 
 static int resource;
@@ -74,6 +78,15 @@ SCENARIO(data_limit_set_later) {
     resource = RLIMIT_DATA;
     free(filled(10 * MIB, 1));
     limit_and_check_room(NULL);
+}
+
+/* These sizes lose the most to their classes and to the ends of their slabs. */
+SCENARIO(every_size_of_slot_gets_most_of_the_room) {
+    skip_if_emulated("the emulator ignores limits on memory");
+    resource = RLIMIT_AS;
+    set_limit();
+    for (size_t size = 8 * KIB + 1; size < 60 * KIB; size += 2 * KIB)
+        check_share_of_room(size, ROOM, 80);
 }
 
 static void fill_tight_room(void *room) {

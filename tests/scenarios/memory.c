@@ -232,6 +232,27 @@ SCENARIO(a_few_blocks_of_many_sizes_need_no_slabs) {
     CHECK_AT_MOST(resident_bytes(), before + MIB);
 }
 
+/* Entries are replaced at random, while their usual size goes from 1 to 60 KiB. */
+SCENARIO(a_cache_whose_sizes_drift_takes_about_twice_its_bytes_at_most) {
+    skip_if_emulated("only the kernel knows what is resident");
+    enum { ENTRIES = 3000 };
+    char **entries = scratch(ENTRIES * sizeof *entries);
+    size_t *sizes = scratch(ENTRIES * sizeof *sizes);
+    Random random = random_seeded(1);
+    size_t before = resident_bytes();
+    size_t live = 0;
+    for (size_t usual = KIB; usual < 60 * KIB; usual += usual / 8) {
+        for (size_t step = 0; step < ENTRIES; step++) {
+            size_t i = random_below(&random, ENTRIES);
+            free(entries[i]);
+            live -= sizes[i];
+            live += sizes[i] = random_between(&random, usual / 4 * 3, usual);
+            entries[i] = filled(sizes[i], 1);
+        }
+        CHECK_AT_MOST(resident_bytes(), before + live / 4 * 9 + 8 * MIB);
+    }
+}
+
 SCENARIO(aligned_holes_are_reused) {
     for (size_t alignment = 64; alignment <= MIB; alignment *= 8) {
         size_t before = current_stats().mapped_bytes;
@@ -258,6 +279,34 @@ SCENARIO(an_untouched_calloc_is_not_resident) {
             CHECK(calloc(1, size));
         CHECK_AT_MOST(resident_bytes(), before + 4 * MIB + count * 2 * (size_t)getpagesize());
     }
+}
+
+/* Such a size gets a bin, whose slots come back dirty from this thread and from others. */
+SCENARIO(calloc_of_a_large_size_in_demand_is_zero_and_spares_new_pages) {
+    enum { SIZE = 100 * KIB, KEPT = 300 };
+    for (size_t round = 0; round < 1000; round++) {
+        char *blocks[3];
+        for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+            blocks[i] = calloc(1, SIZE);
+            CHECK(blocks[i] && is_filled(blocks[i], SIZE, 0));
+            memset(blocks[i], 1, SIZE);
+        }
+        in_thread(free_it, blocks[0]);
+        free(blocks[1]);
+        free(blocks[2]);
+    }
+    skip_if_emulated("only the kernel knows what is resident");
+    /* Each free lets one more request have a slot. */
+    void *earlier[KEPT];
+    for (size_t i = 0; i < KEPT; i++)
+        earlier[i] = calloc(1, SIZE);
+    for (size_t i = 1; i < KEPT; i++) /* with no slab left, a trim would forget the demand */
+        free(earlier[i]);
+    mm_trim();
+    size_t before = resident_bytes();
+    for (size_t i = 0; i < KEPT; i++)
+        CHECK(launder(calloc(1, SIZE)));
+    CHECK_AT_MOST(resident_bytes(), before + 4 * MIB + KEPT * 2 * (size_t)getpagesize());
 }
 
 SCENARIO(calloc_is_zero_after_locking_trimming_and_release) {

@@ -20,8 +20,7 @@ static char **fill_blocks(size_t count, size_t size) {
     return blocks;
 }
 
-/* Copies the first line that starts with `field`, from the mapping of `address` on if there is one.
- */
+/* Copies the first line that starts with `field`, from the mapping of `address` on if given. */
 static void find_line(const char *path, const void *address, const char *field, char line[512]) {
     skip_if_emulated("/proc describes the emulator's memory, not the program's");
     FILE *file = fopen(path, "r");

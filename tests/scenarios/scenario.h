@@ -50,8 +50,7 @@ _Noreturn void skip(const char *reason);
 /* For what user-mode emulation cannot do. The runner says that it is one through EMULATED. */
 void skip_if_emulated(const char *reason);
 
-/* Starts this scenario again in a new program image, and returns only there. `prepare` runs first.
- */
+/* Starts this scenario again after an exec, and returns only there. `prepare` runs first. */
 void restart_after(void (*prepare)(void));
 
 bool in_core_mode(void);
@@ -77,6 +76,12 @@ size_t launder_size(size_t size);
 
 pthread_t start_thread(void *(*work)(void *), void *argument);
 void *in_thread(void *(*work)(void *), void *argument);
+
+/* Work for such a thread. */
+static inline void *free_it(void *p) {
+    free(p);
+    return NULL;
+}
 
 typedef struct Outcome {
     int status; /* as waitpid gives it */

@@ -143,6 +143,13 @@ def test_the_smallest_thread_stack_is_enough(build):
     assert "Where did my RSS go?" in data_of()["profiles"][0]["snapshot"]
 
 
+def test_the_rss_falls_with_the_live_bytes(build):
+    preloaded(build("profile_habits.c"), "spike", MM_RECORD="recording")
+    run(MM_REPORT, "recording", "-o", "page.html")
+    readings = [size for _, size in data_of("page.html")["profiles"][0]["resident"]]
+    assert max(readings) > 100e6 and readings[-1] < 20e6
+
+
 def test_aligned_new_counts_as_the_runtime_rounds_it(hoarder):
     run(MM_PROFILE, hoarder, "aligned", status=3)
     figures, *_ = max(data_of()["profiles"][0]["sites"])
