@@ -4,12 +4,17 @@
 
 #include "slabs/demand.h"
 #include "slabs/remote.h"
+#include "slabs/settle.h"
 
 void flush_into(Owner *owner, Slab *slab, size_t count) {
     if (slab_is_large(slab))
         demand_note_free(&owner->bins[slab->size_class], slab->slot_size);
     slab->taken -= count;
-    owner_note_free(owner, slab);
+    /* While a large heap is torn down, such a slab would only be settled again at once. */
+    if (UNLIKELY(slab->is_settled) && slab->taken > 0 && settle_finds_nothing(slab))
+        owner_refile(owner, slab);
+    else
+        owner_note_free(owner, slab);
 }
 
 void flush_oldest(Owner *owner, size_t size_class, size_t count) {

@@ -61,6 +61,28 @@ static uint32_t whole_pages(const Slab *slab) {
                : 0;
 }
 
+bool settle_finds_nothing(const Slab *slab) {
+    if (slab->has_remote || slab_is_large(slab) || page_size > FRAME_SIZE)
+        return false;
+    const uint64_t *live = window_find(slab->start)->live;
+    size_t page_words = page_size / GRANULE / WORD_BITS;
+    uint32_t vacated = slab->vacated;
+    for (size_t word = word_index(slab->start); word < slab_end_word(slab); vacated >>= 1) {
+        uint64_t starts = vacated & 1;
+        for (size_t end = word + page_words; word < end; word++)
+            starts |= LOAD_ACQUIRE(live[word]);
+        if (!starts)
+            return false;
+    }
+    return true;
+}
+
+static void set_charge(Owner *owner, Slab *slab, size_t charge) {
+    owner->charge += charge - slab->charge;
+    slab->charge = (uint32_t)charge;
+    owner_refile(owner, slab);
+}
+
 void settle_slab(Owner *owner, Slab *slab) {
     Window *window = window_find(slab->start);
     if (slab->has_remote && !owner->has_thread)
@@ -69,6 +91,10 @@ void settle_slab(Owner *owner, Slab *slab) {
     owner_retag(owner, slab);
     if (slab->is_flagged)
         __atomic_store_n(&slab->is_flagged, false, __ATOMIC_SEQ_CST);
+    if (settle_finds_nothing(slab)) {
+        set_charge(owner, slab, 0);
+        return;
+    }
     /* Only a free that races with another of the same slot makes this matter. */
     bool is_in_doubt = slab->has_remote && LOAD_ACQUIRE(owner->bins[slab->size_class].is_busy);
     Census census = take_census(window, slab);
@@ -91,11 +117,8 @@ void settle_slab(Owner *owner, Slab *slab) {
         frames_vacate(slab_span(slab), empty);
         slab->vacated |= empty;
     }
-    size_t left = is_known ? 0 : pages ? count_bits(empty) * page_size : slab->bytes;
-    owner->charge += left - slab->charge;
-    slab->charge = (uint32_t)left;
     slab->remote_seen = (uint16_t)census.freed_remotely;
-    owner_refile(owner, slab);
+    set_charge(owner, slab, is_known ? 0 : pages ? count_bits(empty) * page_size : slab->bytes);
 }
 
 void settle_roll(Owner *owner, Roll roll, size_t wanted) {

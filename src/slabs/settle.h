@@ -8,6 +8,9 @@
 
 #include "slabs/owner.h"
 
+/* True only if a live slot starts on each page that it has not given back. This is quick. */
+bool settle_finds_nothing(const Slab *slab);
+
 /* It is destroyed if nothing in it is live or in the bin. */
 void settle_slab(Owner *owner, Slab *slab);
 
