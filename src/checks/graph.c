@@ -11,6 +11,7 @@
 
 #define DIGIT_BITS 10
 #define BATCH 64
+#define GROUP 16
 #define DIGITS ((size_t)1 << DIGIT_BITS)
 #define MOST_SLACK (((size_t)1 << 26) - 1)
 
@@ -58,7 +59,7 @@ static void measure_slack(Node *node) {
 }
 
 bool graph_build(Graph *graph, const BlockTable *table) {
-    size_t room = table->count + 1;
+    size_t room = round_up(table->count + 1, GROUP);
     Node *first = room < UINT32_MAX ? kernel_map(2 * room * sizeof(Node)) : NULL;
     if (!first)
         return false;
@@ -69,9 +70,13 @@ bool graph_build(Graph *graph, const BlockTable *table) {
     first[graph->count++] = node_for(record);
     graph->nodes = sort(first, first + room, graph->count);
     graph->starts = (char **)(graph->nodes == first ? first + room : first);
-    graph->pending = (uint32_t *)(graph->starts + room);
+    graph->group_starts = graph->starts + room;
+    graph->pending = (uint32_t *)(graph->group_starts + room / GROUP);
+    memset((void *)(graph->starts + graph->count), 0xff, (room - graph->count) * sizeof(char *));
     for (size_t i = 0; i < graph->count; i++) {
         graph->starts[i] = graph->nodes[i].start;
+        if (i % GROUP == 0)
+            graph->group_starts[i / GROUP] = graph->starts[i];
         measure_slack(&graph->nodes[i]);
     }
     if (graph->count > 0) {
@@ -109,17 +114,24 @@ static void reach(Scan *scan, Node *node) {
     __builtin_prefetch(node->start + node->size);
 }
 
-/* The searches go in step, so that their cache misses overlap. Otherwise a large heap would cost
- * far more for each block than a small one. */
+/* Moves each `found` on to the last of `range` starts that is not above its word. The searches go
+ * in step, so that their cache misses overlap. */
+static void narrow(const Scan *scan, char *const *starts, size_t range, uint32_t *found) {
+    for (size_t count = scan->word_count; range > 1; range -= range / 2) {
+        uint32_t half = (uint32_t)(range / 2);
+        for (size_t i = 0; i < count; i++)
+            found[i] += half & -(uint32_t)(starts[found[i] + half] <= scan->words[i]);
+    }
+}
+
 static void follow_words(Scan *scan) {
     const Graph *graph = scan->graph;
     size_t count = scan->word_count;
     uint32_t found[BATCH] = {0};
-    for (size_t left = graph->count; left > 1; left -= left / 2) {
-        uint32_t half = (uint32_t)(left / 2);
-        for (size_t i = 0; i < count; i++)
-            found[i] += half & -(uint32_t)(graph->starts[found[i] + half] <= scan->words[i]);
-    }
+    narrow(scan, graph->group_starts, round_up(graph->count, GROUP) / GROUP, found);
+    for (size_t i = 0; i < count; i++)
+        found[i] *= GROUP;
+    narrow(scan, graph->starts, GROUP, found);
     for (size_t i = 0; i < count; i++)
         __builtin_prefetch(&graph->nodes[found[i]]);
     for (size_t i = 0; i < count; i++) {

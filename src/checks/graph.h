@@ -32,6 +32,7 @@ typedef struct Graph {
     size_t count;
     Span extent;
     char **starts;
+    char **group_starts; /* every so many of those: a table that the cache can hold */
     uint32_t *pending;
     size_t pending_count;
     int page_map; /* the kernel's, or -1 */
