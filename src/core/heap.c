@@ -125,6 +125,11 @@ static Block *carve(Heap *heap, Region *region, Block *hole, size_t gap, size_t 
     return block;
 }
 
+static bool has_clean_page(const PageMap *pages, Span span) {
+    CleanPages clean = page_map_longest_clean(pages, span);
+    return clean.released.start < clean.fresh.end;
+}
+
 Placed heap_allocate(Heap *heap, const Request *request, Role role) {
     Placed placed;
     placed.block = NULL;
@@ -146,6 +151,9 @@ Placed heap_allocate(Heap *heap, const Request *request, Role role) {
     Span span = {(char *)hole.block + gap, (char *)hole.block + gap + size};
     Span payload = {span.start + HEADER_SIZE, span.end};
     placed.clean = (CleanPages){{span.end, span.end}, {span.end, span.end}};
+    Span dirty = {payload.start, payload.start + request->dirty_size};
+    if (request->dirty_size && has_clean_page(&hole.region->pages, dirty))
+        return placed;
     if (request->zeroed && has_pages(heap))
         placed.clean = page_map_longest_clean(&hole.region->pages, payload);
     Span dense = heap_dense_part(heap, payload, request->density);

@@ -67,7 +67,8 @@ typedef struct Request {
     size_t alignment; /* a power of two, at least GRANULE */
     bool zeroed;
     Density density;
-    bool must_fit; /* the heap may not grow for it */
+    bool must_fit;       /* the heap may not grow for it */
+    uint32_t dirty_size; /* it fails if a whole page among so many first bytes is clean */
 } Request;
 
 static inline Request plain_request(size_t size) {

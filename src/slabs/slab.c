@@ -11,7 +11,10 @@ static void point_frames_at(Window *window, const Slab *slab, size_t value) {
 }
 
 static Span large_block(Arena *arena, size_t size, const Request *wanted) {
-    Request request = {.size = size, .alignment = wanted->alignment, .zeroed = wanted->zeroed};
+    /* A slot is cleared whole, where the core would leave clean pages alone. */
+    Request request = {.size = size,
+                       .alignment = wanted->alignment,
+                       .dirty_size = wanted->zeroed ? (uint32_t)wanted->size : 0};
     char *start = arena_allocate(arena_heap(arena, size), &request, ROLE_SLAB);
     if (start && !window_ensure(start)) {
         arena_retire(block_of(start));

@@ -132,8 +132,8 @@ static inline char *slab_address(const Slab *slab, size_t word, uint64_t bits) {
     return align_down(slab->start, STRETCH_SIZE) + (word * WORD_BITS + lowest_bit(bits)) * GRANULE;
 }
 
-/* A new slab, or NULL. The caller gives it an owner. A large one is aligned and zeroed as
- * requested; `may_grow` is for the others. */
+/* A new slab, or NULL. The caller gives it an owner. `request` is for a large one, and
+ * `may_grow` for the others. */
 Slab *slab_create(Arena *arena, size_t size_class, const Request *request, bool may_grow);
 
 /* Makes the address map forget a slab that has no owner and no live bits. */

@@ -120,15 +120,13 @@ void *stock_allocate(Stock *stock, const Request *request) {
     if (bin->top > base && !is_aligned(bin->top[-1].address, request->alignment))
         flush_all(&stock->owner, size_class);
     void *p = bin_pop(bin);
-    /* A large slot that is not in the bin is new from the core, which spares untouched pages. */
-    bool needs_zeros = request->zeroed && (p || size <= LARGEST_SLOT);
     if (!p && may_refill) {
         demand_spend(bin, size);
         stock->has_large_bins |= size > LARGEST_SLOT;
         p = refill_and_pop(stock, size_class, request);
     }
     owner_unlock(&stock->owner);
-    return p && needs_zeros ? memset(p, 0, size) : p;
+    return p && request->zeroed ? memset(p, 0, size) : p;
 }
 
 void stock_flush(Stock *stock, size_t smallest) {

@@ -156,7 +156,7 @@ def profiling(suite: Suite) -> list[str]:
 
     watched = [on_libmm("MM_RECORD", f"{suite.scratch}/r"), on_libmm("MM_CHECK=sample", "sample")]
     jobs = [dataclasses.replace(job, name=f"{job.name} watched") for job in suite.program_jobs()]
-    measured = suite.measure_all(jobs, [suite.libmm, *watched])
+    measured = suite.measure_all(jobs, [suite.libmm, *watched], 2 * suite.rounds)  # a few percent
     names = [each.name for each in watched]
     return [tables.costs("time against plain libmm", measured, names, "libmm")]
 
