@@ -39,7 +39,7 @@ static ALWAYS_INLINE uint64_t with_bit(uint64_t word, size_t index) {
 }
 
 /* Baseline x86-64 has no instruction for this, and the builtin would call into libgcc. */
-static inline unsigned count_bits(uint64_t word) {
+static ALWAYS_INLINE unsigned count_bits(uint64_t word) {
     word -= (word >> 1) & 0x5555555555555555ULL;
     word = (word & 0x3333333333333333ULL) + ((word >> 2) & 0x3333333333333333ULL);
     word = (word + (word >> 4)) & 0x0f0f0f0f0f0f0f0fULL;

@@ -70,6 +70,7 @@ static int write_file(const char *name, const Format *format, const char *moment
     struct stat status;
     int flags = O_WRONLY | O_CREAT | O_CLOEXEC;
     int fd = -1;
+    bool is_passing = strcmp(moment, "peak") == 0;
     bool is_new = lstat(name, &status) != 0;
     (void)snprintf(draft_name, sizeof draft_name, "%s.%d.part", name, getpid());
     if (is_new || (S_ISREG(status.st_mode) && access(name, W_OK) == 0))
@@ -79,9 +80,12 @@ static int write_file(const char *name, const Format *format, const char *moment
         return fd < 0 ? errno : write_to(fd, format, moment);
     }
     int error = write_to(fd, format, moment);
-    if (!error && rename(draft_name, name) != 0)
+    /* On ext4, a rename over a file would send each passing snapshot to the disk. */
+    bool is_swapped = !error && !is_new && is_passing &&
+                      renameat2(AT_FDCWD, draft_name, AT_FDCWD, name, RENAME_EXCHANGE) == 0;
+    if (!error && !is_swapped && rename(draft_name, name) != 0)
         error = errno;
-    if (error)
+    if (error || is_swapped)
         unlink(draft_name);
     return error;
 }

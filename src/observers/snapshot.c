@@ -36,12 +36,28 @@ typedef struct Snapshot {
     size_t bytes[SIZE_BUCKETS];
 } Snapshot;
 
+static char *digits_before(char *end, size_t number) {
+    do
+        *--end = (char)('0' + number % 10);
+    while ((number /= 10) > 0);
+    return end;
+}
+
 static void write_repeats(Snapshot *snapshot) {
     const Cell *cell = &snapshot->repeated;
-    if (snapshot->repeats > 0)
-        writer_print(snapshot->writer, "cells %zu %zu %zu %zu %zu %zu\n", snapshot->repeats,
-                     cell->size, cell->slot_size, cell->used, cell->free, cell->resident);
-    snapshot->lines += snapshot->repeats > 0;
+    if (snapshot->repeats == 0)
+        return;
+    /* There is such a line for nearly every slab, and printf would be a third of the work. */
+    const size_t numbers[] = {snapshot->repeats, cell->size, cell->slot_size,
+                              cell->used,        cell->free, cell->resident};
+    char text[COUNT_OF(numbers) * sizeof "18446744073709551615" + 1];
+    char *start = text + sizeof text;
+    *--start = '\n';
+    for (size_t i = COUNT_OF(numbers); i-- > 0; *--start = ' ')
+        start = digits_before(start, numbers[i]);
+    writer_bytes(snapshot->writer, "cells", strlen("cells"));
+    writer_bytes(snapshot->writer, start, (size_t)(text + sizeof text - start));
+    snapshot->lines++;
     snapshot->repeats = 0;
 }
 

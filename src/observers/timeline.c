@@ -18,6 +18,7 @@ static struct {
     uint64_t live;
     uint64_t rss;
 } reading;
+static uint64_t live_before;
 
 uint64_t timeline_now(void) {
     struct timespec time;
@@ -48,7 +49,7 @@ static bool is_reading_stale(const Heading *heading) {
 void timeline_start(Heading *heading) {
     heading->start_time = timeline_now();
     heading->step = FIRST_STEP;
-    reading.time = reading.live = reading.rss = 0;
+    reading.time = reading.live = reading.rss = live_before = 0;
 }
 
 void timeline_note(Heading *heading, bool wants_rss) {
@@ -58,10 +59,11 @@ void timeline_note(Heading *heading, bool wants_rss) {
     Point *point = &heading->points[heading->latest_time / heading->step];
     if (wants_rss || (point->rss == 0 && is_reading_stale(heading))) {
         reading.time = heading->latest_time;
-        reading.live = heading->live;
+        /* The block that is being freed is still resident. */
+        reading.live = max_size(heading->live, live_before);
         reading.rss = max_size(rss_read().all, 1);
     }
     point->rss = max_size(point->rss, reading.rss);
     point->most_live = max_size(point->most_live, heading->live);
-    point->last_live = heading->live;
+    point->last_live = live_before = heading->live;
 }

@@ -121,7 +121,7 @@ static int free_a_spike(void) {
     latest = memset(spike, 1, SPIKE);
     free(latest);
     for (int i = 0; i < 4; i++) {
-        usleep(3000);
+        usleep(10000);
         free(latest = malloc(900000));
     }
     _exit(0);
