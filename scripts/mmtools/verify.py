@@ -17,7 +17,9 @@ PROGRAM_IN_SCRIPT = re.compile(r"(?:^|[|&;(\n])\s*(?:\w+=\S*\s+)*([^\s|&;<>()]+)
 
 def malloc_library(trace: Path) -> Optional[str]:
     text = trace.read_text(errors="replace") if trace.exists() else ""
-    bound: list[str] = re.findall(r" to (.*) \[0\]: normal symbol `malloc'", text)
+    # The loader ends a record with a second write, so the records of two threads may share a line.
+    records = text.replace("\tbinding file ", "\n")
+    bound: list[str] = re.findall(r"\] to (.*) \[0\]: normal symbol `malloc'", records)
     # A program that is not position-independent is also "bound" to its own stub.
     libraries = [name for name in bound if ".so" in name] or bound
     if libraries and libraries[-1] == f"{trace.parent}/allocator.so":

@@ -94,6 +94,17 @@ def test_programs_that_ignore_the_preload_are_refused(build):
     assert "malloc of its own" in bench(build("linked.c", ROOT / "libmm.a"), status=1).stderr
 
 
+@pytest.mark.parametrize("first", ["malloc", "free"])
+@pytest.mark.parametrize("program", ["./app", "/way to go/app"])
+def test_the_loaders_trace_is_read_when_threads_share_a_line(monkeypatch, first, program):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from mmtools.verify import malloc_library
+
+    record = f"  7:\tbinding file {program} [0] to /lib/libmm.so [0]: normal symbol `%s'"
+    Path("trace").write_text(record % first + record % "malloc" + " [GLIBC_2.2.5]\n" * 2)
+    assert malloc_library(Path("trace")) == "/lib/libmm.so"
+
+
 @pytest.mark.parametrize(
     "change, cause",
     [
