@@ -5,7 +5,8 @@
 #include "slabs/bins.h"
 
 /* A class's slabs and bin hold several slots to spare. It pays for them with so many blocks that
- * are live at once, or else with requests: the larger its size, the more. */
+ * are live at once, or else with requests: the larger its size, the more. Fewer would speed up a
+ * thread's start, but one that holds a few blocks of many sizes would have mostly empty slabs. */
 #define LIVE_FOR_SLABS 64
 #define BYTES_FOR_A_REQUEST 8
 #define FEWEST_REQUESTS 8
