@@ -77,7 +77,8 @@ static void reclaim_from_owners(void) {
     /* Settling needs no system call, and lets small holes wait until they have merged. */
     if (ledger_total(IN_SLABS) > goal / 2 || owners_hold_too_much())
         settle_down_to(min_size(goal / 4, excess(bounds.retained / 2, ledger_total(IN_BINS))));
-    /* What is left in slabs is kept there by slots in the bins. */
+    /* What is left in slabs is kept there by slots in the bins. Emptying those any sooner makes a
+     * program that stays at the bound lose the pages that it is working with. */
     Stock *own = locals.self ? &locals.self->stock : NULL;
     if (own && ledger_total(IN_SLABS) > 2 * goal &&
         LOAD(own->owner.account.posted[IN_SLABS]) > goal) {

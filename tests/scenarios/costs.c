@@ -264,6 +264,33 @@ SCENARIO(a_small_job_after_a_trim_faults_in_little) {
     CHECK_AT_MOST((page_faults(RUSAGE_SELF) - faults) / JOBS, 16);
 }
 
+/* The holes of a sparse heap take up the bound, so that it is enforced again and again. */
+SCENARIO_WITH(steady_work_at_the_bound_keeps_its_pages, "MM_RETAIN=8M") {
+    if (in_core_mode())
+        skip("there are no bins");
+    enum { BLOCKS = 200000, KEPT = BLOCKS / 5, ROUNDS = 300, STEPS = 200 };
+    char **blocks = scratch(BLOCKS * sizeof *blocks);
+    Random random = random_seeded(1);
+    for (size_t i = 0; i < BLOCKS; i++)
+        blocks[i] = filled(random_between(&random, 16, 512), 1);
+    for (size_t i = 0; i < BLOCKS; i++) {
+        if (i % 5 == 0)
+            blocks[i / 5] = blocks[i];
+        else
+            free(blocks[i]);
+    }
+    size_t faults = page_faults(RUSAGE_SELF);
+    for (int round = 0; round < ROUNDS; round++) {
+        for (int step = 0; step < STEPS; step++) {
+            char **block = &blocks[random_below(&random, KEPT)];
+            free(*block);
+            *block = filled(random_between(&random, 16, 512), 1);
+        }
+        free(filled(random_between(&random, MIB / 2, MIB / 2 * 3), 1));
+    }
+    CHECK_AT_MOST((page_faults(RUSAGE_SELF) - faults) / ROUNDS, 40);
+}
+
 /* A slot has its class's size, and a block of the core the size that was asked for. */
 SCENARIO(buffers_go_back_to_the_core_while_the_bound_presses) {
     if (in_core_mode())
