@@ -2,6 +2,7 @@
 
 #include <errno.h>
 
+#include "base/copy.h"
 #include "checks/checker.h"
 #include "core/growth.h"
 #include "entry/lifecycle.h"
@@ -110,7 +111,7 @@ static NOINLINE void *move_slot(void *p, size_t size, Place place, Caller caller
         moved = pop_slot(size);
     if (!moved)
         return reallocate(p, size, caller);
-    memcpy(moved, p, min_size(usable, size));
+    copy_payload(moved, p, min_size(usable, size));
     if (!bin_push(place, p))
         call_free_slowly(p, caller);
     return moved;

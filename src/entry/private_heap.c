@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <string.h>
 
+#include "base/copy.h"
 #include "core/registry.h"
 #include "process/retention.h"
 #include "process/survey.h"
@@ -101,7 +102,7 @@ void *private_realloc(Heap *heap, void *p, size_t size, Caller caller) {
     finish(heap, caller);
     void *result = stayed ? p : private_allocate(heap, plain_request(size), caller);
     if (result && !stayed) {
-        memcpy(result, p, min_size(kept, size));
+        copy_payload(result, p, min_size(kept, size));
         try_free(heap, p, caller);
     }
     return result;

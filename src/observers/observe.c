@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "base/copy.h"
 #include "checks/checker.h"
 #include "memory/kernel.h"
 #include "observers/dump.h"
@@ -161,7 +162,7 @@ static void *move(char *p, Found found, size_t size, size_t weight, Trace *trace
     void *moved = in_own_work() ? allocate_own(&request) : place(request, &found, weight, trace);
     if (!moved)
         return NULL;
-    memcpy(moved, p, min_size(annotated_size(p, found.usable), size));
+    copy_payload(moved, p, min_size(annotated_size(p, found.usable), size));
     fill_freed(p, 0, found);
     annotate_freed(p);
     Fault fault = checked_free(p, trace);

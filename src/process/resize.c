@@ -1,8 +1,7 @@
 #include "process/resize.h"
 
-#include <string.h>
-
 #include "arenas/huge.h"
+#include "base/copy.h"
 #include "process/known.h"
 
 /* Growing in place spares a copy and new pages, as long as the heap could keep them afterwards. */
@@ -85,7 +84,7 @@ void *resize_or_move(void *p, Found found, size_t size) {
         return p;
     if (!moved)
         return size <= found.usable ? p : NULL;
-    memcpy(moved, p, min_size(found.usable, size));
+    copy_payload(moved, p, min_size(found.usable, size));
     Fault fault = process_free(p);
     if (UNLIKELY(fault != FAULT_NONE))
         fault_defer(fault, p);
