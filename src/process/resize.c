@@ -74,8 +74,15 @@ void *resize_allocate(Found old, const Request *exact, bool avoids_slots) {
     return p || request.size == size ? p : process_allocate_block(exact);
 }
 
+/* Resized in place, a small block would stay in the core for good, and take its lock every time. */
+static bool is_better_as_slot(Found found, size_t size) {
+    return found.tier == TIER_BLOCK && size <= LARGEST_COPIED && locals.self &&
+           options.retain >= LEAST_RETAINED_FOR_SLABS && !resize_is_needless(found, size) &&
+           !resize_is_creeping(found.usable, size);
+}
+
 void *resize_or_move(void *p, Found found, size_t size) {
-    void *moved = resize_in_place(p, found, size);
+    void *moved = is_better_as_slot(found, size) ? NULL : resize_in_place(p, found, size);
     if (moved)
         return moved;
     Request request = plain_request(size);
