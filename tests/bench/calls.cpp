@@ -80,6 +80,22 @@ size_t doubling() {
     });
 }
 
+size_t appending() {
+    return repeat(STEPS / 10, [](size_t) {
+        void *p = nullptr;
+        for (size_t step = 1; step <= 16; step++)
+            p = touched(realloc(p, step * size / 16));
+        free(p);
+    });
+}
+
+size_t resizing() {
+    return repeat(STEPS, [](size_t) {
+        void *&block = blocks[random_below(&generator, 50)];
+        block = touched(realloc(block, random_between(&generator, 1, size)));
+    });
+}
+
 size_t shrinking() {
     return repeat(STEPS, [](size_t) {
         free(realloc(touched(malloc(size)), random_between(&generator, 100, 500)));
@@ -167,6 +183,8 @@ const struct {
     {"aligned-64", aligned<64>},
     {"aligned-page", aligned<4096>},
     {"realloc-doubling", doubling},
+    {"realloc-appending", appending},
+    {"realloc-resizing", resizing},
     {"realloc-shrinking", shrinking},
     {"usable-size", usable_size},
     {"free-null", free_null},

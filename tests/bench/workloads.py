@@ -20,6 +20,8 @@ CALLS = {kind: SIZES for kind in SWEPT} | {
     "aligned-64": (256, 15 * KIB),
     "aligned-page": (16 * KIB,),
     "realloc-doubling": (8 * KIB,),
+    "realloc-appending": (64 * KIB,),
+    "realloc-resizing": (512,),
     "realloc-shrinking": (8 * KIB, KIB * KIB),
     "usable-size": (256,),
     "free-null": (1,),

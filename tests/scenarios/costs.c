@@ -305,6 +305,18 @@ SCENARIO(buffers_go_back_to_the_core_while_the_bound_presses) {
     CHECK(usable == SIZE);
 }
 
+SCENARIO(blocks_that_are_only_ever_resized_become_slots) {
+    if (in_core_mode())
+        skip("there are no slabs");
+    enum { SMALLER = 112, SIZE = 1104 };
+    char *p = filled(SIZE, 7);
+    for (int i = 0; i < 1000; i++) {
+        CHECK((p = realloc(p, SMALLER)));
+        CHECK((p = realloc(p, SIZE)));
+    }
+    CHECK(malloc_usable_size(p) > SIZE + 16 && is_filled(p, SMALLER, 7));
+}
+
 static size_t bytes_that_mallinfo2_looks_at(void) {
     mallinfo2();
     /* The first request clears the pages' accessed bits, and the second flushes the TLB. */
