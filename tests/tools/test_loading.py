@@ -34,6 +34,11 @@ def test_every_function_of_the_header_is_listed():
     assert declared == {name for name in listed if name.startswith("mm_")}
 
 
+def test_the_piecewise_copy_is_not_compiled_to_the_instruction_that_it_avoids():
+    code = run("objdump", "--disassemble=copy_in_pieces", LIBRARY).stdout
+    assert "<copy_in_pieces>:" in code and "rep movs" not in code
+
+
 def test_the_library_needs_only_libc_and_has_its_soname():
     dynamic = run("readelf", "-d", LIBRARY).stdout
     assert "soname: [libmm.so.1]" in dynamic
