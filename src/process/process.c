@@ -17,6 +17,10 @@ static void *allocate_slot(Thread *self, const Request *request) {
     return stock_allocate(&self->stock, &rounded);
 }
 
+void *process_allocate_slot(const Request *request) {
+    return locals.self ? allocate_slot(locals.self, request) : NULL;
+}
+
 static void *allocate_from(Arena *arena, const Request *request) {
     bool is_huge = (request->size >= SMALLEST_HUGE || request->alignment >= SMALLEST_HUGE) &&
                    !arenas_have_one_heap();

@@ -15,6 +15,9 @@ void *process_allocate(const Request *request);
 /* The same, but never a slot: it leaves the bins alone, and its free misses the fast path. */
 void *process_allocate_block(const Request *request);
 
+/* Only a slot: NULL unless the thread has, or has now earned, a bin for the size. */
+void *process_allocate_slot(const Request *request);
+
 /* Changes nothing when `p` is no live block. */
 Fault process_free(void *p);
 

@@ -7,6 +7,9 @@
 /* Growing in place spares a copy and new pages, as long as the heap could keep them afterwards. */
 #define LARGEST_GROWN_IN_PLACE (2 * SMALLEST_HUGE)
 
+/* Up to this size, a copy costs less than a resize under the heap's lock. */
+#define CHEAPER_COPIED KIB
+
 static Density density_of(Found found, size_t size) {
     return resize_is_creeping(found.usable, size) ? DENSITY_CREEPING : DENSITY_UNKNOWN;
 }
@@ -75,18 +78,20 @@ void *resize_allocate(Found old, const Request *exact, bool avoids_slots) {
 }
 
 /* Resized in place, a small block would stay in the core for good, and take its lock every time. */
-static bool is_better_as_slot(Found found, size_t size) {
-    return found.tier == TIER_BLOCK && size <= LARGEST_COPIED && locals.self &&
-           options.retain >= LEAST_RETAINED_FOR_SLABS && !resize_is_needless(found, size) &&
-           !resize_is_creeping(found.usable, size);
+static void *slot_instead(Found found, size_t size) {
+    if (found.tier != TIER_BLOCK || size > CHEAPER_COPIED || resize_is_needless(found, size))
+        return NULL;
+    Request request = plain_request(resize_with_slack(found.usable, size));
+    return process_allocate_slot(&request);
 }
 
 void *resize_or_move(void *p, Found found, size_t size) {
-    void *moved = is_better_as_slot(found, size) ? NULL : resize_in_place(p, found, size);
-    if (moved)
-        return moved;
+    void *moved = slot_instead(found, size);
+    void *resized = moved ? NULL : resize_in_place(p, found, size);
+    if (resized)
+        return resized;
     Request request = plain_request(size);
-    moved = resize_allocate(found, &request, false);
+    moved = moved ? moved : resize_allocate(found, &request, false);
     if (!moved && found.tier == TIER_BLOCK && resize_block(p, size, size, DENSITY_UNKNOWN))
         return p;
     if (!moved)

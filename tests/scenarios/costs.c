@@ -308,8 +308,9 @@ SCENARIO(buffers_go_back_to_the_core_while_the_bound_presses) {
 SCENARIO(blocks_that_are_only_ever_resized_become_slots) {
     if (in_core_mode())
         skip("there are no slabs");
-    enum { SMALLER = 112, SIZE = 1104 };
+    enum { SMALLER = 112, SIZE = 912 };
     char *p = filled(SIZE, 7);
+    CHECK(realloc(launder(p), SMALLER) == p); /* no copy while there is no slot to move to */
     for (int i = 0; i < 1000; i++) {
         CHECK((p = realloc(p, SMALLER)));
         CHECK((p = realloc(p, SIZE)));
