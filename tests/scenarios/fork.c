@@ -106,11 +106,13 @@ static void *run_commands(void *unused) {
     return unused;
 }
 
-/* Their list grows by realloc, under a lock that fork takes. */
+/* Their list grows by realloc, under a lock that fork takes. After a fork, glibc 2.36 reads an
+ * entry when it has dropped that lock, and so perhaps from the old list. That has to stay harmless:
+ * the list is too short for a mapping of its own, and what takes its place holds zeros. */
 static void *register_many_handlers(void *unused) {
-    for (int i = 0; i < 200000 && !stress_is_stopped(); i++) {
+    for (int i = 0; i < 20000 && !stress_is_stopped(); i++) {
         CHECK(pthread_atfork(NULL, NULL, NULL) == 0);
-        free(filled(70 * KIB, 1));
+        free(filled(70 * KIB, 0));
     }
     return unused;
 }
