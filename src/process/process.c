@@ -6,19 +6,15 @@
 #include "process/retention.h"
 #include "slabs/remote.h"
 
-static void *allocate_slot(Thread *self, const Request *request) {
+void *process_allocate_slot(const Request *request) {
     /* Slabs start on frames, so slots whose size is a multiple of the alignment are aligned. */
-    if (request->size > LARGEST_BINNED || request->alignment > FRAME_SIZE ||
+    if (!locals.self || request->size > LARGEST_BINNED || request->alignment > FRAME_SIZE ||
         options.retain < LEAST_RETAINED_FOR_SLABS)
         return NULL;
     Request rounded = {.size = round_up(max_size(request->size, 1), request->alignment),
                        .alignment = request->alignment,
                        .zeroed = request->zeroed};
-    return stock_allocate(&self->stock, &rounded);
-}
-
-void *process_allocate_slot(const Request *request) {
-    return locals.self ? allocate_slot(locals.self, request) : NULL;
+    return stock_allocate(&locals.self->stock, &rounded);
 }
 
 static void *allocate_from(Arena *arena, const Request *request) {
@@ -60,7 +56,7 @@ void *process_allocate(const Request *request) {
     Thread *self = thread_self();
     if (self)
         stock_heed_closing(&self->stock);
-    void *p = self ? allocate_slot(self, request) : NULL;
+    void *p = process_allocate_slot(request);
     if (!p && self && self->stock.has_large_bins && request->size > LARGEST_SLOT &&
         request->size < SMALLEST_HUGE)
         p = allocate_before_growing(&self->stock, *request);

@@ -77,28 +77,34 @@ void *resize_allocate(Found old, const Request *exact, bool avoids_slots) {
     return p || request.size == size ? p : process_allocate_block(exact);
 }
 
-/* Resized in place, a small block would stay in the core for good, and take its lock every time. */
-static void *slot_instead(Found found, size_t size) {
-    if (found.tier != TIER_BLOCK || size > CHEAPER_COPIED || resize_is_needless(found, size))
-        return NULL;
-    Request request = plain_request(resize_with_slack(found.usable, size));
-    return process_allocate_slot(&request);
-}
-
-void *resize_or_move(void *p, Found found, size_t size) {
-    void *moved = slot_instead(found, size);
-    void *resized = moved ? NULL : resize_in_place(p, found, size);
-    if (resized)
-        return resized;
-    Request request = plain_request(size);
-    moved = moved ? moved : resize_allocate(found, &request, false);
-    if (!moved && found.tier == TIER_BLOCK && resize_block(p, size, size, DENSITY_UNKNOWN))
-        return p;
-    if (!moved)
-        return size <= found.usable ? p : NULL;
-    copy_payload(moved, p, min_size(found.usable, size));
+static void *move(void *to, void *p, Found found, size_t size) {
+    copy_payload(to, p, min_size(found.usable, size));
     Fault fault = process_free(p);
     if (UNLIKELY(fault != FAULT_NONE))
         fault_defer(fault, p);
-    return moved;
+    return to;
+}
+
+/* Resized in place, a small block would stay in the core for good, and take its lock every time. */
+static bool is_better_a_slot(Found found, size_t size) {
+    return found.tier == TIER_BLOCK && size <= CHEAPER_COPIED && !resize_is_needless(found, size);
+}
+
+void *resize_or_move(void *p, Found found, size_t size) {
+    bool asks_for_slot = is_better_a_slot(found, size);
+    Request ample = plain_request(resize_with_slack(found.usable, size));
+    void *slot = asks_for_slot ? process_allocate_slot(&ample) : NULL;
+    if (slot)
+        return move(slot, p, found, size);
+    void *resized = resize_in_place(p, found, size);
+    if (resized)
+        return resized;
+    Request exact = plain_request(size);
+    /* Asking for a slot again would count as more demand. */
+    void *moved = resize_allocate(found, &exact, asks_for_slot);
+    if (moved)
+        return move(moved, p, found, size);
+    bool is_served = (found.tier == TIER_BLOCK && resize_block(p, size, size, DENSITY_UNKNOWN)) ||
+                     size <= found.usable;
+    return is_served ? p : NULL;
 }
