@@ -3,7 +3,7 @@
  * its heap's lock. */
 #pragma once
 
-#include "base/common.h"
+#include "base/options.h"
 
 #define KNOWN_BLOCKS 8192
 #define KNOWN_ADDRESS_BITS 48
@@ -23,8 +23,10 @@ static inline size_t known_size(const void *p) {
     return is_its ? (entry >> KNOWN_ADDRESS_BITS) * GRANULE : 0;
 }
 
+/* Under Valgrind, a block has the size that was asked for, and not this one. */
 static inline void known_note(const void *p, size_t usable) {
-    if ((uintptr_t)p >> KNOWN_ADDRESS_BITS == 0 && usable / GRANULE <= UINT16_MAX)
+    if ((uintptr_t)p >> KNOWN_ADDRESS_BITS == 0 && usable / GRANULE <= UINT16_MAX &&
+        !options.under_valgrind)
         STORE(*known_entry(p), (uintptr_t)p | usable / GRANULE << KNOWN_ADDRESS_BITS);
 }
 

@@ -100,6 +100,9 @@ Found process_find(const void *p) {
     size_t size = slab ? remote_live_size(window, slab, p) : 0;
     if (size > 0)
         return (Found){TIER_SLOT, size, slab};
+    size = known_size(p);
+    if (size > 0)
+        return (Found){TIER_BLOCK, size, NULL};
     size = huge_size(p);
     if (size > 0)
         return (Found){TIER_HUGE, size, NULL};
@@ -107,8 +110,7 @@ Found process_find(const void *p) {
     if (!heap)
         return (Found){TIER_NONE, 0, NULL};
     size = block_usable(block_of(p));
-    if (!options.under_valgrind) /* there, a block has the size that was asked for */
-        known_note(p, size);
+    known_note(p, size);
     heap_unlock(heap);
     return (Found){TIER_BLOCK, size, NULL};
 }

@@ -24,6 +24,8 @@ static bool resize_block(void *p, size_t size, size_t ample, Density density) {
     bool is_resized =
         block_is_live(block) && (heap_resize(heap, block, ample, density) ||
                                  (ample > size && heap_resize(heap, block, size, density)));
+    if (is_resized)
+        known_note(p, block_usable(block));
     heap_unlock(heap);
     return is_resized;
 }

@@ -318,6 +318,34 @@ SCENARIO(blocks_that_are_only_ever_resized_become_slots) {
     CHECK(malloc_usable_size(p) > SIZE + 16 && is_filled(p, SMALLER, 7));
 }
 
+SCENARIO(a_buffer_that_grows_by_pages_soon_stops_moving) {
+    if (in_core_mode())
+        skip("there are no slabs");
+    for (int round = 0; round < 3000; round++) { /* until every size on the way could have slots */
+        char *p = filled(4 * KIB, 7);
+        size_t copied = 0;
+        for (size_t size = 8 * KIB; size <= 32 * KIB; size += 4 * KIB) {
+            uintptr_t before = (uintptr_t)p;
+            CHECK((p = realloc(p, size)) && malloc_usable_size(p) >= size);
+            copied += (uintptr_t)p == before ? 0 : size - 4 * KIB;
+        }
+        CHECK(is_filled(p, 4 * KIB, 7));
+        CHECK_AT_MOST(copied, 32 * KIB);
+        free(p);
+    }
+}
+
+SCENARIO(the_size_of_a_block_follows_it_through_resizes_in_place) {
+    char *p = filled(40 * KIB, 7);
+    const size_t sizes[] = {20 * KIB, 50 * KIB, 5 * KIB, 30 * KIB};
+    for (size_t i = 0; i < COUNT_OF(sizes); i++) {
+        CHECK(realloc(launder(p), sizes[i]) == p && malloc_usable_size(p) >= sizes[i]);
+        CHECK_AT_MOST(malloc_usable_size(p), sizes[i] + 32);
+    }
+    free(launder(p));
+    CHECK(!mm_owns(p));
+}
+
 static size_t bytes_that_mallinfo2_looks_at(void) {
     mallinfo2();
     /* The first request clears the pages' accessed bits, and the second flushes the TLB. */

@@ -121,6 +121,21 @@ SCENARIO(fork_while_threads_call_popen_and_pthread_atfork) {
     fork_among(run_commands, register_many_handlers, 30);
 }
 
+static void *grow_a_buffer_into_a_mapping(void *unused) {
+    while (!stress_is_stopped()) {
+        char *p = filled(KIB, 7);
+        for (size_t size = 2 * KIB; size <= 80 * MIB; size += size / 3)
+            CHECK((p = realloc(p, size)));
+        CHECK(is_filled(p, KIB, 7));
+        free(p);
+    }
+    return unused;
+}
+
+SCENARIO(fork_while_a_buffer_grows_into_a_mapping) {
+    fork_among(grow_a_buffer_into_a_mapping, stress_run, 15);
+}
+
 static void *move_the_break(void *unused) {
     while (!stress_is_stopped()) {
         free(malloc(200 * KIB));
