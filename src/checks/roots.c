@@ -7,6 +7,7 @@
 
 #include "checks/own_memory.h"
 #include "checks/stacks.h"
+#include "checks/stop.h"
 #include "core/registry.h"
 
 typedef struct Walk {
@@ -78,7 +79,7 @@ bool roots_visit(Span library, void (*visit)(Span, void *), void *context) {
         }
     }
     close(fd);
-    visit(stacks_pointers(), context);
+    visit(stop_stack_pointers(), context);
     EACH_HEAP (heap)
         if (heap->id == PRIVATE_HEAP_ID)
             EACH_REGION (region, heap)

@@ -12,6 +12,7 @@
 #include "checks/registry.h"
 #include "checks/roots.h"
 #include "checks/stacks.h"
+#include "checks/stop.h"
 #include "traces/exit_frame.h"
 
 #define MOST_SPANS 32
@@ -95,19 +96,20 @@ static bool mark_reachable(Graph *graph, ExitFrame *frame) {
 
 /* Apart, so that the pointers in its frames lie below the part of the stack that is a root. */
 static NOINLINE bool scan(Graph *graph, Outcome *outcome, ExitFrame *frame) {
-    if (!stacks_prepare())
+    stacks_prepare();
+    if (!stop_prepare())
         return false;
     Graph built;
     bool is_built = graph_build(&built, registry_lock());
     if (is_built) {
         careful_begin();
         bool knows_own_memory = own_memory_lock();
-        outcome->threads_missed = stacks_stop_others(frame->stack_pointer);
+        outcome->threads_missed = stop_others(frame->stack_pointer);
         excuse_runtime(&built);
         outcome->knows_roots = knows_own_memory && mark_reachable(&built, frame);
         if (outcome->knows_roots)
             graph_find_lost(&built);
-        stacks_resume_others();
+        stop_resume_others();
         own_memory_unlock();
         careful_end();
         *graph = built;
