@@ -1,5 +1,6 @@
 #include "arenas/chunks.h"
 
+#include "arenas/ahead.h"
 #include "memory/huge_pages.h"
 
 #define SMALL_CHUNK (STRETCH_SIZE / STRETCH_CHUNKS)
@@ -12,25 +13,6 @@
 /* Each arena can have most of a huge page to spare, so all but the first few have to be larger. */
 #define EARLY_HUGE_ARENAS 3
 #define LATE_HUGE_POOL (8 * MIB)
-
-/* Where there are no huge pages, faulting in a little ahead saves most of the faults' cost. */
-#define POPULATED_SHARE 16
-#define LEAST_POPULATED (64 * KIB)
-#define MOST_POPULATED (256 * KIB)
-
-/* A program that trims may do so after each small job, and discard what was populated ahead. */
-#define FRAMES_AFTER_TRIM (4 * MIB / FRAME_SIZE)
-
-static size_t frames_before_populating;
-
-/* Under mlockall, an ordinary user's limit counts every unused frame. So while a process that has
- * locked its memory is smaller than that limit, it gets chunks only for the slots on which
- * a header would waste more. */
-#define USUAL_LOCK_LIMIT (8 * MIB)
-
-#define TINY_SLOT 64
-
-static bool is_memory_locked;
 
 typedef unsigned __int128 Frames; /* one bit for each frame of a chunk */
 
@@ -130,12 +112,9 @@ static Chunk *add_chunk(Arena *arena, bool is_dense, size_t size) {
     }
     if (is_huge && heap->counts.pages.dirty > dirty_before + size / 2 && huge_pages_enabled())
         kernel_populate((Span){(char *)window, (char *)window->remote});
-    /* The kernel refuses to release a locked page. */
     char *start = block_payload(block);
-    if (size == SMALL_CHUNK && heap->counts.pages.dirty > dirty_before &&
-        ledger_total(DIRTY) < USUAL_LOCK_LIMIT && options.huge_pages != HUGE_PAGES_ALL &&
-        !kernel_release((Span){start, start + page_size}))
-        STORE(is_memory_locked, true);
+    if (size == SMALL_CHUNK && heap->counts.pages.dirty > dirty_before)
+        ahead_test_for_locking(start);
     Chunk *chunk = record_at(window, start);
     chunk->arena = arena;
     chunk->frames = (uint8_t)(size / FRAME_SIZE);
@@ -151,17 +130,12 @@ static Chunk *add_chunk(Arena *arena, bool is_dense, size_t size) {
     return chunk;
 }
 
-bool frames_may_grow(size_t slot_size) {
-    return slot_size <= TINY_SLOT || !LOAD(is_memory_locked) ||
-           ledger_total(DIRTY) > USUAL_LOCK_LIMIT / 8 * 7;
-}
-
 static Chunk *chunk_with_room(Arena *arena, size_t count, bool is_dense, bool may_grow) {
     ChunkPool *pool = &arena->pools[is_dense];
     for (size_t room = count; room <= MOST_FRAMES; room++)
         if (pool->with_room[room - 1].first)
             return CONTAINER_OF(pool->with_room[room - 1].first, Chunk, listed);
-    Chunk *chunk = may_grow && pool->is_grown && frames_may_grow(LARGEST_BLOCK)
+    Chunk *chunk = may_grow && pool->is_grown && ahead_allows_chunk(LARGEST_BLOCK)
                        ? add_chunk(arena, is_dense, STRETCH_SIZE)
                        : NULL;
     return chunk || !may_grow ? chunk : add_chunk(arena, is_dense, SMALL_CHUNK);
@@ -169,11 +143,8 @@ static Chunk *chunk_with_room(Arena *arena, size_t count, bool is_dense, bool ma
 
 /* The frames from `first` were just taken, and are not resident. Those that follow are next. */
 static void populate(Chunk *chunk, PageMap *pages, size_t first, size_t count) {
-    size_t ample = min_size(pool_of(chunk)->bytes / POPULATED_SHARE, MOST_POPULATED) / FRAME_SIZE;
-    size_t waiting = LOAD(frames_before_populating);
-    if (waiting > 0)
-        STORE(frames_before_populating, excess(waiting, count));
-    if (waiting > 0 || ample * FRAME_SIZE < LEAST_POPULATED || !ledger_allows_reserves())
+    size_t ample = ahead_populated_frames(pool_of(chunk)->bytes, count);
+    if (ample == 0)
         return;
     size_t next = first + count;
     size_t ahead = next < STRETCH_FRAMES ? ones_from_bottom(chunk->free >> next) : 0;
@@ -185,10 +156,6 @@ static void populate(Chunk *chunk, PageMap *pages, size_t first, size_t count) {
         chunk->touched |= run_of(next, ahead);
     }
     kernel_populate((Span){align_down(span.start, page_size), align_up(span.end, page_size)});
-}
-
-void chunks_note_trim(void) {
-    STORE(frames_before_populating, FRAMES_AFTER_TRIM);
 }
 
 Span frames_take(Arena *arena, size_t count, bool is_dense, bool may_grow) {

@@ -13,16 +13,10 @@
 Span frames_take(Arena *arena, size_t count, bool is_dense, bool may_grow);
 void frames_give(Span frames);
 
-/* Whether a new chunk is worth its unused frames, for slots of this size. Takes no lock. */
-bool frames_may_grow(size_t slot_size);
-
 /* For frames that have been taken: makes idle the pages in a mask, whose bit 0 is their first page;
  * and makes all their pages used again. */
 void frames_vacate(Span frames, uint32_t pages);
 void frames_claim(Span frames);
-
-/* For a while, no page is made resident ahead of its use. Takes no lock. */
-void chunks_note_trim(void);
 
 /* Hands the free ends of the chunks back to the heaps, for when memory has run out. */
 void chunks_shorten(void);

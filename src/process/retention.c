@@ -1,5 +1,6 @@
 #include "process/retention.h"
 
+#include "arenas/ahead.h"
 #include "arenas/chunks.h"
 #include "core/shrinking.h"
 #include "slabs/orphans.h"
@@ -162,7 +163,7 @@ static size_t trim(bool is_in_need) {
     if (taking_ask(false) && !is_in_need)
         taking_insist();
     settle_down_to(0);
-    chunks_note_trim();
+    ahead_note_trim();
     if (is_in_need)
         chunks_shorten();
     size_t released = 0;

@@ -1,6 +1,6 @@
 #include "slabs/supply.h"
 
-#include "arenas/chunks.h"
+#include "arenas/ahead.h"
 #include "slabs/flush.h"
 #include "slabs/orphans.h"
 #include "slabs/remote.h"
@@ -81,7 +81,7 @@ Slab *supply_new(Owner *owner, Arena *arena, size_t size_class, const Request *r
         else if (has_room(slab))
             return slab;
     slab = slab_create(arena, size_class, request, false);
-    if (!slab && request->size <= LARGEST_SLOT && frames_may_grow(request->size)) {
+    if (!slab && request->size <= LARGEST_SLOT && ahead_allows_chunk(request->size)) {
         flush_hoards(owner);
         slab = slab_create(arena, size_class, request, false);
         Slab *recut = slab ? NULL : recut_spare_slab(owner, size_class);
