@@ -163,7 +163,7 @@ def aim(workload: Workload, rounds: Optional[int]) -> str:
     done = min(map(len, workload.samples.values()))
     if rounds or done < DEFAULT_ROUNDS:
         return f" of {rounds or DEFAULT_ROUNDS}{' or more' * (workload.in_turns and not rounds)}"
-    return f", to narrow the intervals from {workload.widest_margin():.1%} to {WANTED_MARGIN:.1%}"
+    return f", to narrow the intervals from {workload.widest_margin():.2%} to {WANTED_MARGIN:.1%}"
 
 
 def compare(

@@ -17,6 +17,9 @@ def place_in(line: str) -> Optional[Place]:
 
 
 def extend(line: str, frames: list[Frame]) -> str:
+    if frames and frames[-1].function:
+        line = line.replace(" ? (", f" {frames[-1].function} (", 1)
+
     def describe(frame: Frame) -> str:
         name = "" if f" {frame.function} " in line else frame.function
         return f"{name} at {frame.location}".strip() if frame.file else name

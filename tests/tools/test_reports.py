@@ -79,6 +79,8 @@ def test_leaks_are_exact_grouped_and_largest_first(subject):
     assert re.search(
         rf"#0 +leak_here .* at .*subject.c:{line_with('the line that leaks')}\n", located
     )
+    nameless = report.replace(" leak_here (", " ? (")
+    assert nameless != report and run(MM_REPORT, "--lines", input=nameless).stdout == located
 
 
 def test_the_observers_work_in_a_static_program(build):
