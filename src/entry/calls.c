@@ -77,8 +77,14 @@ static Found find(const void *p) {
     return found;
 }
 
+/* A block that is resized again and again need not be looked for under the lock. */
+static Found find_for_resize(const void *p) {
+    size_t usable = locals.largest_fast ? known_size(p) : 0;
+    return usable > 0 && block_is_live(block_of(p)) ? (Found){TIER_BLOCK, usable, NULL} : find(p);
+}
+
 static NOINLINE void *reallocate(void *p, size_t size, Caller caller) {
-    Found found = find(p);
+    Found found = find_for_resize(p);
     if (UNLIKELY(found.tier == TIER_NONE)) {
         report_fault(caller, diagnose(p), p, true);
         errno = EINVAL;

@@ -100,9 +100,6 @@ Found process_find(const void *p) {
     size_t size = slab ? remote_live_size(window, slab, p) : 0;
     if (size > 0)
         return (Found){TIER_SLOT, size, slab};
-    size = known_size(p);
-    if (size > 0)
-        return (Found){TIER_BLOCK, size, NULL};
     size = huge_size(p);
     if (size > 0)
         return (Found){TIER_HUGE, size, NULL};

@@ -25,11 +25,8 @@ static inline size_t resize_with_slack(size_t usable, size_t size) {
 /* A block that grows in small steps would leave spare slots in every class on its way. */
 #define SMALLEST_CREEPING (4 * KIB + 1)
 
-/* A step is small if the slack would cover it, or if it is up to a page and half the block. */
 static inline bool resize_is_creeping(size_t usable, size_t size) {
-    return size >= SMALLEST_CREEPING && size > usable && options.realloc_has_slack &&
-           (size - usable <= min_size(usable / 2, 4 * KIB) ||
-            resize_with_slack(usable, size) > size);
+    return size >= SMALLEST_CREEPING && resize_with_slack(usable, size) > size;
 }
 
 /* Makes a live block serve `size` bytes without copying, and returns its address; or NULL. */

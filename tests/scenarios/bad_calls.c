@@ -262,6 +262,21 @@ SCENARIO(an_overflow_into_a_header_is_found) {
     CHECK(strstr(outcome.errors, "free(): damaged block header"));
 }
 
+static void damage_then_resize(void *p) {
+    memset(launder((char *)p - 16), 'A', 16);
+    launder(realloc(p, 12000));
+}
+
+SCENARIO(realloc_names_a_damaged_block_whose_size_it_remembers) {
+    char *p = realloc(filled(5000, 1), 7000);
+    CHECK(p && malloc_usable_size(p) >= 7000);
+    char address[32];
+    (void)snprintf(address, sizeof address, "%p", (void *)p);
+    Outcome outcome = in_child(damage_then_resize, p);
+    CHECK(has_aborted(&outcome) && strstr(outcome.errors, "realloc(): damaged block header"));
+    CHECK(strstr(outcome.errors, address));
+}
+
 typedef struct Race {
     void *block;
     size_t started;

@@ -318,21 +318,19 @@ SCENARIO(blocks_that_are_only_ever_resized_become_slots) {
     CHECK(malloc_usable_size(p) > SIZE + 16 && is_filled(p, SMALLER, 7));
 }
 
-SCENARIO(a_buffer_that_grows_by_pages_soon_stops_moving) {
+/* In the core, each such step would take a lock, and seldom find room to grow in place. */
+SCENARIO(vectors_that_grow_by_a_third_stay_in_slots) {
     if (in_core_mode())
         skip("there are no slabs");
-    for (int round = 0; round < 3000; round++) { /* until every size on the way could have slots */
-        char *p = filled(4 * KIB, 7);
-        size_t copied = 0;
-        for (size_t size = 8 * KIB; size <= 32 * KIB; size += 4 * KIB) {
-            uintptr_t before = (uintptr_t)p;
-            CHECK((p = realloc(p, size)) && malloc_usable_size(p) >= size);
-            copied += (uintptr_t)p == before ? 0 : size - 4 * KIB;
-        }
-        CHECK(is_filled(p, 4 * KIB, 7));
-        CHECK_AT_MOST(copied, 32 * KIB);
+    enum { SIZE = 6 * KIB, GROWN = 8 * KIB + 16 };
+    size_t usable = 0;
+    for (int i = 0; i < 3000; i++) {
+        char *p = realloc(filled(SIZE, 7), GROWN);
+        CHECK(p && is_filled(p, SIZE, 7));
+        usable = malloc_usable_size(p);
         free(p);
     }
+    CHECK(usable > GROWN + 32);
 }
 
 SCENARIO(the_size_of_a_block_follows_it_through_resizes_in_place) {
