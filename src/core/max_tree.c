@@ -31,12 +31,9 @@ static Lanes larger(Lanes a, Lanes b) {
     return (a & a_wins) | (b & ~a_wins);
 }
 
-/* The largest value of a node, leaving out the one at `except`, if there is such a place. */
-static uint32_t largest(const uint32_t *node, size_t except) {
+static uint32_t largest(const uint32_t *node) {
     const Lanes *lanes = (const Lanes *)node;
-    Lanes ahead = (int32_t)except - (Lanes){0, 1, 2, 3};
-    Lanes best = larger(larger(lanes[0] & (ahead != 0), lanes[1] & (ahead != 4)),
-                        larger(lanes[2] & (ahead != 8), lanes[3] & (ahead != 12)));
+    Lanes best = larger(larger(lanes[0], lanes[1]), larger(lanes[2], lanes[3]));
     best = larger(best, (Lanes){best[2], best[3], best[0], best[1]});
     return (uint32_t)(best[0] > best[1] ? best[0] : best[1]);
 }
@@ -66,14 +63,16 @@ void max_tree_move(MaxTree *tree, void *storage, size_t count) {
 
 void max_tree_set(MaxTree *tree, size_t index, uint32_t value) {
     for (size_t level = 0;; level++, index /= WAYS) {
-        uint32_t *own = &tree->level[level][index];
-        uint32_t parent = level < tree->top ? tree->level[level + 1][index / WAYS] : value;
-        /* Read before the store: a vector load that covers it would have to wait for it. */
-        uint32_t others = value >= parent ? 0
-                          : *own < parent ? parent
-                                          : largest(own - index % WAYS, index % WAYS);
-        *own = value;
-        value = value > others ? value : others;
+        uint32_t old = tree->level[level][index];
+        tree->level[level][index] = value;
+        if (level == tree->top)
+            return;
+        uint32_t parent = tree->level[level + 1][index / WAYS];
+        if (value < parent) {
+            if (old < parent)
+                return;
+            value = largest(&tree->level[level][round_down(index, WAYS)]);
+        }
         if (value == parent)
             return;
     }
@@ -105,7 +104,7 @@ bool max_tree_is_consistent(const MaxTree *tree) {
     size_t nodes = nodes_for(tree->count);
     for (size_t level = 0; level < tree->top; level++, nodes = nodes_for(nodes))
         for (size_t node = 0; node < nodes; node++)
-            if (tree->level[level + 1][node] != largest(&tree->level[level][node * WAYS], WAYS))
+            if (tree->level[level + 1][node] != largest(&tree->level[level][node * WAYS]))
                 return false;
     return true;
 }
