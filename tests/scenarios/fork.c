@@ -121,10 +121,11 @@ SCENARIO(fork_while_threads_call_popen_and_pthread_atfork) {
     fork_among(run_commands, register_many_handlers, 30);
 }
 
+/* Up to 64 MiB, it would stay in the heap on every pass but the first. */
 static void *grow_a_buffer_into_a_mapping(void *unused) {
     while (!stress_is_stopped()) {
         char *p = filled(KIB, 7);
-        for (size_t size = 2 * KIB; size <= 80 * MIB; size += size / 3)
+        for (size_t size = 2 * KIB; size <= 100 * MIB; size += size / 3)
             CHECK((p = realloc(p, size)));
         CHECK(is_filled(p, KIB, 7));
         free(p);
