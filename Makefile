@@ -35,7 +35,7 @@ LIBRARIES := $(OUT)/libmm-check.so $(OUT)/libmm.so $(OUT)/$(SONAME) $(OUT)/libmm
 all: $(LIBRARIES) ## build libmm.so, libmm.a and mm-check's libmm-check.so
 
 # Every process has the library's code resident, so the folders off the hot paths are compiled for size.
-$(foreach folder,base threads traces checks observers,$(BUILD)/src/$(folder)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
+$(foreach folder,base io options traces checks observers,$(BUILD)/src/$(folder)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
 
 # -fno-lto: libmm.a needs real code, and a call of our own exports must stay open to interposition.
 $(BUILD)/%.o: %.c Makefile

@@ -5,8 +5,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "base/module.h"
 #include "entry/lifecycle.h"
+#include "io/module.h"
 #include "observers/observe.h"
 #include "traces/own_work.h"
 

@@ -4,7 +4,7 @@
 #include <pthread.h>
 #include <string.h>
 
-#include "base/log.h"
+#include "io/log.h"
 #include "traces/own_work.h"
 #include "traces/symbols.h"
 

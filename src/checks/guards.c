@@ -7,9 +7,9 @@
 #include <unistd.h>
 
 #include "base/lock.h"
-#include "base/log.h"
-#include "base/options.h"
+#include "io/log.h"
 #include "memory/kernel.h"
+#include "options/options.h"
 
 /* From Linux 6.13. */
 #ifndef MADV_GUARD_INSTALL

@@ -2,10 +2,10 @@
 
 #include <stdlib.h>
 
-#include "base/log.h"
-#include "base/options.h"
 #include "checks/scan.h"
+#include "io/log.h"
 #include "memory/kernel.h"
+#include "options/options.h"
 #include "traces/symbols.h"
 
 typedef enum Fate { FATE_LOST, FATE_LOST_WITH, FATE_UNFREED } Fate;

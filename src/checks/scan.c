@@ -6,13 +6,13 @@
 #include <link.h>
 #include <sys/auxv.h>
 
-#include "base/module.h"
 #include "checks/careful.h"
 #include "checks/own_memory.h"
 #include "checks/registry.h"
 #include "checks/roots.h"
 #include "checks/stacks.h"
 #include "checks/stop.h"
+#include "io/module.h"
 #include "traces/exit_frame.h"
 
 #define MOST_SPANS 32

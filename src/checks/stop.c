@@ -14,7 +14,7 @@
 #include <unistd.h>
 
 #include "base/lock.h"
-#include "base/small_file.h"
+#include "io/small_file.h"
 #include "memory/kernel.h"
 
 #define MOST_THREADS ((size_t)1 << 15)

@@ -3,11 +3,11 @@
 #include <errno.h>
 #include <ucontext.h>
 
-#include "base/log.h"
 #include "checks/careful.h"
 #include "checks/findings.h"
 #include "checks/guards.h"
 #include "checks/link.h"
+#include "io/log.h"
 #include "traces/own_work.h"
 
 /* The program's signal stack may be too small for a report. */

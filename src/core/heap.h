@@ -8,9 +8,9 @@
  * blocks stay valid and can be freed, but their memory is not reused. New regions work as ever. */
 #pragma once
 
-#include "base/annotate.h"
 #include "base/fault.h"
 #include "base/lock.h"
+#include "core/annotate.h"
 #include "core/region.h"
 #include "memory/ledger.h"
 

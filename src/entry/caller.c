@@ -4,9 +4,9 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "base/log.h"
-#include "base/module.h"
 #include "checks/findings.h"
+#include "io/log.h"
+#include "io/module.h"
 #include "process/retention.h"
 
 static void print(Caller caller, const char *what) {

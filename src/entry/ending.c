@@ -5,14 +5,15 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "base/log.h"
 #include "checks/checks.h"
 #include "checks/findings.h"
 #include "checks/leaks.h"
 #include "checks/link.h"
+#include "io/log.h"
 #include "observers/dump.h"
 #include "observers/recording.h"
 #include "observers/stats.h"
+#include "options/paths.h"
 #include "traces/own_work.h"
 
 /* Not that of a child of vfork, which must leave its parent's memory alone. */

@@ -3,8 +3,8 @@
 #include <errno.h>
 #include <limits.h>
 
-#include "base/log.h"
 #include "entry/lifecycle.h"
+#include "io/log.h"
 #include "observers/stats.h"
 #include "process/retention.h"
 #include "threads/thread.h"
@@ -49,9 +49,9 @@ void introspect_print_stats(void) {
     struct mallinfo2 info = introspect_mallinfo2();
     Destination destination = log_open();
     Writer writer = {.fd = destination.fd,
-                     .stream = destination.is_file      ? NULL
-                               : options.logs_to_stdout ? stdout
-                                                        : stderr};
+                     .stream = destination.is_file ? NULL
+                               : log_uses_stdout   ? stdout
+                                                   : stderr};
     writer_print(&writer,
                  "Arena 0:\nsystem bytes     = %10zu\nin use bytes     = %10zu\n"
                  "Total (incl. mmap):\nsystem bytes     = %10zu\nin use bytes     = %10zu\n",

@@ -10,6 +10,7 @@
 #include "observers/dump.h"
 #include "observers/observe.h"
 #include "observers/recording.h"
+#include "options/paths.h"
 #include "process/retention.h"
 #include "traces/generation.h"
 #include "traces/own_work.h"

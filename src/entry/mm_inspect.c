@@ -1,6 +1,6 @@
 /* The mm_heap_ functions that look inside a heap. */
-#include "base/log.h"
 #include "entry/handle.h"
+#include "io/log.h"
 #include "mm.h"
 #include "process/survey.h"
 

@@ -7,7 +7,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "base/options.h"
+#include "options/options.h"
 
 /* The kernel places mappings from the top of the address space down. Heaps start far below, and
  * some 25 GiB apart on x86-64, a distance that spreads them over the address map's buckets. */

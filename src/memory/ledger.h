@@ -5,7 +5,7 @@
  * says when something is due; process/retention.c acts. */
 #pragma once
 
-#include "base/options.h"
+#include "options/options.h"
 
 typedef enum Item {
     IDLE,     /* free pages that any thread can release under their heap's lock */

@@ -10,11 +10,12 @@
 #include <unistd.h>
 
 #include "base/lock.h"
-#include "base/log.h"
-#include "base/options.h"
-#include "base/precious.h"
+#include "io/log.h"
+#include "io/precious.h"
 #include "observers/profile.h"
 #include "observers/snapshot.h"
+#include "options/options.h"
+#include "options/paths.h"
 #include "traces/own_work.h"
 
 /* Writing at every tenth of growth stays within a tenth of the peak, at a total cost of about ten

@@ -9,6 +9,7 @@
 #include "observers/sampler.h"
 #include "observers/tally.h"
 #include "observers/tracker.h"
+#include "options/paths.h"
 #include "process/diagnose.h"
 #include "process/resize.h"
 #include "traces/own_work.h"

@@ -1,7 +1,7 @@
 /* The heap profile, as the uncompressed protocol buffer that pprof reads (profile.proto). */
 #pragma once
 
-#include "base/writer.h"
+#include "io/writer.h"
 
 /* Call this during own work. Failure shows in the writer's error. */
 void profile_write(Writer *writer, const char *moment);

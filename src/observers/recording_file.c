@@ -10,10 +10,11 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "base/log.h"
-#include "base/options.h"
-#include "base/small_file.h"
+#include "io/log.h"
+#include "io/small_file.h"
 #include "memory/kernel.h"
+#include "options/options.h"
+#include "options/paths.h"
 
 /* A process that changes its user cannot enlarge the file, so it starts ample, and sparse. */
 #define FIRST_SIZE (2 * MIB)

@@ -9,7 +9,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "base/module.h"
+#include "io/module.h"
 #include "memory/kernel.h"
 #include "observers/recording_file.h"
 

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "base/small_file.h"
+#include "io/small_file.h"
 #include "memory/kernel.h"
 
 Rss rss_read(void) {

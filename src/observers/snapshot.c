@@ -3,7 +3,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "base/small_file.h"
+#include "io/small_file.h"
 #include "memory/kernel.h"
 #include "observers/rss.h"
 #include "observers/tally.h"

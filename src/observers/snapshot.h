@@ -1,6 +1,6 @@
 /* The layout of the process heap, without its contents, in the format of docs/formats.md. */
 #pragma once
 
-#include "base/writer.h"
+#include "io/writer.h"
 
 void snapshot_write(Writer *writer, const char *moment);

@@ -1,6 +1,6 @@
 #include "observers/stats.h"
 
-#include "base/log.h"
+#include "io/log.h"
 #include "memory/kernel.h"
 #include "memory/ledger.h"
 #include "observers/tally.h"

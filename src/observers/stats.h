@@ -1,7 +1,7 @@
 /* The summary that MM_STATS and malloc_stats print, and the figures behind it. */
 #pragma once
 
-#include "base/writer.h"
+#include "io/writer.h"
 #include "process/usage.h"
 
 typedef struct Statistics {

@@ -2,7 +2,7 @@
  * This is also where MM_LIMIT is enforced. */
 #pragma once
 
-#include "base/options.h"
+#include "options/options.h"
 
 /* Bucket n counts sizes up to 2^n. */
 #define SIZE_BUCKETS 64

@@ -3,10 +3,11 @@
 #include <string.h>
 
 #include "base/lock.h"
-#include "base/log.h"
-#include "base/options.h"
+#include "io/log.h"
 #include "memory/kernel.h"
 #include "observers/recording.h"
+#include "options/options.h"
+#include "options/paths.h"
 #include "traces/generation.h"
 
 #define FILTER_CELLS ((size_t)1 << 14)

@@ -3,7 +3,7 @@
  * its heap's lock. */
 #pragma once
 
-#include "base/options.h"
+#include "options/options.h"
 
 #define KNOWN_BLOCKS 8192
 #define KNOWN_ADDRESS_BITS 48

@@ -4,8 +4,8 @@
 #include <string.h>
 
 #include "base/lock.h"
-#include "base/options.h"
 #include "memory/kernel.h"
+#include "options/options.h"
 #include "traces/own_work.h"
 
 #define CHUNK (256 * KIB)

@@ -9,7 +9,7 @@
 #include <unistd.h>
 
 #include "base/lock.h"
-#include "base/module.h"
+#include "io/module.h"
 #include "memory/kernel.h"
 #include "traces/libraries.h"
 

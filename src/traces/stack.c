@@ -4,8 +4,8 @@
 #include <sys/auxv.h>
 #include <unistd.h>
 
-#include "base/module.h"
-#include "base/options.h"
+#include "io/module.h"
+#include "options/options.h"
 #include "traces/exit_frame.h"
 #include "traces/plain_frames.h"
 #include "traces/quick_unwinder.h"

@@ -2,8 +2,8 @@
  * frames are looked up together, so each table is read once. */
 #pragma once
 
-#include "base/module.h"
-#include "base/writer.h"
+#include "io/module.h"
+#include "io/writer.h"
 #include "traces/origins.h"
 
 typedef struct Image {

@@ -3,7 +3,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "base/options.h"
+#include "options/options.h"
+#include "options/paths.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

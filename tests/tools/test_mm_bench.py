@@ -221,7 +221,7 @@ def test_a_static_program_in_a_pipeline_is_pointed_out(build):
 
 def test_the_tool_knows_every_setting_of_the_library():
     pattern = r"MM_[A-Z_]+[A-Z]"
-    in_library = re.findall(rf'{{"({pattern})"', (ROOT / "src/base/options.c").read_text())
+    in_library = re.findall(rf'{{"({pattern})"', (ROOT / "src/options/options.c").read_text())
     names = (ROOT / "scripts/mmtools/settings.py").read_text().partition(".split()")[0]
     assert sorted(re.findall(pattern, names)) == sorted(in_library)
 

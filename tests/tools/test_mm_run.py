@@ -7,7 +7,7 @@ import pytest
 
 from harness import LIBRARY, MM_BENCH, MM_REPORT, MM_RUN, ROOT, assert_one_line_error, run
 
-VARIABLES = re.findall(r'\{"(MM_\w+)"', (ROOT / "src/base/options.c").read_text())
+VARIABLES = re.findall(r'\{"(MM_\w+)"', (ROOT / "src/options/options.c").read_text())
 
 
 @pytest.mark.parametrize("variable", VARIABLES)

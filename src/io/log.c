@@ -1,4 +1,4 @@
-#include "base/log.h"
+#include "io/log.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -10,13 +10,13 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "base/options.h"
-#include "base/precious.h"
+#include "io/precious.h"
 
 /* Out of the way of programs and shell scripts that pick low descriptors by number. */
 #define SAVED_STDERR_LOWEST 200
 
 OutputPath log_path;
+bool log_uses_stdout;
 
 static bool log_path_failed;
 static int saved_stderr = -1;
@@ -27,7 +27,7 @@ static THREAD_LOCAL bool exiting;
 
 /* Below, "stderr" is whichever of the two was asked for. */
 static int standard_descriptor(void) {
-    return options.logs_to_stdout ? STDOUT_FILENO : STDERR_FILENO;
+    return log_uses_stdout ? STDOUT_FILENO : STDERR_FILENO;
 }
 
 static int copy_out_of_the_way(int fd) {

@@ -1,4 +1,4 @@
-#include "base/small_file.h"
+#include "io/small_file.h"
 
 #include <fcntl.h>
 #include <sys/syscall.h>

@@ -4,7 +4,7 @@
 #include <limits.h>
 #include <sys/types.h>
 
-#include "base/parse.h"
+#include "io/parse.h"
 
 typedef struct OutputPath {
     const char *pattern; /* absolute, inside `entry`; NULL when no path is set */

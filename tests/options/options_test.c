@@ -1,6 +1,7 @@
 #include <stdio.h>
 
-#include "base/options.h"
+#include "options/options.h"
+#include "options/paths.h"
 #include "support/messages.h"
 
 TestSuite(options, .init = capture_messages);

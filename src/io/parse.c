@@ -1,4 +1,4 @@
-#include "base/parse.h"
+#include "io/parse.h"
 
 #include <signal.h>
 #include <string.h>

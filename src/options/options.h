@@ -1,7 +1,7 @@
 /* The MM_ variables. They are read once, before the first allocation, and are constant after. */
 #pragma once
 
-#include "base/path.h"
+#include "base/common.h"
 
 #define RETAIN_AUTOMATIC SIZE_MAX
 #define NO_LIMIT SIZE_MAX
@@ -17,7 +17,6 @@ typedef struct Options {
     bool best_fit;
     bool membarrier;
     bool stats;
-    bool logs_to_stdout;
     bool at_peak;
     bool fail_later_too;
     bool under_valgrind;
@@ -34,9 +33,6 @@ typedef struct Options {
 } Options;
 
 extern Options options HIDDEN;
-extern OutputPath profile_path;
-extern OutputPath snapshot_path;
-extern OutputPath recording_path;
 
 static ALWAYS_INLINE bool options_check_every_block(void) {
     return options.check == CHECK_ON || options.check == CHECK_GUARD;

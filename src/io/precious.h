@@ -1,7 +1,7 @@
 /* Keeps a mistyped command line from destroying a file. */
 #pragma once
 
-#include "base/parse.h"
+#include "io/parse.h"
 
 /* Why the file should not be replaced by one that starts with `signature`, or NULL. */
 const char *precious_to_replace(const char *path, Text signature);

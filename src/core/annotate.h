@@ -3,7 +3,7 @@
  * Without Valgrind's headers, or with MM_NO_VALGRIND, these compile to nothing. */
 #pragma once
 
-#include "base/options.h"
+#include "options/options.h"
 
 #if __has_include(<valgrind/memcheck.h>) && !defined(MM_NO_VALGRIND)
 #include <valgrind/memcheck.h>

@@ -1,9 +1,9 @@
-#include "base/precious.h"
+#include "io/precious.h"
 
 #include <string.h>
 #include <sys/stat.h>
 
-#include "base/small_file.h"
+#include "io/small_file.h"
 
 #define EXECUTABLE "it is an executable"
 

@@ -1,7 +1,7 @@
 #include <criterion/criterion.h>
 #include <signal.h>
 
-#include "base/parse.h"
+#include "io/parse.h"
 
 Test(parse, sizes_as_people_type_them) {
     static const struct {

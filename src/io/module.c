@@ -1,4 +1,4 @@
-#include "base/module.h"
+#include "io/module.h"
 
 #include <errno.h>
 #include <limits.h>

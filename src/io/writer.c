@@ -1,4 +1,4 @@
-#include "base/writer.h"
+#include "io/writer.h"
 
 #include <errno.h>
 #include <stdio.h>

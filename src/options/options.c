@@ -1,11 +1,12 @@
-#include "base/options.h"
+#include "options/options.h"
 
 #include <errno.h>
 #include <string.h>
 #include <sys/auxv.h>
 #include <unistd.h>
 
-#include "base/log.h"
+#include "io/log.h"
+#include "options/paths.h"
 
 Options options;
 OutputPath profile_path;
@@ -126,8 +127,8 @@ static const Variable variables[] = {
 
 static bool read_path(const Variable *variable, Text value, char **entry) {
     bool is_log = variable->path == &log_path;
-    options.logs_to_stdout |= is_log && text_is(value, "stdout");
-    if (means_none(value) || (is_log && (text_is(value, "stderr") || options.logs_to_stdout)))
+    log_uses_stdout |= is_log && text_is(value, "stdout");
+    if (means_none(value) || (is_log && (text_is(value, "stderr") || log_uses_stdout)))
         return true;
     /* Whoever writes MM_PROFILE=1 does not want a file of that name. */
     bool on;
@@ -159,6 +160,7 @@ void options_read(char **environment) {
                         .membarrier = true,
                         .retain = RETAIN_AUTOMATIC,
                         .limit = NO_LIMIT};
+    log_uses_stdout = false;
     while (*environment && !has_our_prefix(*environment))
         environment++;
     if (!*environment)

@@ -1,10 +1,11 @@
 /* Where messages and reports go: MM_LOG's file, or else stderr. Nothing here allocates. */
 #pragma once
 
-#include "base/path.h"
-#include "base/writer.h"
+#include "io/path.h"
+#include "io/writer.h"
 
 extern OutputPath log_path;
+extern bool log_uses_stdout;
 
 /* One line, "libmm: program[pid]: ...", in one write. Leaves errno alone. */
 void log_message(const char *format, ...) PRINTF_LIKE(1);
