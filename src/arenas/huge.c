@@ -8,8 +8,9 @@
 HugeTotals huge_totals;
 
 static void count(size_t old_size, size_t size) {
-    ATOMIC_ADD(huge_totals.bytes, size - old_size);
-    ATOMIC_ADD(huge_totals.blocks, (size_t)(size > 0) - (old_size > 0));
+    raise_to(&huge_totals.most_bytes, ATOMIC_ADD(huge_totals.bytes, size - old_size));
+    raise_to(&huge_totals.most_blocks,
+             ATOMIC_ADD(huge_totals.blocks, (size_t)(size > 0) - (old_size > 0)));
     ledger_change(IN_USE, old_size, size);
     ledger_change(DIRTY, old_size, size);
 }

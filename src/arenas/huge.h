@@ -26,6 +26,8 @@ bool huge_was_freed(const void *p);
 typedef struct HugeTotals {
     size_t bytes;
     size_t blocks;
+    size_t most_bytes;
+    size_t most_blocks;
     size_t largest_freed;
 } HugeTotals;
 

@@ -12,17 +12,26 @@
 
 #define NAP_NANOSECONDS 100000
 
-static uint32_t unwiped_era;
+typedef struct EraPage {
+    uint32_t era;
+    bool is_inherited; /* set before a fork, so that the child sees whether the kernel wiped it */
+} EraPage;
+
+static EraPage unwiped_page;
 static uint32_t latest_era;
 
-uint32_t *lock_era = &unwiped_era;
+uint32_t *lock_era = &unwiped_page.era;
 THREAD_LOCAL unsigned locks_held;
+
+static EraPage *era_page(void) {
+    return CONTAINER_OF(lock_era, EraPage, era);
+}
 
 /* The kernel wipes this page in a child, even after _Fork or a raw clone, which run no handlers. */
 void locks_start(void) {
-    uint32_t *page = mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    EraPage *page = mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (page != MAP_FAILED && madvise(page, 1, MADV_WIPEONFORK) == 0)
-        lock_era = page;
+        lock_era = &page->era;
 }
 
 uint32_t lock_current_era(void) {
@@ -33,9 +42,15 @@ uint32_t lock_current_era(void) {
     return LOAD(*lock_era);
 }
 
-void lock_end_era(void) {
-    if (latest_era != 0) /* or the page would become resident for nothing */
-        *lock_era = 0;
+void locks_before_fork(void) {
+    if (!__libc_single_threaded || LOAD(latest_era) != 0) /* or it would be resident for nothing */
+        STORE(era_page()->is_inherited, true);
+}
+
+/* If the page was wiped, an earlier handler's thread may have begun the new era already. */
+void locks_after_fork_in_child(void) {
+    if (LOAD(era_page()->is_inherited))
+        STORE(*lock_era, 0);
 }
 
 static void futex(uint32_t *word, int operation, uint32_t value, const struct timespec *limit) {

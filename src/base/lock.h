@@ -61,8 +61,9 @@ static inline void lock_release(Lock *lock) {
     locks_held--;
 }
 
-/* For the child of a fork, where the kernel cannot be relied on to end the era. */
-void lock_end_era(void);
+/* Fork handlers, which end the era where the kernel does not. */
+void locks_before_fork(void);
+void locks_after_fork_in_child(void);
 
 /* Sleeps for a moment, with no system call but futex. */
 void lock_nap(void);

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <limits.h>
 
+#include "arenas/huge.h"
 #include "entry/lifecycle.h"
 #include "io/log.h"
 #include "observers/stats.h"
@@ -54,8 +55,10 @@ void introspect_print_stats(void) {
                                                    : stderr};
     writer_print(&writer,
                  "Arena 0:\nsystem bytes     = %10zu\nin use bytes     = %10zu\n"
-                 "Total (incl. mmap):\nsystem bytes     = %10zu\nin use bytes     = %10zu\n",
-                 info.arena, info.uordblks, info.arena + info.hblkhd, info.uordblks + info.hblkhd);
+                 "Total (incl. mmap):\nsystem bytes     = %10zu\nin use bytes     = %10zu\n"
+                 "max mmap regions = %10zu\nmax mmap bytes   = %10zu\n",
+                 info.arena, info.uordblks, info.arena + info.hblkhd, info.uordblks + info.hblkhd,
+                 LOAD(huge_totals.most_blocks), LOAD(huge_totals.most_bytes));
     stats_print(&writer);
     writer_flush(&writer);
     log_close(destination);
@@ -69,22 +72,26 @@ int introspect_print_xml(int flags, FILE *stream) {
     started_route();
     Statistics stats = stats_gather();
     const Usage *usage = &stats.usage;
-    int written = fprintf(stream,
-                          "<malloc version=\"1\" allocator=\"libmm\">\n"
-                          "<total type=\"live\" count=\"%zu\" size=\"%zu\"/>\n"
-                          "<total type=\"rest\" count=\"%zu\" size=\"%zu\"/>\n"
-                          "<total type=\"mmap\" count=\"%zu\" size=\"%zu\"/>\n"
-                          "<system type=\"current\" size=\"%zu\"/>\n"
-                          "<system type=\"max\" size=\"%zu\"/>\n"
-                          "<system type=\"retained\" size=\"%zu\"/>\n"
-                          "<aspace type=\"total\" size=\"%zu\"/>\n"
-                          "</malloc>\n",
-                          usage->live_blocks, usage->live_bytes, usage->holes,
-                          excess(usage->mapped_bytes, usage->live_bytes), usage->huge_blocks,
-                          usage->huge_bytes, usage->dirty_bytes,
-                          max_size(stats.peak_bytes, usage->dirty_bytes), stats.retained_bytes,
-                          usage->mapped_bytes);
-    return written < 0 ? -1 : 0;
+    Writer writer = {.stream = stream};
+    writer_print(&writer,
+                 "<malloc version=\"1\" allocator=\"libmm\">\n"
+                 "<total type=\"live\" count=\"%zu\" size=\"%zu\"/>\n"
+                 "<total type=\"rest\" count=\"%zu\" size=\"%zu\"/>\n"
+                 "<total type=\"mmap\" count=\"%zu\" size=\"%zu\"/>\n"
+                 "<system type=\"current\" size=\"%zu\"/>\n"
+                 "<system type=\"max\" size=\"%zu\"/>\n"
+                 "<system type=\"retained\" size=\"%zu\"/>\n"
+                 "<aspace type=\"total\" size=\"%zu\"/>\n"
+                 "</malloc>\n",
+                 usage->live_blocks, usage->live_bytes, usage->holes,
+                 excess(usage->mapped_bytes, usage->live_bytes), usage->huge_blocks,
+                 usage->huge_bytes, usage->dirty_bytes,
+                 max_size(stats.peak_bytes, usage->dirty_bytes), stats.retained_bytes,
+                 usage->mapped_bytes);
+    writer_flush(&writer);
+    if (writer.error)
+        errno = writer.error;
+    return writer.error ? -1 : 0;
 }
 
 /* Like glibc, this accepts unknown settings. The environment wins over the program. */

@@ -44,7 +44,7 @@ COLD void lifecycle_start(void) {
 }
 
 static void after_fork_in_child(void) {
-    lock_end_era();
+    locks_after_fork_in_child();
     generation++;
     findings_after_fork_in_child();
     ending_prepare();
@@ -57,7 +57,7 @@ static void after_fork_in_child(void) {
 __attribute__((constructor(101))) static void on_load(void) {
     started_route();
     own_work_begin();
-    pthread_atfork(NULL, NULL, after_fork_in_child);
+    pthread_atfork(locks_before_fork, NULL, after_fork_in_child);
     if (options_trace_every_block())
         quick_unwinder_prepare();
     own_work_end();

@@ -1,16 +1,26 @@
 #include "io/writer.h"
 
 #include <errno.h>
+#include <pthread.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
+static void write_to_stream(Writer *writer) {
+    int cancel_state;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+    if (fwrite(writer->buffer, 1, writer->length, writer->stream) != writer->length)
+        writer->error = errno;
+    pthread_setcancelstate(cancel_state, NULL);
+    writer->length = 0;
+}
+
 void writer_flush(Writer *writer) {
     int saved_errno = errno;
-    size_t done = writer->stream ? writer->length : 0;
-    if (writer->stream && fwrite(writer->buffer, 1, done, writer->stream) != done)
-        writer->error = errno;
+    size_t done = 0;
+    if (writer->stream)
+        write_to_stream(writer);
     while (done < writer->length && !writer->error) {
         long written = syscall(SYS_write, writer->fd, writer->buffer + done, writer->length - done);
         if (written > 0)

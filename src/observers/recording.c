@@ -37,7 +37,6 @@ static uint64_t next_snapshot_time;
 void recording_start(void) {
     int saved_errno = errno;
     owner = recording_file_open() ? getpid() : 0;
-    era = lock_current_era();
     number_of_file++;
     recording_modules_forget();
     live_at_snapshot = next_snapshot_time = 0;
@@ -48,6 +47,8 @@ void recording_start(void) {
             recording_file_add(ENTRY_SITE, &(SiteEntry){0}, sizeof(SiteEntry), "", 0);
         owner = site_for_the_rest ? owner : 0;
     }
+    /* Last, because an earlier fork handler may have started a thread. */
+    STORE_RELEASE(era, lock_current_era());
     errno = saved_errno;
 }
 
@@ -104,7 +105,7 @@ static void apply(Origin *origin, const double change[MEASURES]) {
 }
 
 void recording_count(Origin *origin, const double change[MEASURES]) {
-    if (!owner || era != lock_current_era())
+    if (LOAD_ACQUIRE(era) != lock_current_era() || !owner)
         return;
     int saved_errno = errno;
     bool was_in_own_work = in_own_work();

@@ -118,6 +118,7 @@ Test(standard, malloc_info_and_malloc_stats_print, .init = capture_messages) {
 Test(standard, malloc_stats_writes_glibcs_words_to_the_stderr_stream) {
     char text[2048] = "";
     cr_assert(malloc(300000) && malloc(64 << 20));
+    free(malloc(40 << 20));
     FILE *original = stderr;
     FILE *stream = fmemopen(text, sizeof text, "w");
     cr_assert(stream && setvbuf(stream, NULL, _IONBF, 0) == 0);
@@ -128,7 +129,8 @@ Test(standard, malloc_stats_writes_glibcs_words_to_the_stderr_stream) {
     char words[256];
     (void)snprintf(words, sizeof words,
                    "Arena 0:\nsystem bytes     = %10zu\nin use bytes     = %10zu\n"
-                   "Total (incl. mmap):\nsystem bytes     = %10zu\nin use bytes     = %10zu\n",
+                   "Total (incl. mmap):\nsystem bytes     = %10zu\nin use bytes     = %10zu\n"
+                   "max mmap regions =          2\nmax mmap bytes   =  109051904\n",
                    info.arena, info.uordblks, info.arena + info.hblkhd,
                    info.uordblks + info.hblkhd);
     cr_assert(fclose(stream) == 0 && strstr(text, words) == text, "%s", text);

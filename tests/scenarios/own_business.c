@@ -180,8 +180,13 @@ SCENARIO(a_vfork_child_can_allocate) {
 }
 
 static void *allocate_while_cancelled(void *has_finished) {
+    FILE *original = stderr;
+    CHECK((stderr = tmpfile()) && setvbuf(stderr, NULL, _IONBF, 0) == 0);
     CHECK(pthread_cancel(pthread_self()) == 0);
     allocate_and_churn();
+    malloc_stats();
+    CHECK(ftell(stderr) > 0 && malloc_info(0, stderr) == 0);
+    stderr = original;
     *(bool *)has_finished = true;
     pthread_testcancel();
     return NULL;

@@ -65,6 +65,11 @@ def test_dlopen_late_with_earlier_fork_handlers_and_dlclose_early(build):
     assert run(build("opens_libmm.c"), LIBRARY, timeout=60).stderr == ""
 
 
+@pytest.mark.parametrize("flags", [(ROOT / "libmm.a",), WITH_LIBMM], ids=["static", "shared"])
+def test_a_thread_that_a_fork_handler_starts_keeps_its_locks(build, flags):
+    assert run(build("thread_in_fork_handler.c", *flags), timeout=60).stderr == ""
+
+
 def test_a_deepbind_plug_in_is_named_as_the_cause_and_both_ways_out_work(build):
     program, plug_in = build("deepbind.c"), build("deepbind.c", *AS_LIBRARY)
     assert "RTLD_DEEPBIND" in preloaded(program, plug_in, status=-signal.SIGABRT).stderr
