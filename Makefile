@@ -37,6 +37,9 @@ all: $(LIBRARIES) ## build libmm.so, libmm.a and mm-check's libmm-check.so
 # Every process has the library's code resident, so the folders off the hot paths are compiled for size.
 $(foreach folder,base io options traces checks observers,$(BUILD)/src/$(folder)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
 
+# The fast paths take 4% longer when they start in the middle of a cache line.
+$(BUILD)/preload/shim.o $(BUILD)/preload/cxx_operators.o $(BUILD)/src/entry/calls.o: SIZE_FLAGS := -falign-functions=64
+
 # -fno-lto: libmm.a needs real code, and a call of our own exports must stay open to interposition.
 $(BUILD)/%.o: %.c Makefile
 	@mkdir -p $(@D)

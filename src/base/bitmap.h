@@ -17,27 +17,6 @@ static inline bool bitmap_test(const uint64_t *bitmap, size_t index) {
     return (LOAD(bitmap[index / WORD_BITS]) >> (index % WORD_BITS)) & 1;
 }
 
-/* Clears a bit of a word, and says whether it was set. Compilers spend three instructions more. */
-static ALWAYS_INLINE bool clear_bit(uint64_t *word, size_t index) {
-    bool was_set;
-#if defined(__x86_64__)
-    __asm__("btr %2, %0" : "+r"(*word), "=@ccc"(was_set) : "r"(index));
-#else
-    was_set = *word & bit_of(index);
-    *word &= ~bit_of(index);
-#endif
-    return was_set;
-}
-
-static ALWAYS_INLINE uint64_t with_bit(uint64_t word, size_t index) {
-#if defined(__x86_64__)
-    __asm__("bts %1, %0" : "+r"(word) : "r"(index) : "cc");
-    return word;
-#else
-    return word | bit_of(index);
-#endif
-}
-
 /* Baseline x86-64 has no instruction for this, and the builtin would call into libgcc. */
 static ALWAYS_INLINE unsigned count_bits(uint64_t word) {
     word -= (word >> 1) & 0x5555555555555555ULL;

@@ -37,6 +37,7 @@
 #define ATOMIC_ADD(field, amount) __atomic_add_fetch(&(field), amount, __ATOMIC_RELAXED)
 #define ATOMIC_SUBTRACT(field, amount) __atomic_sub_fetch(&(field), amount, __ATOMIC_RELAXED)
 #define COMPILER_FENCE() __atomic_signal_fence(__ATOMIC_SEQ_CST)
+#define FULL_FENCE() __sync_synchronize()
 
 /* The bytes from start up to, but not including, end. */
 typedef struct Span {
@@ -95,6 +96,21 @@ static inline char *align_up(const void *address, size_t alignment) {
 
 static inline bool is_aligned(const void *address, size_t alignment) {
     return ((uintptr_t)address & (alignment - 1)) == 0;
+}
+
+typedef struct Product {
+    uint64_t low;
+    uint64_t high;
+} Product;
+
+static ALWAYS_INLINE Product multiply(uint64_t a, const uint64_t *b) {
+    Product product;
+#if defined(__x86_64__) /* with __int128, gcc needs two more registers */
+    __asm__("mulq %3" : "=a"(product.low), "=d"(product.high) : "0"(a), "m"(*b) : "cc");
+#else
+    product = (Product){a * *b, (uint64_t)((unsigned __int128)a * *b >> 64)};
+#endif
+    return product;
 }
 
 /* Fibonacci hashing: every bit of the value reaches the 32 bits that are returned. */

@@ -83,7 +83,7 @@ bool lock_wait(Lock *lock) {
     }
 }
 
-bool lock_try(Lock *lock) {
+LockResult lock_try(Lock *lock) {
     uint32_t seen = __atomic_load_n(&lock->state, __ATOMIC_SEQ_CST);
     bool is_alone = __libc_single_threaded && seen == LOCK_FREE;
     uint32_t era = is_alone ? LOCK_FREE : lock_current_era();
@@ -92,7 +92,7 @@ bool lock_try(Lock *lock) {
     bool took =
         is_alone || ((seen & ~(uint32_t)LOCK_CONTENDED) != era && lock_swap(lock, seen, era));
     locks_held -= !took;
-    return took;
+    return !took ? LOCK_BUSY : seen == LOCK_FREE ? LOCK_TAKEN : LOCK_INHERITED;
 }
 
 void lock_wake(Lock *lock) {

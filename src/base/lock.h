@@ -4,8 +4,9 @@
  * a child knows a lock whose holder did not come along. It takes such a lock over, and is told to
  * give up what the holder may have left half done.
  *
- * Locks are taken in this order: the dump lock, the enforcer, a thread's slabs, the orphaned slabs,
- * a heap, the address map. The others are leaves, but for the arena table before the registry. */
+ * Locks are taken in this order: the dump lock, retention, a cache, an arena, an arena's heap, the
+ * records' heap. The registry, the address map and the spare records come after any of those but
+ * the last, and the list of threads only before that. */
 #pragma once
 
 #include <sys/single_threaded.h>
@@ -45,8 +46,13 @@ static inline bool lock_acquire(Lock *lock) {
     return UNLIKELY(era == 0 || !lock_swap(lock, LOCK_FREE, era)) && lock_wait(lock);
 }
 
-/* Returns false at once if another thread of this process has the lock. */
-bool lock_try(Lock *lock);
+typedef enum LockResult {
+    LOCK_BUSY, /* another thread of this process has it */
+    LOCK_TAKEN,
+    LOCK_INHERITED, /* taken, from a thread of the parent process */
+} LockResult;
+
+LockResult lock_try(Lock *lock);
 
 /* Only a hint, for work that can be left undone. */
 static inline bool lock_is_taken(const Lock *lock) {

@@ -57,9 +57,9 @@ static bool release_oldest(bool all) {
     return released > 0;
 }
 
-static void *allocate_bare(const Request *request, const Found *old, bool avoids_slots) {
-    return old            ? resize_allocate(*old, request, avoids_slots)
-           : avoids_slots ? process_allocate_block(request)
+static void *allocate_bare(const Request *request, const Found *old, bool avoids_cache) {
+    return old            ? resize_allocate(*old, request, avoids_cache)
+           : avoids_cache ? process_allocate_block(request)
                           : process_allocate(request);
 }
 
@@ -73,11 +73,11 @@ static void place(Record *record, const Request *request, const Found *old, bool
     }
 }
 
-void *checked_allocate(const Request *request, const Found *old, bool avoids_slots, Trace *trace) {
+void *checked_allocate(const Request *request, const Found *old, bool avoids_cache, Trace *trace) {
     bool wants_guard =
         options.check == CHECK_GUARD || (options.check == CHECK_SAMPLE && is_sampled());
     if (!wants_guard && !options_trace_every_block())
-        return allocate_bare(request, old, avoids_slots);
+        return allocate_bare(request, old, avoids_cache);
     int saved_errno = errno;
     Record record = {.size = request->size,
                      .origin = trace_origin(trace),
@@ -89,7 +89,7 @@ void *checked_allocate(const Request *request, const Found *old, bool avoids_slo
         place(&record, request, old, wants_guard);
     if (!record.address && !options_check_every_block()) {
         record.shape = SHAPE_BARE;
-        record.address = allocate_bare(request, old, avoids_slots);
+        record.address = allocate_bare(request, old, avoids_cache);
     }
     if (options.leaks)
         stacks_note_thread();
@@ -105,7 +105,7 @@ void *checked_allocate(const Request *request, const Found *old, bool avoids_slo
 
 Found checked_find(const void *p) {
     Record record = may_have_zones(p) ? registry_find(p) : (Record){0};
-    return record.address ? (Found){TIER_BLOCK, record.size, NULL} : process_find(p);
+    return record.address ? (Found){TIER_BLOCK, false, record.size} : process_find(p);
 }
 
 Fault checked_free(void *p, Trace *trace) {

@@ -8,8 +8,8 @@
 #include "traces/origins.h"
 
 /* `old` is the block that it replaces in a realloc, if any. The frees of a block that
- * `avoids_slots` miss the fast path. */
-void *checked_allocate(const Request *request, const Found *old, bool avoids_slots, Trace *trace);
+ * `avoids_cache` miss the fast path. */
+void *checked_allocate(const Request *request, const Found *old, bool avoids_cache, Trace *trace);
 
 /* A block with red zones is a TIER_BLOCK of exactly the size that was asked for. */
 Found checked_find(const void *p);

@@ -12,7 +12,6 @@
 /* What a used block is used as. The values are unlikely ones, so that damage shows. */
 typedef enum Role {
     ROLE_LIVE = 0xa11c,  /* the program's */
-    ROLE_SLAB = 0x51ab,  /* one large slot */
     ROLE_CHUNK = 0xc4a2, /* holds many slabs */
     ROLE_FREED = 0xdead, /* in a frozen region, or a header that is no longer in the list */
 } Role;

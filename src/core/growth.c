@@ -15,7 +15,7 @@ bool break_is_ours;
 
 /* Short segments make short walks, and long ones small tables. */
 static unsigned segment_shift_for(const Heap *heap) {
-    return heap->flags & HEAP_FOR_LARGE ? 16 : heap->flags & HEAP_FOR_CHUNKS ? 12 : 10;
+    return heap->flags & HEAP_FOR_LARGE ? 14 : 10;
 }
 
 static void unmap_tables(Region *region) {
@@ -30,7 +30,7 @@ static bool cover(Region *region, size_t size) {
     size_t capacity = clamp_size(4 * size, FIRST_CAPACITY, LARGEST_BLOCK);
     size_t segment_tables = region_tables_size(capacity, region->segment_shift);
     size_t total = round_up(segment_tables + page_map_storage_size(capacity), page_size);
-    char *storage = total < STRETCH_SIZE ? kernel_map(total) : kernel_map_sparse(total);
+    char *storage = total < HUGE_PAGE_SIZE ? kernel_map(total) : kernel_map_sparse(total);
     if (!storage)
         return false;
     region_move_tables(region, storage, capacity);
@@ -73,8 +73,8 @@ static bool extend_to(Heap *heap, Region *region, char *end, Span dense) {
  * on a boundary where that is wanted, and otherwise stops short of one: then a header brings in no
  * huge page even where the system's setting is `always`. */
 static char *ample_end(char *least, Span dense) {
-    char *boundary = align_up(least + SMALLEST_BLOCK, STRETCH_SIZE);
-    if (dense.start && !is_aligned(dense.start, STRETCH_SIZE))
+    char *boundary = align_up(least + SMALLEST_BLOCK, HUGE_PAGE_SIZE);
+    if (dense.start && !is_aligned(dense.start, HUGE_PAGE_SIZE))
         return boundary;
     char *padded = align_up(least + GROWTH_PADDING, page_size);
     char *short_of_boundary = boundary - page_size;
@@ -129,7 +129,7 @@ static bool extend_for(Heap *heap, Region *region, const Request *request) {
     bool ends_free = region->last && block_is_free(region->last);
     Span payload = payload_at(ends_free ? (char *)region->last : region->blocks.end, request);
     return growth_extend(heap, region, payload.end,
-                         heap_dense_part(heap, payload, request->density));
+                         heap_dense_part(heap, payload, request->is_dense));
 }
 
 static Region *start_on_break(Heap *heap, const Request *request) {
@@ -166,7 +166,7 @@ static Region *start_on_mapping(Heap *heap, const Request *request) {
         return NULL;
     }
     take_in(heap, region, start + size,
-            heap_dense_part(heap, payload_at(start, request), request->density));
+            heap_dense_part(heap, payload_at(start, request), request->is_dense));
     return region;
 }
 

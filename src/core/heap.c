@@ -9,9 +9,6 @@
 /* Blocks up to this size are dense whatever the program does: a header is on each page. */
 #define LARGEST_DENSE_BLOCK (4 * KIB)
 
-/* Chunks cannot use what such blocks leave of a huge page, so there must be enough to fill it. */
-#define MANY_CREEPING_BYTES (8 * MIB)
-
 /* Below this, writing zeros is cheaper than asking the kernel for them. */
 #define SMALLEST_ZEROING_BY_KERNEL (64 * KIB)
 
@@ -42,20 +39,11 @@ void heap_unlock(Heap *heap) {
     annotate_unmute();
 }
 
-/* The large heap's other blocks may be barely touched, and would share the huge pages. */
-static bool has_many_creeping(const Heap *heap, size_t size) {
-    size_t others = heap->counts.live_bytes;
-    return others + size >= MANY_CREEPING_BYTES &&
-           (!(heap->flags & HEAP_FOR_LARGE) || size > others);
-}
-
-Span heap_dense_part(const Heap *heap, Span payload, Density density) {
+Span heap_dense_part(const Heap *heap, Span payload, bool is_dense) {
     size_t size = span_size(payload);
     bool is_large_heap = heap->counts.pages.dirty + size >= SMALLEST_HEAP_FOR_HUGE_PAGES;
-    bool by_headers = size <= LARGEST_DENSE_BLOCK && !(heap->flags & HEAP_FOR_CHUNKS);
-    bool is_dense = density == DENSITY_FULL ||
-                    (density == DENSITY_CREEPING && has_many_creeping(heap, size)) ||
-                    (is_large_heap && (by_headers || options.huge_pages == HUGE_PAGES_ALL));
+    bool by_headers = size <= LARGEST_DENSE_BLOCK && !(heap->flags & HEAP_FOR_LARGE);
+    is_dense |= is_large_heap && (by_headers || options.huge_pages == HUGE_PAGES_ALL);
     return is_dense && huge_pages_enabled() ? payload : (Span){NULL, NULL};
 }
 
@@ -71,12 +59,6 @@ static void count_live(Heap *heap, const Block *block, int sign) {
         heap->counts.live_bytes += (size_t)sign * block_size(block);
         heap->counts.live_blocks += (size_t)sign;
     }
-}
-
-void heap_change_role(Heap *heap, Block *block, Role role) {
-    count_live(heap, block, -1);
-    block_set_role(block, role);
-    count_live(heap, block, +1);
 }
 
 /* Turns a block that is in no index into free memory:
@@ -125,59 +107,51 @@ static Block *carve(Heap *heap, Region *region, Block *hole, size_t gap, size_t 
     return block;
 }
 
-static bool has_clean_page(const PageMap *pages, Span span) {
-    CleanPages clean = page_map_longest_clean(pages, span);
-    return clean.released.start < clean.fresh.end;
-}
-
-Placed heap_allocate(Heap *heap, const Request *request, Role role) {
-    Placed placed;
-    placed.block = NULL;
+Allocation heap_allocate(Heap *heap, const Request *request, Role role) {
+    Allocation allocation;
+    allocation.block = NULL;
     if (request->size > LARGEST_BLOCK || request->alignment > LARGEST_BLOCK)
-        return placed;
+        return allocation;
     Hole hole = placement_find(heap, request);
     heap_note_use(heap);
-    if (!hole.block && !request->must_fit)
+    if (!hole.block)
         hole = growth_make_room(heap, request);
     if (!hole.block)
-        return placed;
+        return allocation;
     if (UNLIKELY(!region_links(hole.region, hole.block))) {
         fault_defer(FAULT_DAMAGED, block_payload(hole.block));
-        return placed;
+        return allocation;
     }
 
     size_t gap = alignment_gap(hole.block, request->alignment);
     size_t size = size_after_split(block_size(hole.block) - gap, block_size_for(request->size));
     Span span = {(char *)hole.block + gap, (char *)hole.block + gap + size};
     Span payload = {span.start + HEADER_SIZE, span.end};
-    placed.clean = (CleanPages){{span.end, span.end}, {span.end, span.end}};
-    Span dirty = {payload.start, payload.start + request->dirty_size};
-    if (request->dirty_size && has_clean_page(&hole.region->pages, dirty))
-        return placed;
+    allocation.clean = (CleanPages){{span.end, span.end}, {span.end, span.end}};
     if (request->zeroed && has_pages(heap))
-        placed.clean = page_map_longest_clean(&hole.region->pages, payload);
-    Span dense = heap_dense_part(heap, payload, request->density);
+        allocation.clean = page_map_longest_clean(&hole.region->pages, payload);
+    Span dense = heap_dense_part(heap, payload, request->is_dense);
     if (role == ROLE_CHUNK) {
         claim(heap, hole.region, (Span){span.start, span.start}, dense); /* its header */
         span.start = span.end - 1;
     }
     claim(heap, hole.region, span, dense);
-    placed.region = hole.region;
-    placed.block = carve(heap, hole.region, hole.block, gap, size);
-    block_seal(placed.block, role, heap->id);
-    count_live(heap, placed.block, +1);
-    return placed;
+    allocation.region = hole.region;
+    allocation.block = carve(heap, hole.region, hole.block, gap, size);
+    block_seal(allocation.block, role, heap->id);
+    count_live(heap, allocation.block, +1);
+    return allocation;
 }
 
-void heap_zero(const Placed *placed) {
-    char *payload = block_payload(placed->block);
-    Span released = placed->clean.released;
-    char *fresh_end = placed->clean.fresh.end;
+void heap_zero(const Allocation *allocation) {
+    char *payload = block_payload(allocation->block);
+    Span released = allocation->clean.released;
+    char *fresh_end = allocation->clean.fresh.end;
     annotate_mute();
     bool is_zero = span_size(released) >= SMALLEST_ZEROING_BY_KERNEL && !options.under_valgrind &&
                    kernel_zero(released);
     memset(payload, 0, (size_t)((is_zero ? released.start : released.end) - payload));
-    memset(fresh_end, 0, (size_t)(block_end(placed->block) - fresh_end));
+    memset(fresh_end, 0, (size_t)(block_end(allocation->block) - fresh_end));
     annotate_unmute();
 }
 
@@ -193,7 +167,8 @@ Fault heap_free(Heap *heap, Block *block) {
     Region *region = heap_region_of(heap, block);
     if (UNLIKELY(region ? !can_merge(region, block) : !region_holding(heap->frozen, block)))
         return FAULT_DAMAGED;
-    heap_change_role(heap, block, ROLE_FREED);
+    count_live(heap, block, -1);
+    block_set_role(block, ROLE_FREED);
     if (LIKELY(region)) {
         heap->counts.used -= block_size(block);
         give_back(heap, region, block);
@@ -215,14 +190,14 @@ static void shrink(Heap *heap, Region *region, Block *block, size_t size) {
  *
  *     [block] (next)   ->   [block + part of next] (rest)
  */
-static bool grow(Heap *heap, Region *region, Block *block, size_t size, Density density) {
+static bool grow(Heap *heap, Region *region, Block *block, size_t size) {
     size_t needed = size - block_size(block);
     Block *next = region_next(region, block);
     if (next && !block_is_free(next))
         return false;
     size_t room = next ? block_size(next) : 0;
     Span payload = {block_payload(block), (char *)block + size};
-    Span dense = heap_dense_part(heap, payload, density);
+    Span dense = heap_dense_part(heap, payload, false);
     if (!next || room < needed) {
         if ((next && next != region->last) || !growth_extend(heap, region, payload.end, dense))
             return false;
@@ -239,7 +214,7 @@ static bool grow(Heap *heap, Region *region, Block *block, size_t size, Density 
     return true;
 }
 
-bool heap_resize(Heap *heap, Block *block, size_t size, Density density) {
+bool heap_resize(Heap *heap, Block *block, size_t size) {
     Region *region = heap_region_of(heap, block);
     if (size > LARGEST_BLOCK || !region || !can_merge(region, block))
         return false;
@@ -250,7 +225,7 @@ bool heap_resize(Heap *heap, Block *block, size_t size, Density density) {
     count_live(heap, block, -1);
     if (!grows)
         shrink(heap, region, block, size);
-    bool is_resized = !grows || grow(heap, region, block, size, density);
+    bool is_resized = !grows || grow(heap, region, block, size);
     block_seal(block, role, heap->id);
     count_live(heap, block, +1);
     return is_resized;

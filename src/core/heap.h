@@ -17,10 +17,11 @@
 enum {
     HEAP_BEST_FIT = 1,
     HEAP_ZERO_FILL = 2,
-    HEAP_FIXED = 4,       /* lives in a caller's buffer */
-    HEAP_USES_BREAK = 8,  /* grows on the break while it can */
-    HEAP_FOR_CHUNKS = 16, /* has huge pages only where it asks for them */
-    HEAP_FOR_LARGE = 32,  /* has few blocks for its size */
+    HEAP_FIXED = 4,        /* lives in a caller's buffer */
+    HEAP_USES_BREAK = 8,   /* grows on the break while it can */
+    HEAP_FOR_CHUNKS = 16,  /* has huge pages only where it asks for them */
+    HEAP_FOR_LARGE = 32,   /* has few blocks for its size */
+    HEAP_FOR_RECORDS = 64, /* releases pages, but never unmaps them */
 };
 
 #define PRIVATE_HEAP_ID 0xffff
@@ -56,31 +57,23 @@ typedef struct mm_heap {
 #define EACH_REGION(region, heap)                                                                  \
     for (Region * (region) = (heap)->regions; (region); (region) = (region)->next)
 
-typedef enum Density {
-    DENSITY_UNKNOWN,
-    DENSITY_CREEPING, /* the program enlarges the block a little at a time, as it fills it */
-    DENSITY_FULL,     /* a chunk of small slots */
-} Density;
-
 typedef struct Request {
     size_t size;
     size_t alignment; /* a power of two, at least GRANULE */
     bool zeroed;
-    Density density;
-    bool must_fit;       /* the heap may not grow for it */
-    uint32_t dirty_size; /* it fails if a whole page among so many first bytes is clean */
+    bool is_dense; /* it will be touched all over */
 } Request;
 
 static inline Request plain_request(size_t size) {
     return (Request){.size = size, .alignment = GRANULE};
 }
 
-/* A block that has just been placed. */
-typedef struct Placed {
+/* A block that has just been allocation. */
+typedef struct Allocation {
     Block *block; /* NULL when there is no memory */
     Region *region;
     CleanPages clean; /* of the payload, for a zeroed request */
-} Placed;
+} Allocation;
 
 void heap_freeze(Heap *heap);
 
@@ -109,18 +102,16 @@ static inline Region *heap_region_of(const Heap *heap, const void *address) {
 }
 
 /* The pages of a block with ROLE_CHUNK stay as they were: its user claims and vacates them. */
-Placed heap_allocate(Heap *heap, const Request *request, Role role);
+Allocation heap_allocate(Heap *heap, const Request *request, Role role);
 
 /* Zeroes a placed block, touching as little of it as it can. Needs no lock. */
-void heap_zero(const Placed *placed);
+void heap_zero(const Allocation *allocation);
 
 /* The block is a used one of this heap. Fails, and changes nothing, if the links are damaged. */
 Fault heap_free(Heap *heap, Block *block);
 
 /* Makes a used block serve `size` bytes where it is, if it can. */
-bool heap_resize(Heap *heap, Block *block, size_t size, Density density);
-
-void heap_change_role(Heap *heap, Block *block, Role role);
+bool heap_resize(Heap *heap, Block *block, size_t size);
 
 /* The span, if it deserves huge pages as a block of this heap, and otherwise an empty one. */
-Span heap_dense_part(const Heap *heap, Span payload, Density density);
+Span heap_dense_part(const Heap *heap, Span payload, bool is_dense);

@@ -11,8 +11,6 @@ static Fault judge_block(const Block *block, const void *p) {
         return FAULT_FREED;
     if (block_payload(block) != p)
         return FAULT_INTERIOR;
-    if (block_role(block) == ROLE_SLAB)
-        return FAULT_FREED;
     return block_role(block) == ROLE_LIVE ? FAULT_NONE : FAULT_DAMAGED;
 }
 
@@ -79,7 +77,7 @@ static const char *check_block(const Heap *heap, const Region *region, const Blo
         return previous && block_is_free(previous) ? "two free blocks are neighbours" : NULL;
     Role role = block_role(block);
     if (!block_is_sealed(block) || block_heap_id(block) != heap->id ||
-        (role != ROLE_LIVE && role != ROLE_CHUNK && role != ROLE_SLAB))
+        (role != ROLE_LIVE && role != ROLE_CHUNK))
         return "damaged header: the seal of a used block is broken";
     return NULL;
 }

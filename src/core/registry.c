@@ -54,6 +54,17 @@ Heap *heap_create(unsigned flags, unsigned id) {
     return heap;
 }
 
+Heap *heap_create_once(Heap **place, unsigned flags, unsigned id) {
+    static Lock once;
+    if (LIKELY(LOAD_ACQUIRE(*place)))
+        return *place;
+    lock_acquire(&once);
+    if (!*place)
+        STORE_RELEASE(*place, heap_create(flags, id));
+    lock_release(&once);
+    return LOAD_ACQUIRE(*place);
+}
+
 Heap *heap_create_in(Span buffer, unsigned flags) {
     size_t record_size = sizeof(Heap) + offsetof(Region, pages);
     if (span_size(buffer) < GRANULE + record_size)

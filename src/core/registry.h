@@ -6,6 +6,9 @@
 /* NULL when the kernel has no memory. */
 Heap *heap_create(unsigned flags, unsigned id);
 
+/* The heap in `*place`, which is made if there is none yet. */
+Heap *heap_create_once(Heap **place, unsigned flags, unsigned id);
+
 /* A fixed heap, which is listed nowhere. NULL when the buffer is too small. */
 Heap *heap_create_in(Span buffer, unsigned flags);
 

@@ -11,11 +11,12 @@ static void shrink_to(Heap *heap, Region *region, char *end) {
     if (end > (char *)last && end < (char *)last + SMALLEST_BLOCK)
         end += page_size;
     Span lost = {end, region->blocks.end};
-    if (lost.start >= lost.end || (region->break_origin && kernel_break() != lost.end))
+    if (lost.start >= lost.end || (heap->flags & HEAP_FOR_RECORDS) ||
+        (region->break_origin && kernel_break() != lost.end))
         return;
-    address_map_release(lost);
+    map_release(lost);
     size_t first_lost = page_ceiling(&region->pages, end);
-    if (first_lost % pages_per_stretch() != 0 && align_up(end, page_size) < lost.end)
+    if (first_lost % pages_per_huge_page() != 0 && align_up(end, page_size) < lost.end)
         huge_pages_break_up(&region->pages, first_lost);
 
     /* The header must be read before it is unmapped, so the list is cut first, and mended if the
@@ -55,7 +56,7 @@ static char *end_of_resident(const Region *region) {
     if (is_vacant)
         return region->blocks.start;
     /* Giving up a little would only mean growing again soon. */
-    return end + STRETCH_SIZE < region->blocks.end ? end : region->blocks.end;
+    return end + HUGE_PAGE_SIZE < region->blocks.end ? end : region->blocks.end;
 }
 
 size_t shrink_by(Heap *heap, size_t wanted, Reach reach) {

@@ -20,16 +20,22 @@ static ALWAYS_INLINE void *pop_skipped(size_t room, size_t size) {
     if (room - 1 >= locals.largest_skipped)
         return NULL;
     uint64_t left = locals.to_skip.both - (Countdown){{(uint32_t)size, 1}}.both;
-    void *p = UNLIKELY(left & signs.both) ? NULL : bin_pop(&locals.bins[class_if_known(room)]);
+    if (UNLIKELY(left & signs.both))
+        return NULL;
+    Cache *cache = locals.cache;
+    cache_begin(cache);
+    void *p = LIKELY(LOAD_ACQUIRE(cache->is_open))
+                  ? bin_pop(cache_bin(cache, slot_class_for(room)), cache->mark)
+                  : NULL;
+    cache_end(cache);
     if (LIKELY(p))
         locals.to_skip.both = left;
     return p;
 }
 
-/* A slot with that much room from the thread's bin, or NULL. Room 0 wraps round, and so fails. */
+/* A slot with that much room from the thread's cache, or NULL. */
 static ALWAYS_INLINE void *pop_roomy_slot(size_t room, size_t size) {
-    return LIKELY(room - 1 < locals.largest_fast) ? bin_pop(&locals.bins[class_if_known(room)])
-                                                  : pop_skipped(room, size);
+    return cache_pop(locals.cache, room) ?: pop_skipped(room, size);
 }
 
 static ALWAYS_INLINE void *pop_slot(size_t size) {
@@ -38,13 +44,15 @@ static ALWAYS_INLINE void *pop_slot(size_t size) {
 
 static ALWAYS_INLINE void *pop_aligned_slot(size_t alignment, size_t size) {
     bool is_simple = alignment - 1 < FRAME_SIZE && (alignment & (alignment - 1)) == 0;
-    return LIKELY(is_simple) ? pop_roomy_slot(((size - 1) | (alignment - 1)) + 1, size) : NULL;
+    return LIKELY(is_simple && size - 1 < LARGEST_SLOT)
+               ? pop_roomy_slot(round_up(size, alignment), size)
+               : NULL;
 }
 
 /* A call of memset costs more than a few stores. */
 static ALWAYS_INLINE void *pop_zeroed_slot(size_t size) {
     char *p = pop_slot(size);
-    if (UNLIKELY(!p) || size > 4 * GRANULE)
+    if (UNLIKELY(!p) || size - 1 >= 4 * GRANULE)
         return p ? memset(p, 0, size) : NULL;
     size_t last = round_down(size - 1, GRANULE);
     memset(p, 0, GRANULE);
@@ -54,27 +62,21 @@ static ALWAYS_INLINE void *pop_zeroed_slot(size_t size) {
     return p;
 }
 
-static ALWAYS_INLINE bool push_slot(void *p) {
-    Place place;
-    return bins_locate(locals.free_bins, p, &place) && LIKELY(bin_push(place, p));
-}
-
-/* The size of a live slot of the thread's, and otherwise 0. */
-static ALWAYS_INLINE size_t measure_slot(const void *p, Place *place) {
-    bool is_live = bins_locate(locals.free_bins, p, place) && place_is_live(*place, p);
-    return is_live ? LOAD(place->bin->slot_size) : 0;
-}
+/* For 0 bytes, the standard names give a block and the mm_ names NULL. */
+#define IS_REQUEST(size, caller) ((caller).site->is_standard || (size) > 0)
 
 /* Macros, so that the caller is worked out only when the fast path fails. */
-#define CALL_MALLOC(size, caller) (pop_slot(size) ?: call_malloc_slowly(size, caller))
-#define CALL_CALLOC(size, caller) (pop_zeroed_slot(size) ?: call_calloc_slowly(size, caller))
+#define CALL_MALLOC(size, caller)                                                                  \
+    ((IS_REQUEST(size, caller) ? pop_slot(size) : NULL) ?: call_malloc_slowly(size, caller))
+#define CALL_CALLOC(size, caller)                                                                  \
+    ((IS_REQUEST(size, caller) ? pop_zeroed_slot(size) : NULL) ?: call_calloc_slowly(size, caller))
 #define CALL_ALIGNED(alignment, size, caller)                                                      \
     (pop_aligned_slot(alignment, size) ?: call_aligned_slowly(alignment, size, caller))
 #define CALL_FREE(p, caller)                                                                       \
-    (UNLIKELY(!(p)) || push_slot(p) ? (void)0 : call_free_slowly(p, caller))
+    (UNLIKELY(!(p)) || cache_push(locals.cache, p) ? (void)0 : call_free_slowly(p, caller))
 #define CALL_REALLOC(p, size, caller)                                                              \
     ((p) ? call_realloc(p, size, caller) : CALL_MALLOC(size, caller))
-#define CALL_USABLE_SIZE(p, caller) (measure_slot(p, &(Place){0}) ?: call_measure_slowly(p, caller))
+#define CALL_USABLE_SIZE(p, caller) (slot_size_if_live(p) ?: call_measure_slowly(p, caller))
 
 void *call_realloc(void *p, size_t size, Caller caller);
 size_t call_measure_slowly(const void *p, Caller caller);

@@ -3,24 +3,24 @@
 #include <errno.h>
 #include <limits.h>
 
-#include "arenas/huge.h"
 #include "entry/lifecycle.h"
 #include "io/log.h"
 #include "observers/stats.h"
+#include "page_heap/mapped.h"
 #include "process/retention.h"
-#include "threads/thread.h"
+#include "threads/taking.h"
 
 struct mallinfo2 introspect_mallinfo2(void) {
     started_route();
     Usage usage = usage_now();
-    size_t in_arenas = usage.mapped_bytes - usage.huge_bytes;
-    size_t live_in_arenas = min_size(usage.live_bytes - usage.huge_bytes, in_arenas);
+    size_t in_arenas = usage.mapped_bytes - usage.mapped_block_bytes;
+    size_t live_in_arenas = min_size(usage.live_bytes - usage.mapped_block_bytes, in_arenas);
     return (struct mallinfo2){
         .arena = in_arenas,
         .ordblks = usage.holes,
-        .hblks = usage.huge_blocks,
-        .hblkhd = usage.huge_bytes,
-        .fsmblks = usage.binned_bytes,
+        .hblks = usage.mapped_blocks,
+        .hblkhd = usage.mapped_block_bytes,
+        .fsmblks = usage.cached_bytes,
         .uordblks = live_in_arenas,
         .fordblks = in_arenas - live_in_arenas,
         .keepcost = usage.idle_bytes,
@@ -58,7 +58,7 @@ void introspect_print_stats(void) {
                  "Total (incl. mmap):\nsystem bytes     = %10zu\nin use bytes     = %10zu\n"
                  "max mmap regions = %10zu\nmax mmap bytes   = %10zu\n",
                  info.arena, info.uordblks, info.arena + info.hblkhd, info.uordblks + info.hblkhd,
-                 LOAD(huge_totals.most_blocks), LOAD(huge_totals.most_bytes));
+                 LOAD(mapped_totals.most_blocks), LOAD(mapped_totals.most_bytes));
     stats_print(&writer);
     writer_flush(&writer);
     log_close(destination);
@@ -84,8 +84,8 @@ int introspect_print_xml(int flags, FILE *stream) {
                  "<aspace type=\"total\" size=\"%zu\"/>\n"
                  "</malloc>\n",
                  usage->live_blocks, usage->live_bytes, usage->holes,
-                 excess(usage->mapped_bytes, usage->live_bytes), usage->huge_blocks,
-                 usage->huge_bytes, usage->dirty_bytes,
+                 excess(usage->mapped_bytes, usage->live_bytes), usage->mapped_blocks,
+                 usage->mapped_block_bytes, usage->dirty_bytes,
                  max_size(stats.peak_bytes, usage->dirty_bytes), stats.retained_bytes,
                  usage->mapped_bytes);
     writer_flush(&writer);
@@ -98,13 +98,13 @@ int introspect_print_xml(int flags, FILE *stream) {
 int introspect_set_option(int setting, int value) {
     started_route();
     if (setting == M_ARENA_MAX && value > 0)
-        arena_set_limit((size_t)value);
+        arenas_set_limit((size_t)value);
     if (setting == M_MMAP_MAX)
-        STORE(arenas_avoid_mappings, value == 0);
+        STORE(heaps_avoid_mappings, value == 0);
     if (setting == M_TRIM_THRESHOLD && options.retain == RETAIN_AUTOMATIC) {
         ledger_set_trim_threshold(value < 0 ? NEVER_TRIM : (size_t)value);
-        if (locals.self && value >= 0 && stock_close(&locals.self->stock, false))
-            stock_drain(&locals.self->stock, true);
+        if (value >= 0)
+            caches_drain_own();
         retention_enforce();
     }
     return 1;

@@ -19,30 +19,30 @@ static void finish(const Heap *heap, Caller caller) {
         finish_call(caller);
 }
 
-static Placed place(Heap *heap, const Request *request) {
+static Allocation place(Heap *heap, const Request *request) {
     heap_lock(heap);
-    Placed placed = heap_allocate(heap, request, ROLE_LIVE);
+    Allocation allocation = heap_allocate(heap, request, ROLE_LIVE);
     heap_unlock(heap);
-    return placed;
+    return allocation;
 }
 
 void *private_allocate(Heap *heap, Request request, Caller caller) {
     if (request.size == 0)
         return NULL;
     request.zeroed |= (heap->flags & HEAP_ZERO_FILL) != 0;
-    Placed placed = place(heap, &request);
-    if (!placed.block && !(heap->flags & HEAP_FIXED) && request.size <= LARGEST_BLOCK) {
+    Allocation allocation = place(heap, &request);
+    if (!allocation.block && !(heap->flags & HEAP_FIXED) && request.size <= LARGEST_BLOCK) {
         retention_make_room();
-        placed = place(heap, &request);
+        allocation = place(heap, &request);
     }
     finish(heap, caller);
-    if (!placed.block)
+    if (!allocation.block)
         return report_failure(caller, ENOMEM, request.size);
     if (request.zeroed)
-        heap_zero(&placed);
+        heap_zero(&allocation);
     if (is_annotated(heap))
-        annotate_allocated(block_payload(placed.block), request.size, request.zeroed);
-    return block_payload(placed.block);
+        annotate_allocated(block_payload(allocation.block), request.size, request.zeroed);
+    return block_payload(allocation.block);
 }
 
 static Fault judge(Heap *heap, const void *p) {
@@ -70,7 +70,7 @@ void private_free(Heap *heap, void *p, Caller caller) {
 
 /* Needs the lock. `kept` is the part of the block that the program may have written. */
 static bool resize(Heap *heap, char *p, size_t kept, size_t size) {
-    if (!heap_resize(heap, block_of(p), size, DENSITY_UNKNOWN))
+    if (!heap_resize(heap, block_of(p), size))
         return false;
     if (is_annotated(heap))
         annotate_resized(p, kept, size);

@@ -3,124 +3,136 @@
 #include "base/lock.h"
 #include "memory/kernel.h"
 
-#define SITE_BUCKETS 4096
-#define SITES_AT_ONCE ((size_t)1024)
-#define RESERVED_SITES 16
+/* A branch needs only half of that. */
+#define NODE_SIZE (MAP_FANOUT * sizeof(MapEntry))
 
-Shortcut shortcuts[SHORTCUTS];
+/* The first heap's memory beyond such a gap is taken for another region. */
+#define LONGEST_FLAT_STEP GIB
+
+FlatMap flat_map;
+MapEntry **map_roots[MAP_ROOTS];
 
 /* Each change is published by one store, so a fork leaves nothing half done. */
 static Lock lock;
-static Site *buckets[SITE_BUCKETS];
-static Site *newest;
-static Site first_sites[2 * RESERVED_SITES]; /* all that a small process needs */
-static Site *spares = first_sites;
-static size_t spare_count = COUNT_OF(first_sites);
+static MapEntry *first_branch[MAP_FANOUT]; /* all that a small process needs */
 
-static Site **bucket_for(const void *address) {
-    return &buckets[(uintptr_t)address / STRETCH_SIZE % SITE_BUCKETS];
+enum { BRANCH, LEAF };
+static void *reserve[] = {[BRANCH] = (void *)first_branch, [LEAF] = NULL};
+
+/* All of these need the lock. */
+
+static bool replenish(size_t level) {
+    if (!reserve[level])
+        STORE_RELEASE(reserve[level], kernel_map_sparse(round_up(NODE_SIZE, page_size)));
+    return reserve[level] != NULL;
 }
 
-Site *site_find(const void *address) {
-    Site *site = LOAD_ACQUIRE(*bucket_for(address));
-    while (site && site->key != stretch_key(address))
-        site = site->next_in_bucket;
-    return site;
+static void *take_node(size_t level) {
+    return replenish(level) ? __atomic_exchange_n(&reserve[level], NULL, __ATOMIC_ACQ_REL) : NULL;
 }
 
-Site *site_newest(void) {
-    return LOAD_ACQUIRE(newest);
+/* Where the pointer to this address's leaf goes; NULL if there is no memory for its branch. */
+static MapEntry **link_for(uintptr_t address) {
+    size_t root = address / BRANCH_SPAN;
+    if (root < MAP_ROOTS && !map_roots[root])
+        STORE_RELEASE(map_roots[root], (MapEntry **)take_node(BRANCH));
+    return root < MAP_ROOTS && map_roots[root] ? &map_roots[root][address / LEAF_SPAN % MAP_FANOUT]
+                                               : NULL;
 }
 
-static bool replenish(void) {
-    Site *more = spare_count < RESERVED_SITES ? kernel_map(SITES_AT_ONCE * sizeof(Site)) : NULL;
-    if (more) {
-        STORE_RELEASE(spares, more);
-        STORE_RELEASE(spare_count, SITES_AT_ONCE);
+static void add_leaf(const void *address) {
+    MapEntry **link = link_for((uintptr_t)address);
+    if (link && !*link)
+        STORE_RELEASE(*link, (MapEntry *)take_node(LEAF));
+}
+
+static bool add_flat_leaf(uintptr_t address) {
+    MapEntry **link = link_for(address);
+    if (!link || *link)
+        return false;
+    if (flat_map.frames == 0) {
+        flat_map.entries = kernel_map_near(kernel_suggest_room(), round_up(NODE_SIZE, page_size));
+        STORE(flat_map.first_frame, address / FRAME_SIZE);
     }
-    return spare_count >= RESERVED_SITES;
+    MapEntry *leaf = flat_map.entries ? flat_map.entries + flat_map.frames : NULL;
+    bool is_unmapped = flat_map.frames > 0 && is_aligned(leaf, page_size);
+    if (!leaf || (is_unmapped && !kernel_map_at((char *)leaf, round_up(NODE_SIZE, page_size))))
+        return false;
+    STORE_RELEASE(*link, leaf);
+    STORE_RELEASE(flat_map.frames, flat_map.frames + MAP_FANOUT);
+    return true;
 }
 
-bool site_reserve(void) {
+static void extend_flat_map(uintptr_t address) {
+    uintptr_t end = flat_map.frames > 0 ? (flat_map.first_frame + flat_map.frames) * FRAME_SIZE
+                                        : round_down(address, LEAF_SPAN);
+    while (address - end < LONGEST_FLAT_STEP && add_flat_leaf(end))
+        end += LEAF_SPAN;
+}
+
+MapEntry *map_cover(const void *address, bool is_in_first_heap) {
+    MapEntry *entry = map_entry(address);
+    if (LIKELY(entry))
+        return entry;
     lock_acquire(&lock);
-    bool is_reserved = replenish();
+    if (is_in_first_heap)
+        extend_flat_map((uintptr_t)address);
+    add_leaf(address);
     lock_release(&lock);
+    return map_entry(address);
+}
+
+bool map_reserve(void) {
+    lock_acquire(&lock);
+    bool is_reserved = replenish(BRANCH) && replenish(LEAF);
+    if (!is_reserved)
+        lock_release(&lock);
     return is_reserved;
 }
 
-static Site *add_site(const void *address) {
-    replenish();
-    if (spare_count == 0)
-        return NULL;
-    STORE(spare_count, spare_count - 1);
-    Site *site = spares;
-    STORE_RELEASE(spares, site + 1);
-    *site = (Site){stretch_key(address), *bucket_for(address), .older = newest};
-    STORE_RELEASE(newest, site);
-    STORE_RELEASE(*bucket_for(address), site);
-    return site;
-}
-
-Site *site_ensure(const void *address) {
-    Site *site = site_find(address);
-    if (LIKELY(site))
-        return site;
-    lock_acquire(&lock);
-    site = site_find(address);
-    if (!site)
-        site = add_site(address);
+void map_cover_from_reserve(const void *address) {
+    add_leaf(address);
     lock_release(&lock);
-    return site;
 }
 
-Window *window_ensure(const void *address) {
-    Window *window = window_find(address);
-    Site *site = window ? NULL : site_ensure(address);
-    if (!site)
-        return window;
-    lock_acquire(&lock);
-    window = site->window ? site->window : kernel_map_sparse(round_up(sizeof(Window), page_size));
-    STORE_RELEASE(site->window, window);
-    Shortcut *shortcut = shortcut_for(address);
-    if (window && !shortcut->key) {
-        shortcut->window = window;
-        STORE_RELEASE(shortcut->key, site->key);
+/* The first entry from `*address` on, to which that moves. NULL at the end. */
+static const MapEntry *next_entry(uintptr_t *address) {
+    while (*address / BRANCH_SPAN < MAP_ROOTS) {
+        const MapEntry *entry = map_entry((void *)*address);
+        if (entry)
+            return entry;
+        bool has_branch = LOAD(map_roots[*address / BRANCH_SPAN]) != NULL;
+        *address = round_up(*address + 1, has_branch ? LEAF_SPAN : BRANCH_SPAN);
     }
-    lock_release(&lock);
-    return window;
+    return NULL;
 }
 
-Recuts *recuts_ensure(const void *address) {
-    Site *site = site_find(address);
-    if (!LOAD_ACQUIRE(site->window->recuts)) {
-        lock_acquire(&lock);
-        if (!site->recuts)
-            site->recuts = kernel_map_sparse(sizeof(Recuts));
-        STORE_RELEASE(site->window->recuts, site->recuts);
-        lock_release(&lock);
-    }
-    return LOAD(site->window->recuts);
+char *map_next(const void *address, FrameKind kind) {
+    uintptr_t at = round_down((uintptr_t)address, FRAME_SIZE);
+    for (const MapEntry *entry; (entry = next_entry(&at)); at += FRAME_SIZE)
+        if (entry_frame(entry).kind == kind)
+            return (char *)at;
+    return NULL;
 }
 
-static Span pages_of(Window *window) {
-    return (Span){(char *)window, align_up(window + 1, page_size)};
-}
-
-void address_map_release(Span pages) {
-    for (char *at = align_up(pages.start, STRETCH_SIZE); at + STRETCH_SIZE <= pages.end;
-         at += STRETCH_SIZE) {
-        Window *window = window_find(at);
-        if (window && window->recuts)
-            kernel_release((Span){(char *)window->recuts, (char *)(window->recuts + 1)});
-        if (window)
-            kernel_release(pages_of(window));
+void map_release(Span pages) {
+    for (char *at = pages.start, *end; at < pages.end; at = end) {
+        end = (char *)min_size(round_up((uintptr_t)at + 1, LEAF_SPAN), (uintptr_t)pages.end);
+        at = align_up(at, FRAME_SIZE);
+        const MapEntry *first = at < end ? map_entry(at) : NULL;
+        if (!first)
+            continue;
+        Span own = {align_up(first, page_size),
+                    align_down(first + (size_t)(end - at) / FRAME_SIZE, page_size)};
+        if (own.start < own.end)
+            kernel_release(own);
     }
 }
 
-size_t address_map_resident_bytes(void) {
+size_t map_resident_bytes(void) {
     size_t bytes = 0;
-    for (Site *site = site_newest(); site; site = site->older)
-        if (LOAD(site->window))
-            bytes += kernel_resident_bytes(pages_of(LOAD(site->window)));
+    uintptr_t at = 0;
+    for (const MapEntry *leaf; (leaf = next_entry(&at)); at += LEAF_SPAN)
+        bytes += kernel_resident_bytes((Span){(char *)leaf, (char *)(leaf + MAP_FANOUT)});
     return bytes;
 }

@@ -1,108 +1,124 @@
-/* What is known about any address, kept away from the memory that the program can overwrite.
+/* Says what each frame of the address space holds. It is a radix tree of three levels, outside the
+ * memory that the program can overwrite. Its nodes are never unmapped, so any pointer can be looked
+ * up, with no lock.
  *
- * The address space is cut into *stretches* of 2 MiB, the size of a huge page. Each stretch that
- * the process heap reaches has a Site, and one that holds slabs has a Window too. Neither is ever
- * unmapped, so a stale or wild pointer can always be looked up, with no lock. */
+ * The leaves for the first heap, which has all the slabs, lie side by side: a flat table that grows
+ * with the break, so that free needs no walk. */
 #pragma once
 
-#include "base/bitmap.h"
+#include "base/common.h"
 
-#define STRETCH_SIZE (2 * MIB)
 #define FRAME_SIZE (16 * KIB)
-#define FRAME_GRANULES (FRAME_SIZE / GRANULE)
-#define FRAME_WORDS (FRAME_GRANULES / WORD_BITS)
-#define STRETCH_FRAMES (STRETCH_SIZE / FRAME_SIZE)
-#define STRETCH_WORDS (STRETCH_FRAMES * FRAME_WORDS)
-#define STRETCH_CHUNKS 8
 
-/* Only for a stretch with slabs that were cut anew. */
-typedef struct Recuts {
-    uint64_t slot_starts[STRETCH_WORDS];
-    uint64_t survivor_starts[STRETCH_WORDS];
-    uint64_t survivor_ends[STRETCH_WORDS];
-} Recuts;
+/* The kinds of slab have their arena's number added. */
+typedef enum FrameKind {
+    FRAME_EMPTY,
+    FRAME_LARGE,  /* a large block of the core starts here */
+    FRAME_MAPPED, /* a block with a mapping of its own starts here, or did if its size is 0 */
+    FRAME_SWEPT_SLAB = 64,
+    FRAME_SLAB = 128,
+} FrameKind;
 
-/* The layers above give meaning to all this. It is mostly zeros, and only the touched part is
- * resident. The bitmaps have one bit for each granule. */
-typedef struct Window {
-    uint64_t live[STRETCH_WORDS]; /* a slot that has been handed out starts here */
-    void *tags[STRETCH_FRAMES];   /* apart from the records, so that free reads one dense array */
-    Recuts *recuts;
-    uint8_t slab_frames[STRETCH_FRAMES]; /* 1 + the frame where this one's slab starts, or 0 */
-    _Alignas(16) uint64_t chunks[STRETCH_CHUNKS][10];
-    uint64_t slabs[STRETCH_FRAMES][11];
-    _Alignas(4 * KIB) uint64_t remote[STRETCH_WORDS]; /* freed, but not on the fast path */
-} Window;
+/* One word, so that a reader with no lock never sees half of a change. */
+typedef union Frame {
+    uint64_t word;
+    uint16_t route; /* the next two together, for free's one comparison */
+    struct {
+        uint8_t size_class;
+        uint8_t kind;
+    };
+    struct {
+        uint64_t : 16;
+        uint64_t states : 48; /* their address */
+    } slab;
+    struct {
+        uint64_t : 16;
+        uint64_t offset : 10; /* of the payload in the frame, in granules */
+        uint64_t arena : 6;
+        uint64_t granules : 32;
+    } large;
+    struct {
+        uint64_t : 16;
+        uint64_t offset : 10;
+        uint64_t pages : 38;
+    } mapped;
+} Frame;
 
-typedef struct Site {
-    uintptr_t key;
-    struct Site *next_in_bucket;
-    struct Site *older;
-    Window *window;
-    Recuts *recuts;   /* the window forgets them when it is released */
-    void *heap;       /* the latest to place a block here: a hint */
-    char *huge_start; /* the latest huge block to start here */
-    size_t huge_size; /* 0 once that is freed */
-} Site;
+_Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the class is the route's low byte");
 
-/* The first window of each bucket, where the fast path finds it with no chain of loads. */
-typedef struct Shortcut {
-    uintptr_t key;
-    Window *window;
-} Shortcut;
+typedef struct MapEntry {
+    Frame frame;
+    uint32_t slab_start; /* the low half of its address */
+    uint8_t state;       /* of a large block */
+} MapEntry;
 
-#define SHORTCUTS 8192
-extern Shortcut shortcuts[SHORTCUTS] HIDDEN;
+typedef struct FlatMap {
+    size_t first_frame;
+    size_t frames;
+    MapEntry *entries;
+} FlatMap;
 
-/* The same for all the granules of a stretch, never 0, and different for a misaligned address. */
-static inline uintptr_t stretch_key(const void *address) {
-    return (uintptr_t)address | (STRETCH_SIZE - GRANULE);
+extern FlatMap flat_map HIDDEN;
+
+/* NULL outside the flat table. */
+static ALWAYS_INLINE MapEntry *flat_entry(const void *address) {
+    size_t frames = LOAD_ACQUIRE(flat_map.frames);
+    size_t index = (uintptr_t)address / FRAME_SIZE - LOAD(flat_map.first_frame);
+    if (UNLIKELY(index >= frames))
+        return NULL;
+    MapEntry *entry = flat_map.entries + index;
+    ASSUME(entry);
+    return entry;
 }
 
-static inline Shortcut *shortcut_for(const void *address) {
-    return &shortcuts[(uintptr_t)address / STRETCH_SIZE % SHORTCUTS];
+#define MAP_FANOUT 2048
+#define MAP_ROOTS 4096 /* for addresses of 48 bits */
+#define LEAF_SPAN (MAP_FANOUT * FRAME_SIZE)
+#define BRANCH_SPAN (MAP_FANOUT * LEAF_SPAN)
+
+/* A root leads to a branch, and that to a leaf of entries. */
+extern MapEntry **map_roots[MAP_ROOTS] HIDDEN;
+
+/* NULL for an address that is nowhere near the heap. */
+static ALWAYS_INLINE MapEntry *map_entry(const void *address) {
+    size_t root = (uintptr_t)address / BRANCH_SPAN;
+    MapEntry **branch = LIKELY(root < MAP_ROOTS) ? LOAD_ACQUIRE(map_roots[root]) : NULL;
+    MapEntry *leaf =
+        LIKELY(branch) ? LOAD_ACQUIRE(branch[(uintptr_t)address / LEAF_SPAN % MAP_FANOUT]) : NULL;
+    return LIKELY(leaf) ? leaf + (uintptr_t)address / FRAME_SIZE % MAP_FANOUT : NULL;
 }
 
-/* These give NULL for a misaligned address, and for one that is nowhere near the heap. */
-Site *site_find(const void *address);
-
-static inline Window *window_find(const void *address) {
-    const Shortcut *shortcut = shortcut_for(address);
-    uintptr_t key = LOAD_ACQUIRE(shortcut->key);
-    if (LIKELY(key == stretch_key(address)))
-        return shortcut->window;
-    const Site *site = key ? site_find(address) : NULL;
-    return site ? LOAD_ACQUIRE(site->window) : NULL;
+static ALWAYS_INLINE Frame entry_frame(const MapEntry *entry) {
+    return (Frame){LOAD_ACQUIRE(entry->frame.word)};
 }
 
-static inline size_t frame_index(const void *address) {
-    return (uintptr_t)address % STRETCH_SIZE / FRAME_SIZE;
+static ALWAYS_INLINE Frame frame_at(const void *address) {
+    const MapEntry *entry = flat_entry(address) ?: map_entry(address);
+    return LIKELY(entry) ? entry_frame(entry) : (Frame){0};
 }
 
-static inline size_t granule_index(const void *address) {
-    return (uintptr_t)address % STRETCH_SIZE / GRANULE;
+/* The map covers the address. */
+static inline void frame_set(const void *address, Frame frame) {
+    STORE_RELEASE(map_entry(address)->frame.word, frame.word);
 }
 
-static inline size_t word_index(const void *address) {
-    return granule_index(address) / WORD_BITS;
+/* Whether the frame describes a block of this kind that starts exactly at `p`. */
+static ALWAYS_INLINE bool frame_starts(Frame frame, FrameKind kind, const void *p) {
+    return frame.kind == kind && frame.large.offset * GRANULE == (uintptr_t)p % FRAME_SIZE;
 }
 
-static inline uint64_t granule_bit(const void *address) {
-    return bit_of((uintptr_t)address / GRANULE);
-}
+/* Makes the map cover an address, and returns its entry. NULL when the kernel has no memory. */
+MapEntry *map_cover(const void *address, bool is_in_first_heap);
 
-/* These find or make it. NULL when the kernel has no memory. */
-Site *site_ensure(const void *address);
-Window *window_ensure(const void *address);
-Recuts *recuts_ensure(const void *address);
+/* For a caller that learns the address only when it cannot turn back. After a successful reserve,
+ * which locks the map, the second of these unlocks it and cannot fail. */
+bool map_reserve(void);
+void map_cover_from_reserve(const void *address);
 
-/* Sets sites aside for a caller that cannot turn back if site_ensure fails. */
-bool site_reserve(void);
+/* The start of the next frame of this kind, from the one that holds `address` on; or NULL. */
+char *map_next(const void *address, FrameKind kind);
 
-/* The start of the list of all sites. */
-Site *site_newest(void);
+/* Releases the part of the map that describes nothing but these pages, which hold no block. */
+void map_release(Span pages);
 
-/* Releases the windows of the whole stretches among these pages, none of which holds a block. */
-void address_map_release(Span pages);
-
-size_t address_map_resident_bytes(void);
+size_t map_resident_bytes(void);

@@ -10,7 +10,7 @@
 #include "options/options.h"
 
 /* The kernel places mappings from the top of the address space down. Heaps start far below, and
- * some 25 GiB apart on x86-64, a distance that spreads them over the address map's buckets. */
+ * some 25 GiB apart on x86-64. */
 #define ROOMS_IN_ADDRESS_SPACE 5300
 #define FIRST_ROOM 64
 #define ROOMS 1024

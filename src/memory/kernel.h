@@ -11,6 +11,9 @@
 #define MADV_POPULATE_WRITE 23
 #endif
 
+/* Where ordinary pages are 4 KiB. Elsewhere it is only the unit in which heaps grow and shrink. */
+#define HUGE_PAGE_SIZE (2 * MIB)
+
 typedef enum SystemCall {
     CALL_BRK,
     CALL_MMAP,

@@ -13,7 +13,6 @@ Ledger ledger;
 void ledger_start(void) {
     ledger.most_slack = min_size(MOST_SLACK, options.retain / 256);
     ledger.trim_threshold = NO_TRIM_THRESHOLD;
-    ledger.next_peak = MIB;
 }
 
 void ledger_set_trim_threshold(size_t bytes) {
@@ -30,7 +29,8 @@ Bounds ledger_bounds(void) {
     size_t threshold = LOAD(ledger.trim_threshold);
     if (threshold == NO_TRIM_THRESHOLD)
         return (Bounds){all, all, all};
-    return (Bounds){all + threshold, threshold, WORKING_MEMORY + ledger_total(IN_BINS) + threshold};
+    return (Bounds){all + threshold, threshold,
+                    WORKING_MEMORY + ledger_total(IN_CACHES) + threshold};
 }
 
 size_t ledger_overshoot(void) {
@@ -44,7 +44,7 @@ static size_t idle_allowance(void) {
     return min_size(min_size(options.retain, AUTOMATIC_BOUND), LOAD(ledger.trim_threshold));
 }
 
-size_t ledger_bin_bound(void) {
+size_t ledger_cache_bound(void) {
     return max_size(idle_allowance() / (idle_allowance() < AUTOMATIC_BOUND ? 4 : 2),
                     min_size(options.retain / 4, WORKING_MEMORY));
 }
@@ -65,7 +65,7 @@ void ledger_change(Item item, size_t from, size_t to) {
     if ((item >= IN_USE) == (to > from))
         return;
     size_t overshoot = ledger_overshoot();
-    if (overshoot > LOAD(ledger.leeway) || ledger_total(DIRTY) > LOAD(ledger.next_peak))
+    if (overshoot > LOAD(ledger.leeway))
         __atomic_store_n(&ledger.is_due, true, __ATOMIC_SEQ_CST);
     else if (overshoot == 0 && LOAD(ledger.leeway) > 0)
         STORE(ledger.leeway, 0);

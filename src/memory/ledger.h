@@ -8,9 +8,9 @@
 #include "options/options.h"
 
 typedef enum Item {
-    IDLE,     /* free pages that any thread can release under their heap's lock */
-    IN_SLABS, /* free bytes of slabs whose pages have not been looked at */
-    IN_BINS,  /* the bins at their capacity, and the threads' tables */
+    IDLE,      /* free pages that any thread can release under their heap's lock */
+    IN_SLABS,  /* free bytes of slabs whose pages have not been looked at */
+    IN_CACHES, /* the bins at their capacity, and the threads' tables */
     RETAINED_ITEMS,
     DIRTY = RETAINED_ITEMS, /* all that may be resident, in use or not */
     REFAULTED,              /* ever used again after a release */
@@ -30,7 +30,6 @@ typedef struct Ledger {
     /* These change seldom and are read often, so they have a cache line of their own. */
     _Alignas(64) bool is_due;
     size_t most_slack;
-    size_t next_peak;  /* passing this many dirty bytes is due too */
     size_t leeway;     /* by how much the bounds could not be kept at the last try */
     unsigned squeezes; /* how often the bounds have had to be enforced */
     size_t trim_threshold;
@@ -49,7 +48,7 @@ static inline size_t ledger_total(Item item) {
 }
 
 static inline size_t ledger_retained(void) {
-    return ledger_total(IDLE) + ledger_total(IN_SLABS) + ledger_total(IN_BINS);
+    return ledger_total(IDLE) + ledger_total(IN_SLABS) + ledger_total(IN_CACHES);
 }
 
 /* Changes a total directly, for memory that has no account. */
@@ -78,10 +77,7 @@ Bounds ledger_bounds(void);
 size_t ledger_overshoot(void);
 
 /* How much one thread's bins may hold. */
-size_t ledger_bin_bound(void);
+size_t ledger_cache_bound(void);
 
 /* Whether enough may be retained for memory to be made resident ahead of its use. */
 bool ledger_allows_reserves(void);
-
-/* Slabs cannot work without some free slots. */
-#define LEAST_RETAINED_FOR_SLABS (4 * MIB)

@@ -5,19 +5,19 @@
 #include "memory/huge_pages.h"
 
 static size_t page_words(size_t capacity) {
-    return bitmap_bytes((capacity + 2 * STRETCH_SIZE) >> page_shift) / sizeof(uint64_t);
+    return bitmap_bytes((capacity + 2 * HUGE_PAGE_SIZE) >> page_shift) / sizeof(uint64_t);
 }
 
-static size_t stretch_words(size_t capacity) {
-    return bitmap_bytes(capacity / STRETCH_SIZE + 3) / sizeof(uint64_t);
+static size_t huge_page_words(size_t capacity) {
+    return bitmap_bytes(capacity / HUGE_PAGE_SIZE + 3) / sizeof(uint64_t);
 }
 
 size_t page_map_storage_size(size_t capacity) {
-    return 2 * (page_words(capacity) + stretch_words(capacity)) * sizeof(uint64_t);
+    return 2 * (page_words(capacity) + huge_page_words(capacity)) * sizeof(uint64_t);
 }
 
 void page_map_init(PageMap *map, char *start, PageCounts *counts, bool shuns_huge_pages) {
-    *map = (PageMap){.base = align_down(start, STRETCH_SIZE),
+    *map = (PageMap){.base = align_down(start, HUGE_PAGE_SIZE),
                      .mapped = {start, start},
                      .idle_from = SIZE_MAX,
                      .shuns_huge_pages = shuns_huge_pages,
@@ -28,7 +28,7 @@ void page_map_move(PageMap *map, void *storage, size_t capacity) {
     uint64_t **bitmaps[] = {&map->used, &map->dirty, &map->advised, &map->unsplit};
     uint64_t *next = storage;
     for (size_t i = 0; i < COUNT_OF(bitmaps); i++) {
-        size_t (*words)(size_t) = i < 2 ? page_words : stretch_words;
+        size_t (*words)(size_t) = i < 2 ? page_words : huge_page_words;
         if (*bitmaps[i])
             memcpy(next, *bitmaps[i], words(span_size(map->mapped)) * sizeof *next);
         *bitmaps[i] = next;
@@ -56,7 +56,7 @@ static void note_idle(PageMap *map, size_t from, size_t to) {
 }
 
 static NOINLINE void claim_clean(PageMap *map, size_t from, size_t to, Span dense) {
-    size_t step = pages_per_stretch();
+    size_t step = pages_per_huge_page();
     for (size_t first = round_down(from, step); first < to; first += step) {
         /* A huge page is resident as a whole. */
         if (bitmap_find(map->dirty, first, first + step, true) == first + step &&
@@ -104,7 +104,7 @@ static void cut(PageMap *map, char *end) {
     size_t dirty = bitmap_clear(map->dirty, from, to);
     map->counts->dirty -= dirty << page_shift;
     map->counts->idle -= (dirty - used) << page_shift;
-    bitmap_clear(map->advised, from / pages_per_stretch(), to / pages_per_stretch() + 1);
+    bitmap_clear(map->advised, from / pages_per_huge_page(), to / pages_per_huge_page() + 1);
     map->released += dirty;
     map->idle_to = min_size(map->idle_to, from);
     map->fresh_from = min_size(map->fresh_from, from);
@@ -133,12 +133,9 @@ CleanPages page_map_longest_clean(const PageMap *map, Span span) {
     return longest;
 }
 
-size_t page_map_dirty_bytes(const PageMap *map, Span span) {
-    size_t pages = 0;
-    size_t end = page_floor(map, span.end);
-    for (size_t page = page_ceiling(map, span.start); page < end; page++)
-        pages += bitmap_test(map->dirty, page);
-    return pages << page_shift;
+bool page_map_is_dirty(const PageMap *map, Span span) {
+    size_t end = page_ceiling(map, span.end);
+    return bitmap_find(map->dirty, page_floor(map, span.start), end, false) == end;
 }
 
 char *page_map_dirty_end(const PageMap *map) {

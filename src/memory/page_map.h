@@ -7,6 +7,7 @@
  * The caller serialises access. */
 #pragma once
 
+#include "base/bitmap.h"
 #include "memory/address_map.h"
 #include "memory/kernel.h"
 
@@ -45,8 +46,8 @@ static inline Span page_span(const PageMap *map, size_t from, size_t to) {
     return (Span){map->base + (from << page_shift), map->base + (to << page_shift)};
 }
 
-static inline size_t pages_per_stretch(void) {
-    return STRETCH_SIZE >> page_shift;
+static inline size_t pages_per_huge_page(void) {
+    return HUGE_PAGE_SIZE >> page_shift;
 }
 
 /* The zeroed storage that a map needs in order to cover this many bytes. */
@@ -76,7 +77,8 @@ typedef struct CleanPages {
 /* The longest run of clean pages in the span. */
 CleanPages page_map_longest_clean(const PageMap *map, Span span);
 
-size_t page_map_dirty_bytes(const PageMap *map, Span span);
+/* Whether no page under the span is clean. */
+bool page_map_is_dirty(const PageMap *map, Span span);
 
 /* Where the last page that is not clean ends. */
 char *page_map_dirty_end(const PageMap *map);

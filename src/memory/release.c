@@ -17,7 +17,7 @@ static size_t release_pages(PageMap *map, size_t from, size_t to) {
         page_map_claim(map, pages, (Span){0});
         return 0;
     }
-    address_map_release(pages);
+    map_release(pages);
     size_t bytes = bitmap_clear(map->dirty, from, to) << page_shift;
     map->released += bytes >> page_shift;
     map->counts->dirty -= bytes;
@@ -26,9 +26,9 @@ static size_t release_pages(PageMap *map, size_t from, size_t to) {
 }
 
 static size_t release_run(PageMap *map, size_t from, size_t to) {
-    if (from % pages_per_stretch() != 0)
+    if (from % pages_per_huge_page() != 0)
         huge_pages_break_up(map, from);
-    if (to % pages_per_stretch() != 0)
+    if (to % pages_per_huge_page() != 0)
         huge_pages_break_up(map, to - 1);
     return release_pages(map, from, to);
 }
@@ -38,9 +38,9 @@ static size_t grain_at(const PageMap *map, size_t page, Reach reach) {
     if (reach == EVERY_PAGE)
         return 1;
     /* Between large blocks, the highest holes are the last that first fit will want again. */
-    bool is_kept_whole = (reach == WHOLE_STRETCHES && map->shuns_huge_pages) ||
-                         bitmap_test(map->advised, page / pages_per_stretch());
-    return (is_kept_whole ? STRETCH_SIZE : LONG_RUN) >> page_shift;
+    bool is_kept_whole = (reach == WHOLE_HUGE_PAGES && map->shuns_huge_pages) ||
+                         bitmap_test(map->advised, page / pages_per_huge_page());
+    return (is_kept_whole ? HUGE_PAGE_SIZE : LONG_RUN) >> page_shift;
 }
 
 size_t release_idle_pages(PageMap *map, size_t wanted, Reach reach) {
@@ -55,8 +55,8 @@ size_t release_idle_pages(PageMap *map, size_t wanted, Reach reach) {
         /* Take in the clean pages around, to join runs and to make whole stretches. */
         size_t enough =
             max_size(excess(cursor, ((wanted - released) >> page_shift) + 1), map->idle_from);
-        size_t floor = max_size(round_down(enough, pages_per_stretch()), lowest);
-        size_t ceiling = min_size(round_up(cursor, pages_per_stretch()), highest);
+        size_t floor = max_size(round_down(enough, pages_per_huge_page()), lowest);
+        size_t ceiling = min_size(round_up(cursor, pages_per_huge_page()), highest);
         size_t to = bitmap_find(map->used, cursor, ceiling, true);
         to = round_down(to, grain_at(map, to - 1, reach));
         cursor = bitmap_end(map->used, NULL, floor, cursor);

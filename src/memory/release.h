@@ -5,7 +5,7 @@
 
 /* Which runs of idle pages to take, from the cheapest to get back to the dearest. */
 typedef enum Reach {
-    WHOLE_STRETCHES,
+    WHOLE_HUGE_PAGES,
     LONG_RUNS, /* but none that would break up a huge page of ours */
     EVERY_PAGE,
 } Reach;

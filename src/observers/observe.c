@@ -30,7 +30,7 @@ static ALWAYS_INLINE bool needs_sizes(void) {
 AT_START Diversion observe_diversion(void) {
     if (needs_sizes() || options_trace_every_block())
         return DIVERT_BOTH;
-    /* A sampled block is never a slot, so frees of slots need no watching. */
+    /* A sampled block never has a class, so frees into the cache need no watching. */
     return is_profiling() || options.check || options.fail_at ? DIVERT_MALLOC : DIVERT_NOTHING;
 }
 
@@ -41,7 +41,7 @@ AT_START bool observe_only_samples(void) {
 static void allow_skipping(void) {
     size_t largest =
         is_profiling() ? min_size(excess(sampler_interval(), 1), LARGEST_SLOT) : LARGEST_SLOT;
-    locals.largest_skipped = locals.bins && observe_only_samples() ? largest : 0;
+    locals.largest_skipped = locals.thread && observe_only_samples() ? largest : 0;
     if (!is_profiling())
         locals.to_skip.bytes = LONGEST_COUNTDOWN;
     if (!options.check)
@@ -64,9 +64,9 @@ static void fill_new(char *p, size_t from, size_t usable) {
         memset(p + from, options.fill == FILL_JUNK ? JUNK_IN_NEW : 0, usable - from);
 }
 
-/* A huge block is about to be unmapped. */
+/* A mapped block is about to be unmapped. */
 static void fill_freed(char *p, size_t from, Found found) {
-    if (options.fill == FILL_JUNK && found.tier != TIER_HUGE && from < found.usable)
+    if (options.fill == FILL_JUNK && found.tier != TIER_MAPPED && from < found.usable)
         memset(p + from, JUNK_IN_FREED, found.usable - from);
 }
 
@@ -105,7 +105,6 @@ static void *record(void *p, size_t size, size_t weight, Trace *trace) {
     return p;
 }
 
-/* A signal handler may have interrupted the fast path. */
 static void *allocate_own(const Request *request) {
     void *p = process_allocate_block(request);
     annotate_allocated(p, request->size, request->zeroed);
@@ -122,7 +121,7 @@ void *observed_allocate(const Request *request, const void *caller) {
 }
 
 Fault observed_free(void *p, const void *caller) {
-    Found found = {TIER_NONE, 0, NULL};
+    Found found = {TIER_NONE};
     if (needs_sizes()) {
         found = checked_find(p);
         if (found.tier == TIER_NONE)
@@ -141,7 +140,7 @@ Fault observed_free(void *p, const void *caller) {
 
 static void *resize(char *p, Found found, size_t size, Trace *trace) {
     /* The new size is known only afterwards, so reserve the most that it can be under a limit. */
-    size_t most = found.tier == TIER_HUGE ? round_up(size, page_size) : block_size_for(size);
+    size_t most = found.tier == TIER_MAPPED ? round_up(size, page_size) : block_size_for(size);
     size_t reserved = size > found.usable ? most : found.usable;
     if (tally_is_kept() && !tally_exchange(found.usable, reserved))
         return NULL;
@@ -183,13 +182,13 @@ void *observed_reallocate(void *p, Found found, size_t size, const void *caller)
         return record(NULL, size, 0, &trace);
     size_t weight = weigh(size);
     Record before = tracker_remove(p);
-    void *result = weight && found.tier == TIER_SLOT ? NULL : resize(p, found, size, &trace);
+    void *result = weight && found.has_class ? NULL : resize(p, found, size, &trace);
     if (!result)
         result = move(p, found, size, weight, &trace);
     if (!result && size <= found.usable) {
         fill_new(p, size, found.usable);
         result = p;
-        weight = found.tier == TIER_SLOT ? 0 : weight;
+        weight = found.has_class ? 0 : weight;
     }
     if (!result)
         tracker_restore(&before);

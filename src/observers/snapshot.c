@@ -7,6 +7,7 @@
 #include "memory/kernel.h"
 #include "observers/rss.h"
 #include "observers/tally.h"
+#include "page_heap/records.h"
 #include "process/survey.h"
 
 #define FORMAT_VERSION 1
@@ -117,20 +118,13 @@ static int add_block(Span block, bool is_used, void *context) {
 
 /* Within one cell the order does not matter, so such slots need only be counted. */
 static bool add_slots_at_once(Snapshot *snapshot, const SlabView *slab) {
-    if (span_size(slab->span) > FRAME_SIZE)
+    if (span_size(slab->span) > FRAME_SIZE || slab->has_survivors)
         return false;
-    size_t live = 0;
-    size_t slots = 0;
-    for (size_t word = 0; word < FRAME_WORDS; word++) {
-        if (slab->survivor_starts[word])
-            return false;
-        live += count_bits(slab->live[word]);
-        slots += count_bits(slab->starts[word]);
-    }
+    size_t live = slab->live_blocks;
     snapshot->blocks[size_bucket(slab->slot_size)] += live;
     snapshot->bytes[size_bucket(slab->slot_size)] += live * slab->slot_size;
     advance(snapshot, slab->span.start + live * slab->slot_size, &snapshot->cell.used);
-    advance(snapshot, slab->span.start + slots * slab->slot_size, &snapshot->cell.free);
+    advance(snapshot, slab->span.start + slab->blocks * slab->slot_size, &snapshot->cell.free);
     return true;
 }
 
@@ -152,7 +146,7 @@ static int add_piece(const Piece *piece, void *context) {
     }
     snapshot->area_end = piece->area.end;
     advance(snapshot, piece->payload.start, NULL);
-    bool is_slab = piece->kind == PIECE_SLAB && piece->slab->slot_size <= LARGEST_SLOT;
+    bool is_slab = piece->kind == PIECE_SLAB;
     snapshot->slot_size = is_slab ? piece->slab->slot_size : 0;
     if (!is_slab || !add_slots_at_once(snapshot, piece->slab))
         survey_blocks_of(piece, add_block, snapshot);
@@ -194,7 +188,7 @@ void snapshot_write(Writer *writer, const char *moment) {
                  options.core_mode ? "core" : "fast");
     Rss rss = rss_read();
     writer_print(writer, "rss %zu\nrss-files %zu\nrss-address-map %zu\n", rss.all, rss.of_files,
-                 address_map_resident_bytes());
+                 map_resident_bytes() + records_resident_bytes());
 
     static Snapshot snapshot; /* under the dump lock */
     snapshot = (Snapshot){.writer = writer};

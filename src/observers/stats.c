@@ -23,7 +23,7 @@ static void print_bytes(Writer *writer, const char *name, size_t bytes, const ch
 
 /* The part of the resident heap that is neither live nor free in whole pages or in a bin. */
 static size_t fragmentation_per_mille(const Statistics *stats) {
-    size_t kept = stats->usage.idle_bytes + stats->usage.binned_bytes;
+    size_t kept = stats->usage.idle_bytes + stats->usage.cached_bytes;
     size_t wasted = excess(stats->usage.dirty_bytes, stats->usage.live_bytes + kept);
     return wasted * 1000 / max_size(stats->usage.dirty_bytes, 1);
 }

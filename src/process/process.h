@@ -1,10 +1,10 @@
 /* The process heap: picks the tier for a request, and finds the tier of a pointer.
  *
- *   a size that the thread uses often, up to 4 MiB   a slot, by way of its bin
- *   any other up to 32 MiB                           a block of the thread's arena
- *   above                                            a mapping of its own
+ *   up to 60 KiB   a slot, by way of the thread's cache
+ *   up to 32 MiB   a block of the arena's heap; the cache keeps sizes that come again and again
+ *   above          a mapping of its own
  *
- * In core mode, the main arena's one heap serves everything. */
+ * In core mode, the first arena's heap serves everything. */
 #pragma once
 
 #include "threads/thread.h"
@@ -12,24 +12,18 @@
 /* NULL when there is no memory, even after trimming. */
 void *process_allocate(const Request *request);
 
-/* The same, but never a slot: it leaves the bins alone, and its free misses the fast path. */
+/* The same, but with no class: it leaves the cache alone, and its free misses the fast path. */
 void *process_allocate_block(const Request *request);
-
-/* Only a slot: NULL unless the thread has, or has now earned, a bin for the size. */
-void *process_allocate_slot(const Request *request);
 
 /* Changes nothing when `p` is no live block. */
 Fault process_free(void *p);
 
-/* The same, but false unless it is a live slot. */
-bool process_free_slot(void *p);
-
-typedef enum Tier { TIER_NONE, TIER_SLOT, TIER_BLOCK, TIER_HUGE } Tier;
+typedef enum Tier { TIER_NONE, TIER_SLOT, TIER_BLOCK, TIER_MAPPED } Tier;
 
 typedef struct Found {
-    Tier tier; /* TIER_NONE if the pointer is no live block */
+    Tier tier;      /* TIER_NONE if the pointer is no live block */
+    bool has_class; /* so a cache may take it, unseen by the observers */
     size_t usable;
-    Slab *slab;
 } Found;
 
 /* Safe on any address. */

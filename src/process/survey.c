@@ -1,8 +1,8 @@
 #include "process/survey.h"
 
-#include "arenas/huge.h"
+#include "page_heap/mapped.h"
 
-/* `piece` is a chunk or a large slab. Its slabs may have changed since its header was read. */
+/* `piece` is a chunk. Its slabs may have changed since its header was read. */
 static int visit_slabs(Piece piece, PieceVisitor visit, void *context) {
     Span rest = piece.payload;
     int result = 0;
@@ -28,11 +28,12 @@ static int visit_slabs(Piece piece, PieceVisitor visit, void *context) {
 
 static int visit_batch(const ExtentBatch *batch, PieceVisitor visit, void *context) {
     for (const Extent *extent = batch->extents; extent < batch->extents + batch->count; extent++) {
-        Piece piece = {.kind = extent->is_free ? PIECE_FREE : PIECE_LIVE,
+        bool has_slabs = !extent->is_free && extent->role == ROLE_CHUNK;
+        bool is_free = extent->is_free || large_is_cached(extent->payload);
+        Piece piece = {.kind = is_free ? PIECE_FREE : PIECE_LIVE,
                        .payload = {extent->payload, extent->payload + extent->usable},
                        .area_kind = batch->on_break ? AREA_BREAK : AREA_MAPPING,
                        .area = batch->region};
-        bool has_slabs = !extent->is_free && extent->role != ROLE_LIVE;
         int result = has_slabs ? visit_slabs(piece, visit, context) : visit(&piece, context);
         if (result != 0)
             return result;
@@ -76,14 +77,16 @@ static Heap *next_arena(const char *from, Span *region) {
 static int visit_process(PieceVisitor visit, void *context) {
     char *cursor = NULL;
     int result = 0;
-    while (result == 0) {
+    for (Span mapped = mapped_from(NULL); result == 0;) {
         Span region;
         Heap *arena = next_arena(cursor, &region);
-        Span huge = huge_from(cursor);
-        if (huge.start && (!arena || huge.start < region.start)) {
-            if (huge.start >= cursor)
-                result = visit(&(Piece){PIECE_LIVE, huge, NULL, AREA_HUGE, huge}, context);
-            cursor = huge.end;
+        if (mapped.start && (!arena || mapped.start < region.start)) {
+            if (mapped.start >= cursor) {
+                result =
+                    visit(&(Piece){PIECE_LIVE, mapped, NULL, AREA_MAPPED_BLOCK, mapped}, context);
+                cursor = mapped.end;
+            }
+            mapped = mapped_from(mapped.end);
         } else if (arena) {
             result = visit_heap(arena, &cursor, true, visit, context);
         } else {
@@ -134,7 +137,7 @@ size_t survey_resident_bytes(void) {
     Span area;
     for (char *from = NULL; next_arena(from, &area); from = area.end)
         bytes += kernel_resident_bytes(area);
-    for (area = huge_from(NULL); area.start; area = huge_from(area.end))
+    for (area = mapped_from(NULL); area.start; area = mapped_from(area.end))
         bytes += kernel_resident_bytes(area);
     return bytes;
 }

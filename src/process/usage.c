@@ -1,8 +1,6 @@
 #include "process/usage.h"
 
-#include "arenas/huge.h"
-#include "slabs/orphans.h"
-#include "slabs/settle.h"
+#include "page_heap/mapped.h"
 #include "threads/thread.h"
 
 static void add_heap(Usage *usage, Heap *heap) {
@@ -22,33 +20,38 @@ static void add_heap(Usage *usage, Heap *heap) {
     heap_unlock(heap);
 }
 
-static void add_owner(Usage *usage, Owner *owner) {
-    /* This counts what other threads have freed, in the slabs that they were in since last time. */
-    settle_roll(owner, ROLL_FLAGGED, SIZE_MAX);
-    if (!owner_lock(owner))
+static void add_arena(Usage *usage, Arena *arena) {
+    arena_lock(arena);
+    usage->live_bytes += arena->used_bytes;
+    usage->live_blocks += arena->used_blocks;
+    arena_unlock(arena);
+}
+
+/* To the arenas and the heaps, what waits in a cache is in use. */
+static void subtract_cache(Usage *usage, const Cache *cache) {
+    if (LOAD(cache->account.posted[IN_CACHES]) == 0 || !LOAD(cache->has_thread))
         return;
-    size_t bytes = 0;
-    size_t blocks = 0;
-    for (size_t size_class = 0; owner->bin_charge > 0 && size_class < CLASS_COUNT; size_class++) {
-        size_t binned =
-            (size_t)(LOAD(owner->bins[size_class].top) - owner->classes[size_class].base);
-        bytes += binned > 0 ? binned * class_size(size_class) : 0;
-        blocks += binned;
+    size_t bytes = LOAD(cache->outbound_bytes);
+    size_t blocks = bin_count(&cache->outbound);
+    for (size_t size_class = 1; size_class < CLASS_COUNT; size_class++) {
+        size_t count = bin_count(&cache->bins[size_class]);
+        bytes += count > 0 ? count * class_size(size_class) : 0;
+        blocks += count;
     }
-    usage->live_bytes += excess(owner->in_use, bytes);
-    usage->live_blocks += excess(owner->blocks, blocks);
-    usage->binned_bytes += bytes;
-    owner_unlock(owner);
+    usage->live_bytes = max_size(excess(usage->live_bytes, bytes), usage->mapped_block_bytes);
+    usage->live_blocks = excess(usage->live_blocks, blocks);
+    usage->cached_bytes += bytes;
 }
 
 Usage usage_now(void) {
-    size_t bytes = LOAD(huge_totals.bytes);
-    size_t blocks = LOAD(huge_totals.blocks);
-    Usage usage = {bytes, blocks, .huge_bytes = bytes, blocks, bytes, bytes};
-    add_owner(&usage, orphanage());
-    EACH_THREAD (thread)
-        add_owner(&usage, &thread->stock.owner);
+    size_t bytes = LOAD(mapped_totals.bytes);
+    size_t blocks = LOAD(mapped_totals.blocks);
+    Usage usage = {bytes, blocks, .mapped_block_bytes = bytes, blocks, bytes, bytes};
     EACH_HEAP (heap)
         add_heap(&usage, heap);
+    EACH_ARENA (arena)
+        add_arena(&usage, arena);
+    EACH_THREAD (thread)
+        subtract_cache(&usage, &thread->cache);
     return usage;
 }

@@ -8,10 +8,10 @@
 typedef struct Usage {
     size_t live_bytes;
     size_t live_blocks;
-    size_t holes;        /* free blocks of the core */
-    size_t binned_bytes; /* free slots that wait in bins */
-    size_t huge_bytes;   /* part of live_bytes */
-    size_t huge_blocks;
+    size_t holes;              /* free blocks of the core */
+    size_t cached_bytes;       /* free slots that wait in bins */
+    size_t mapped_block_bytes; /* part of live_bytes */
+    size_t mapped_blocks;
     size_t mapped_bytes; /* address space, headers included */
     size_t dirty_bytes;  /* the part of that which may be resident */
     size_t idle_bytes;   /* the part of that which is free, in whole pages */

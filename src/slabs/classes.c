@@ -1,44 +1,54 @@
 #include "slabs/classes.h"
 
-/* So many new slabs in a row for one size earn it a class. */
+#include <string.h>
+
+#include "page_heap/chunks.h"
+
+/* A size gets a class once it is ahead of all others in its own by so many new slabs. */
 #define VOTES_FOR_A_CLASS 8
 
-#define FEWEST_SLOTS 4
-#define TOLERATED_WASTE 64 /* one part in so many */
+/* What a slab may waste at its end, and a class must save to be made: one part in so many. */
+#define TOLERATED_WASTE 16
+#define LEAST_SAVING 64
 
-uint8_t class_table[LARGEST_SLOT / GRANULE];
+SizeClass size_classes[CLASS_COUNT];
+uint8_t class_table[LARGEST_SLOT / GRANULE + 1];
 
 /* Racing updates may lose one another, which costs a vote or a second calculation. */
 static struct {
-    uint16_t granules; /* of an exact class; for a regular one, of the size that is ahead */
+    uint16_t candidate; /* in granules */
     uint8_t votes;
     uint8_t frames;
-} classes[CLASS_COUNT];
+} notes[SLOT_CLASSES];
 
-static size_t classes_used = REGULAR_CLASSES;
+static size_t exact_classes_used;
 
-size_t class_size(size_t size_class) {
-    if (size_class <= 32)
-        return size_class * GRANULE;
-    /* The table's entry is read with no ordering, so this may have to wait for the size. */
-    while (size_class >= REGULAR_CLASSES)
-        if (LOAD(classes[size_class].granules))
-            return LOAD(classes[size_class].granules) * GRANULE;
-    return (9 + (size_class - 33) % 8) << (6 + (size_class - 33) / 8);
+static void define_class(size_t size_class, size_t size) {
+    size_classes[size_class] = (SizeClass){size, UINT64_MAX / size + 1};
 }
 
-static size_t choose_frames(size_t size) {
-    if (size <= KIB)
-        return 1;
+void classes_start(void) {
+    size_t size = 0;
+    size_t entries = 0;
+    for (size_t size_class = EXACT_CLASSES + 1; size_class < CLASS_COUNT; size_class++) {
+        size += size < 512 ? GRANULE : (size_t)1 << (floor_log2(size) - 3);
+        define_class(size_class, size);
+        if (size <= LARGEST_SLOT) {
+            memset(class_table + entries, (int)size_class, size / GRANULE + 1 - entries);
+            entries = size / GRANULE + 1;
+        }
+    }
+}
+
+/* The fewest that waste little, since a slab serves no other class until all of it is free. */
+static size_t choose_frames(size_t size_class) {
+    size_t size = class_size(size_class);
     size_t best = MOST_FRAMES;
-    size_t preferred =
-        min_size(round_up(FEWEST_SLOTS * size, FRAME_SIZE) / FRAME_SIZE, MOST_FRAMES);
-    for (size_t i = 0; i < MOST_FRAMES; i++) {
-        size_t frames = (preferred - 1 + i) % MOST_FRAMES + 1;
+    for (size_t frames = 1; frames <= MOST_FRAMES; frames++) {
         size_t bytes = frames * FRAME_SIZE;
         if (bytes < size + HEADER_SIZE) /* a chunk's last frame is that much shorter */
             continue;
-        if (bytes % size <= bytes / TOLERATED_WASTE)
+        if (bytes % size <= bytes / (size_class <= EXACT_CLASSES ? LEAST_SAVING : TOLERATED_WASTE))
             return frames;
         if (bytes % size * best < best * FRAME_SIZE % size * frames)
             best = frames;
@@ -47,24 +57,30 @@ static size_t choose_frames(size_t size) {
 }
 
 size_t class_frames(size_t size_class) {
-    if (LOAD(classes[size_class].frames) == 0)
-        STORE(classes[size_class].frames, (uint8_t)choose_frames(class_size(size_class)));
-    return LOAD(classes[size_class].frames);
+    if (LOAD(notes[size_class].frames) == 0)
+        STORE(notes[size_class].frames, (uint8_t)choose_frames(size_class));
+    return LOAD(notes[size_class].frames);
 }
 
 void class_note_growth(size_t size_class, size_t size) {
     size = round_up(size, GRANULE);
-    if (size_class >= REGULAR_CLASSES || size > LARGEST_SLOT || size <= 512)
+    if (LOAD(notes[size_class].votes) == 0)
+        STORE(notes[size_class].candidate, (uint16_t)(size / GRANULE));
+    if (LOAD(notes[size_class].candidate) != size / GRANULE) {
+        class_note_shrinking(size_class);
         return;
-    bool is_ahead = LOAD(classes[size_class].granules) == size / GRANULE;
-    uint8_t votes = is_ahead ? LOAD(classes[size_class].votes) + 1 : 1;
-    STORE(classes[size_class].granules, (uint16_t)(size / GRANULE));
-    STORE(classes[size_class].votes, votes);
-    if (votes != VOTES_FOR_A_CLASS || class_size(size_class) - size < size / 64)
-        return;
-    size_t exact = ATOMIC_ADD(classes_used, 1) - 1;
-    if (exact < CLASS_COUNT) {
-        STORE(classes[exact].granules, (uint16_t)(size / GRANULE));
-        STORE_RELEASE(class_table[(size - 1) / GRANULE], (uint8_t)exact);
     }
+    size_t votes = (LOAD(notes[size_class].votes) + 1U) % VOTES_FOR_A_CLASS;
+    STORE(notes[size_class].votes, (uint8_t)votes);
+    if (votes != 0 || size == 0 || class_size(size_class) - size <= size / LEAST_SAVING)
+        return;
+    size_t exact = ATOMIC_ADD(exact_classes_used, 1);
+    if (exact <= EXACT_CLASSES) {
+        define_class(exact, size);
+        STORE_RELEASE(class_table[size / GRANULE], (uint8_t)exact);
+    }
+}
+
+void class_note_shrinking(size_t size_class) {
+    STORE(notes[size_class].votes, (uint8_t)excess(LOAD(notes[size_class].votes), 1));
 }

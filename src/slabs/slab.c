@@ -1,80 +1,114 @@
 #include "slabs/slab.h"
 
-#include "arenas/chunks.h"
+#include <string.h>
 
-static void point_frames_at(Window *window, const Slab *slab, size_t value) {
-    size_t first = frame_index(slab->start);
-    for (size_t frame = first; frame < first + slab_frames(slab); frame++) {
-        STORE(window->tags[frame], NULL);
-        STORE_RELEASE(window->slab_frames[frame], (uint8_t)value);
-    }
+#include "slabs/spares.h"
+
+static size_t frames_in(Run run) {
+    return round_up(span_size(run.span), FRAME_SIZE) / FRAME_SIZE;
 }
 
-static Span large_block(Arena *arena, size_t size, const Request *wanted) {
-    /* A slot is cleared whole, where the core would leave clean pages alone. */
-    Request request = {.size = size,
-                       .alignment = wanted->alignment,
-                       .dirty_size = wanted->zeroed ? (uint32_t)wanted->size : 0};
-    char *start = arena_allocate(arena_heap(arena, size), &request, ROLE_SLAB);
-    if (start && !window_ensure(start)) {
-        arena_retire(block_of(start));
-        start = NULL;
-    }
-    return (Span){start, start ? start + size : NULL};
-}
-
-Slab *slab_create(Arena *arena, size_t size_class, const Request *request, bool may_grow) {
-    size_t size = class_size(size_class);
-    Span span = size > LARGEST_SLOT ? large_block(arena, size, request)
-                                    : frames_take(arena, class_frames(size_class),
-                                                  size <= LARGEST_DENSE_SLOT, may_grow);
-    if (!span.start)
+Slab *slab_create(Run run, size_t size_class) {
+    uint32_t size = (uint32_t)class_size(size_class);
+    size_t room = round_up((uint32_t)(frames_in(run) * FRAME_SIZE) / size + 1, STATES_AT_ONCE);
+    Slab *slab = spares_take(size_class, frames_in(run), sizeof(Slab) + room);
+    if (!slab)
         return NULL;
-    Window *window = window_find(span.start);
-    Slab *slab = (Slab *)window->slabs[frame_index(span.start)];
-    slab->start = span.start;
-    slab->bytes = (uint32_t)span_size(span);
-    STORE(slab->slot_size, (uint32_t)size);
-    slab->slots = (uint16_t)(slab->bytes / slab->slot_size);
-    slab->size_class = (uint8_t)size_class;
-    slab->vacated = slab->taken = slab->remote_seen = 0;
-    slab->is_settled = slab->is_recut = false;
-    STORE(slab->has_remote, false);
-    STORE(slab->is_flagged, false);
-    point_frames_at(window, slab, frame_index(span.start) + 1);
+    uint16_t slots = (uint16_t)((uint32_t)span_size(run.span) / size);
+    memcpy(slab,
+           &(Slab){.next = slab,
+                   .run = run,
+                   .slots = slots,
+                   .available = slots,
+                   .size_class = (uint8_t)size_class},
+           sizeof *slab);
+    uint64_t *words = (uint64_t *)slab->states;
+    for (size_t i = 0; i < room / STATES_AT_ONCE; i++)
+        STORE(words[i], EACH_BYTE(STATE_AVAILABLE));
+    for (size_t i = slots; i < room; i++)
+        STORE(slab->states[i], STATE_COVERED);
     return slab;
 }
 
-void slab_forget(Slab *slab) {
-    point_frames_at(window_find(slab->start), slab, 0);
+static void point_frames_at(const Slab *slab, Frame frame) {
+    for (char *at = slab->run.span.start; at < slab->run.span.end; at += FRAME_SIZE) {
+        MapEntry *entry = map_entry(at);
+        STORE(entry->slab_start, (uint32_t)(uintptr_t)slab->run.span.start);
+        STORE_RELEASE(entry->frame.word, frame.word);
+    }
+    if (!__libc_single_threaded)
+        FULL_FENCE();
 }
 
-void slab_destroy(Slab *slab) {
-    slab_forget(slab);
-    if (slab_is_large(slab))
-        arena_retire(block_of(slab->start));
-    else
-        frames_give(slab_span(slab));
+void slab_publish(const Slab *slab) {
+    Frame frame = {.slab.states = (uintptr_t)slab->states};
+    frame.size_class = slab->size_class;
+    frame.kind = (slab->is_swept ? FRAME_SWEPT_SLAB : FRAME_SLAB) + slab->arena;
+    point_frames_at(slab, frame);
 }
 
-void slab_claim(Slab *slab) {
-    if (slab->vacated)
-        frames_claim(slab_span(slab));
+void slab_withdraw(const Slab *slab) {
+    point_frames_at(slab, (Frame){0});
+}
+
+/* The top bit of each byte that is 0. */
+static uint64_t zero_bytes(uint64_t word) {
+    return ~(((word & EACH_BYTE(0x7f)) + EACH_BYTE(0x7f)) | word) & EACH_BYTE(0x80);
+}
+
+static size_t count_bytes(uint64_t top_bits) {
+    return EACH_BYTE(top_bits >> 7) >> 56;
+}
+
+static uint64_t taken_bytes(uint64_t states) {
+    return zero_bytes(states & ~EACH_BYTE(STATE_COVERED)) ^ EACH_BYTE(0x80);
+}
+
+void slab_recount(Slab *slab) {
+    size_t available = 0;
+    size_t taken = 0;
+    for (size_t first = 0; first < slab->slots; first += STATES_AT_ONCE) {
+        uint64_t states = slab_states(slab, first);
+        available += count_bytes(zero_bytes(states));
+        taken += count_bytes(taken_bytes(states));
+    }
+    slab->available = (uint16_t)available;
+    slab->taken = (uint16_t)taken;
+}
+
+size_t slab_take(Slab *slab, Slot *end, size_t wanted, uint8_t mark) {
+    if (UNLIKELY(slab->vacated))
+        run_claim(slab->run);
     slab->vacated = 0;
+    wanted = min_size(wanted, slab->available);
+    size_t size = slab_slot_size(slab);
+    char *start = slab->run.span.start;
+    size_t first = slab->cursor;
+    size_t got = 0;
+    do {
+        uint64_t found = zero_bytes(slab_states(slab, first));
+        for (; found && got < wanted; found &= found - 1, got++) {
+            size_t index = first + lowest_bit(found) / 8;
+            STORE(slab->states[index], mark);
+            *--end = (Slot){start + index * size, &slab->states[index]};
+        }
+        if (!found)
+            first = first + STATES_AT_ONCE < slab->slots ? first + STATES_AT_ONCE : 0;
+    } while (got < wanted && first != slab->cursor);
+    slab->cursor = (uint16_t)first;
+    slab->available -= got;
+    slab->taken += got;
+    if (UNLIKELY(got < wanted))
+        slab_recount(slab);
+    return got;
 }
 
-void slab_take(Slab *slab, Slot *slots, size_t count) {
-    slab_claim(slab);
-    slab->taken += count;
-    Window *window = window_find(slab->start);
-    EACH_WORD (grid, slab) {
-        uint64_t *live_word = &window->live[grid.word];
-        uint64_t available = grid.starts & ~LOAD(*live_word);
-        char *base = slab_address(slab, grid.word, 1);
-        for (; available; available &= available - 1) {
-            slots[--count] = (Slot){base + lowest_bit(available) * GRANULE, live_word};
-            if (count == 0)
-                return;
-        }
+void slab_put(Slab *slab, uint8_t *state) {
+    STORE(*state, STATE_AVAILABLE);
+    if (UNLIKELY(slab->taken == 0)) {
+        slab_recount(slab);
+    } else {
+        slab->taken--;
+        slab->available++;
     }
 }

@@ -1,150 +1,155 @@
-/* A slab is a few frames, cut into headerless slots of one size. A large one is a block of the
- * core, and has one slot. Its record and its bitmaps are in the address map, where no overflow
- * reaches them.
+/* A slab is a run of frames, cut into headerless slots of one size. Each slot has a state byte in
+ * the slab's record, where no overflow reaches it:
  *
- * A slot is available, or taken. A taken slot waits in its owner's bin, or has its bit set in
- * `live`; it then is the program's, unless it has been freed with a bit in `remote`. A word of
- * `live` has one writer: the owner's thread, or if there is none, the holder of the owner's lock.
+ *                 refill          malloc
+ *     available  -------->  mark  ------>  live
+ *                <--------        <------
+ *                  flush           free
  *
- * Unless it says otherwise, a function needs the owner's lock. */
+ * The steps on the left need the lock of the slab's arena, as does every function here that is not
+ * inline. Those on the right are plain stores, which any thread may make. */
 #pragma once
 
+#include "base/list.h"
+#include "page_heap/chunks.h"
 #include "slabs/classes.h"
 
-typedef struct Owner Owner;
-
 typedef struct Slab {
-    Owner *owner; /* NULL while this is no slab; read without the lock */
-    char *start;
-    Link enrolled;
-    Link shelved;
-    uint32_t bytes;
-    uint32_t slot_size; /* read without the lock */
-    uint32_t vacated;   /* one bit for each page that the heap has back as idle */
-    uint32_t charge;    /* this, `in_use` and `blocks` are its part of its owner's sums */
-    uint32_t in_use;
-    uint16_t blocks;
+    Link listed;       /* with its class, while it has a slot available */
+    Link charged;      /* while it counts as retained */
+    struct Slab *next; /* itself, unless it has been recut: see recut.h */
+    Run run;
+    uint32_t vacated; /* one bit for each page that the heap has back as idle */
+    uint32_t epoch;   /* of its arena */
+    uint32_t survivor_bytes;
+    uint16_t survivors;
     uint16_t slots;
-    uint16_t taken;
-    uint16_t remote_seen; /* the remote bits that it had when it was settled */
-    uint16_t survivors;   /* see survivors.h */
-    uint16_t survivor_granules;
+    uint16_t available;
+    uint16_t taken; /* in a cache, or live */
+    uint16_t cursor;
     uint8_t size_class;
-    uint8_t shelf;
-    uint8_t roll;
-    bool is_recut;
-    bool is_settled; /* see settle.h */
-    bool has_remote; /* see remote.h, for these three; the first two are read without the lock */
-    bool is_flagged;
-    bool is_audited;
+    uint8_t arena;
+    uint8_t list;
+    bool is_charged;
+    bool is_swept;                /* see sweep.h */
+    _Alignas(8) uint8_t states[]; /* and at least one STATE_COVERED after them */
 } Slab;
 
-_Static_assert(sizeof(Slab) <= sizeof((Window *)0)->slabs[0], "a slab must fit the address map");
+#define EACH_EARLIER(earlier, slab)                                                                \
+    for (Slab * (earlier) = (slab)->next; (earlier) != (slab); (earlier) = (earlier)->next)
 
-/* A free slot, with its word of the live bitmap so that malloc need not look that up. */
+/* A free slot or large block, with its state so that malloc need not look that up. */
 typedef struct Slot {
     char *address;
-    uint64_t *live_word;
+    uint8_t *state;
 } Slot;
 
-/* The slab on this address's frame, or NULL. Needs no lock. A large slab has only its first frame,
- * and may share that with other blocks. */
-static inline Slab *slab_at(Window *window, const void *address) {
-    size_t first = LOAD_ACQUIRE(window->slab_frames[frame_index(address)]);
-    return first ? (Slab *)window->slabs[first - 1] : NULL;
+static ALWAYS_INLINE bool frame_is_slab(Frame frame) {
+    return frame.kind >= FRAME_SWEPT_SLAB;
 }
 
-/* Right only for a slab's first frame, but that is all that small slots have. */
-static inline void slab_prefetch(const Slot *slot) {
-    const Window *window = (const Window *)(slot->live_word - word_index(slot->address));
-    __builtin_prefetch(window->slabs[frame_index(slot->address)], 1);
-    __builtin_prefetch(window->slabs[frame_index(slot->address)] + 8, 1);
+static ALWAYS_INLINE uint8_t *frame_states(Frame frame) {
+    return (uint8_t *)(uintptr_t)frame.slab.states;
 }
 
-static inline Owner *slab_owner(const Slab *slab) {
-    return LOAD_ACQUIRE(slab->owner);
+static inline Slab *frame_slab(Frame frame) {
+    return CONTAINER_OF(frame_states(frame), Slab, states);
 }
 
-static inline bool slab_is_large(const Slab *slab) {
-    return LOAD(slab->slot_size) > LARGEST_SLOT;
+/* The state of the slot that starts so far into a slab. False if none does. One multiplication
+ * divides: the low half of the product is the remainder, times the reciprocal. */
+static ALWAYS_INLINE bool find_state(uint8_t *states, const uint64_t *reciprocal, size_t offset,
+                                     uint8_t **state) {
+    Product product = multiply(offset, reciprocal);
+    *state = states + product.high;
+    return LIKELY(product.low < *reciprocal);
 }
 
-static inline Span slab_span(const Slab *slab) {
-    return (Span){slab->start, slab->start + slab->bytes};
+/* Whether `p` is a live slot of the slab on its frame, and if so, where its state is. */
+static ALWAYS_INLINE bool slot_is_live(const MapEntry *entry, Frame frame,
+                                       const uint64_t *reciprocal, const void *p, uint8_t **state) {
+    uint32_t offset = (uint32_t)(uintptr_t)p - LOAD(entry->slab_start);
+    return find_state(frame_states(frame), reciprocal, offset, state) &&
+           LIKELY(LOAD(**state) == STATE_LIVE);
 }
 
-/* How many frames lead to it. */
-static inline size_t slab_frames(const Slab *slab) {
-    return slab_is_large(slab) ? 1 : round_up(slab->bytes, FRAME_SIZE) / FRAME_SIZE;
+/* The size of a live slot that is no survivor, and otherwise 0. */
+static ALWAYS_INLINE size_t slot_size_if_live(const void *p) {
+    const MapEntry *entry = flat_entry(p) ?: map_entry(p);
+    Frame frame = LIKELY(entry) ? entry_frame(entry) : (Frame){0};
+    const SizeClass *size_class = &size_classes[frame.size_class];
+    uint8_t *state;
+    return LIKELY(frame_is_slab(frame)) &&
+                   slot_is_live(entry, frame, &size_class->reciprocal, p, &state)
+               ? size_class->size
+               : 0;
 }
 
-#define MOST_SLAB_WORDS (MOST_FRAMES * FRAME_WORDS)
-
-/* One past its last word in the bitmaps. */
-static inline size_t slab_end_word(const Slab *slab) {
-    return word_index(slab->start) + slab_frames(slab) * FRAME_WORDS;
+static inline size_t slab_slot_size(const Slab *slab) {
+    return class_size(slab->size_class);
 }
 
-/* Goes through the words of a bitmap in which slots start. */
-typedef struct Grid {
-    size_t word;
-    uint64_t starts; /* in that word */
-    size_t next;
+static inline size_t slab_bytes(const Slab *slab) {
+    return span_size(slab->run.span);
+}
+
+static inline size_t slab_used_bytes(const Slab *slab) {
+    return slab->taken * slab_slot_size(slab) + slab->survivor_bytes;
+}
+
+static inline bool slab_is_empty(const Slab *slab) {
+    return slab->taken == 0 && slab->next == slab;
+}
+
+typedef struct SlotRange {
+    size_t first;
     size_t end;
-    size_t step;
-    uint64_t pattern;
-    const uint64_t *irregular; /* the starts in a slab that was cut anew */
-} Grid;
+} SlotRange;
 
-static inline Grid grid_of(const Slab *slab) {
-    size_t first = granule_index(slab->start);
-    Grid grid = {.next = first,
-                 .end = first + (slab->bytes - slab->slot_size) / GRANULE + 1,
-                 .step = slab->slot_size / GRANULE,
-                 .pattern = 1,
-                 .irregular =
-                     slab->is_recut ? window_find(slab->start)->recuts->slot_starts : NULL};
-    for (size_t shift = grid.step; shift < WORD_BITS; shift *= 2)
-        grid.pattern |= grid.pattern << shift;
-    return grid;
+static inline SlotRange slab_slots(const Slab *slab) {
+    return (SlotRange){0, slab->slots};
 }
 
-static inline bool grid_advance(Grid *grid) {
-    if (grid->next >= grid->end)
-        return false;
-    grid->word = grid->next / WORD_BITS;
-    if (UNLIKELY(grid->irregular)) {
-        grid->starts = grid->irregular[grid->word];
-        grid->next += WORD_BITS;
-        return true;
+/* The slots that overlap the bytes from `from` up to `to` of the slab. */
+static inline SlotRange slab_slots_over(const Slab *slab, size_t from, size_t to) {
+    const uint64_t *reciprocal = &size_classes[slab->size_class].reciprocal;
+    return (SlotRange){multiply(from, reciprocal).high,
+                       min_size(multiply(to - 1, reciprocal).high + 1, slab->slots)};
+}
+
+#define STATES_AT_ONCE 8
+#define EACH_BYTE(value) (0x0101010101010101ULL * (value))
+
+/* The word of states that holds this slot's. */
+static inline uint64_t slab_states(const Slab *slab, size_t index) {
+    return LOAD(((const uint64_t *)slab->states)[index / STATES_AT_ONCE]);
+}
+
+/* Moves the start of a range to its first slot that is taken. False if none is. */
+static inline bool slab_find_taken(const Slab *slab, SlotRange *range) {
+    for (size_t from = range->first; from < range->end; from = round_up(from + 1, STATES_AT_ONCE)) {
+        uint64_t taken =
+            (slab_states(slab, from) & ~EACH_BYTE(STATE_COVERED)) >> from % STATES_AT_ONCE * 8;
+        if (taken) {
+            range->first = from + lowest_bit(taken) / 8;
+            return range->first < range->end;
+        }
     }
-    grid->starts = grid->pattern << grid->next % WORD_BITS;
-    if (grid->end / WORD_BITS == grid->word)
-        grid->starts &= bit_of(grid->end) - 1;
-    grid->next = grid->word * WORD_BITS + floor_log2(grid->starts) + grid->step;
-    return true;
+    return false;
 }
 
-#define EACH_WORD(grid, slab) for (Grid grid = grid_of(slab); grid_advance(&(grid));)
+/* A record with every slot available, which the address map does not know yet; or NULL. */
+Slab *slab_create(Run run, size_t size_class);
 
-/* The address that the lowest of these bits stands for, in a word of the slab's window. */
-static inline char *slab_address(const Slab *slab, size_t word, uint64_t bits) {
-    return align_down(slab->start, STRETCH_SIZE) + (word * WORD_BITS + lowest_bit(bits)) * GRANULE;
-}
+/* Makes the address map lead to it, as it now is; or to nothing. The first is also a fence: a free
+ * that overlaps with it has either written its state, or sees the change. */
+void slab_publish(const Slab *slab);
+void slab_withdraw(const Slab *slab);
 
-/* A new slab, or NULL. The caller gives it an owner. `request` is for a large one, and
- * `may_grow` for the others. */
-Slab *slab_create(Arena *arena, size_t size_class, const Request *request, bool may_grow);
+/* Works `available` and `taken` out from the states, for when a racing free may have upset them. */
+void slab_recount(Slab *slab);
 
-/* Makes the address map forget a slab that has no owner and no live bits. */
-void slab_forget(Slab *slab);
+/* Marks up to `wanted` available slots, and writes them downwards from `end`. Returns how many. */
+size_t slab_take(Slab *slab, Slot *end, size_t wanted, uint8_t mark);
 
-/* The same, and its memory goes back to the arena. */
-void slab_destroy(Slab *slab);
-
-/* Takes back its vacated pages. */
-void slab_claim(Slab *slab);
-
-/* Takes the `count` lowest available slots, and writes them highest first. The owner's bin holds
- * none of this slab's. */
-void slab_take(Slab *slab, Slot *slots, size_t count);
+void slab_put(Slab *slab, uint8_t *state);

@@ -1,97 +1,106 @@
 #include "slabs/supply.h"
 
-#include "arenas/ahead.h"
-#include "slabs/flush.h"
-#include "slabs/orphans.h"
-#include "slabs/remote.h"
-#include "slabs/stacks.h"
-#include "slabs/survivors.h"
+#include "slabs/recut.h"
 
-#define RECUT_TRIES 4
+/* A slot up to this size is taken to be touched on most of its pages. Buffers of 16 KiB and more
+ * often are not. */
+#define LARGEST_DENSE_SLOT (9 * KIB)
 
-static Slab *first_on(Owner *owner, size_t size_class, Shelf shelf) {
-    return shelved_slab(owner_shelf(owner, size_class, shelf)->first);
+/* An arena keeps so many available bytes of a class for itself, or two that are both busy would
+ * take slabs from each other. */
+#define KEPT_AVAILABLE (64 * KIB)
+
+#define RECUT_TRIES 16
+
+/* The fuller first, so that the others can empty. */
+Slab *supply_own(const Arena *arena, size_t size_class) {
+    return arena_first(arena, size_class, LIST_DENSE)
+               ?: arena_first(arena, size_class, LIST_SPARSE);
 }
 
-static bool has_room(const Slab *slab) {
-    return slab->taken < slab->slots;
+static Slab *create(size_t size_class, size_t frames, bool may_grow) {
+    Run run = run_take(frames, class_size(size_class) <= LARGEST_DENSE_SLOT, may_grow);
+    Slab *slab = run.chunk ? slab_create(run, size_class) : NULL;
+    if (run.chunk && !slab)
+        run_give(run);
+    return slab;
 }
 
-Slab *supply_own(Owner *owner, size_t size_class) {
-    Slab *slab = first_on(owner, size_class, SHELF_PARTIAL);
-    /* The newest with remote frees is left alone: another thread is probably still working through
-     * it, and the two would fight over its bitmaps. */
-    while (!slab && owner_shelf(owner, size_class, SHELF_REMOTE)->count > 1) {
-        slab = first_on(owner, size_class, SHELF_REMOTE);
-        remote_collect(owner, slab);
-        if (slab->taken == 0)
-            remote_note_emptied(owner, slab);
-        /* A large one may lack the alignment that is wanted now. */
-        if (!has_room(slab) || slab_is_large(slab)) {
-            owner_note_free(owner, slab);
-            slab = NULL;
+/* A shorter run than the class would choose is better than new memory. */
+static Slab *create_on_resident_frames(size_t size_class) {
+    Slab *slab = NULL;
+    for (size_t frames = class_frames(size_class);
+         !slab && frames * FRAME_SIZE > class_size(size_class); frames--)
+        slab = create(size_class, frames, false);
+    return slab;
+}
+
+static bool has_plenty(const Arena *arena, size_t size_class) {
+    return LOAD(arena->classes[size_class].available) * class_size(size_class) > KEPT_AVAILABLE;
+}
+
+static size_t next_donor(const Arena *arena, size_t from) {
+    return bitmap_find(arena->donors, from, SLOT_CLASSES, true);
+}
+
+/* Nobody waits for a second arena's lock, so they need no order. */
+static Slab *take_from_another(Arena *arena, size_t size_class) {
+    Slab *slab = NULL;
+    EACH_ARENA (other) {
+        if (slab || other == arena || !has_plenty(other, size_class) || !arena_try_lock(other))
+            continue;
+        slab = arena_first(other, size_class, LIST_SPARSE) ?: supply_own(other, size_class);
+        if (slab) {
+            arena_remove(other, slab);
+            arena_add(arena, slab);
         }
+        arena_unlock(other);
     }
-    return slab ? slab : first_on(owner, size_class, SHELF_SPARSE);
+    return slab;
 }
 
-static size_t next_donor(const Owner *owner, size_t from) {
-    return bitmap_find(owner->crowded, from, CLASS_COUNT, true);
-}
-
-static Slab *recut_spare_slab(Owner *owner, size_t size_class) {
-    for (size_t donor = 0; (donor = next_donor(owner, donor + 1)) < CLASS_COUNT;) {
-        List *sparse = owner_shelf(owner, donor, SHELF_SPARSE);
-        for (size_t i = 0; i < RECUT_TRIES && sparse->count >= CROWDED_SHELF / 2; i++) {
-            Slab *slab = shelved_slab(sparse->first);
-            owner_remove(owner, slab);
-            bool is_recut = survivors_recut(slab, size_class);
-            owner_add(owner, slab);
-            if (is_recut)
-                return slab;
-        }
-        if (sparse->count < CROWDED_SHELF / 2)
-            bitmap_clear(owner->crowded, donor, donor + 1);
+/* Both arenas are locked. A slab that will not do goes to the back of its list. */
+static Slab *recut_from(Arena *arena, Arena *other, size_t size_class) {
+    size_t donor = 0;
+    for (size_t tries = 0; tries < RECUT_TRIES; tries++) {
+        donor = next_donor(other, donor + 1);
+        if (donor == SLOT_CLASSES && (donor = next_donor(other, 0)) == SLOT_CLASSES)
+            break;
+        Slab *old = arena_first(other, donor, LIST_SPARSE);
+        if (slab_bytes(old) < 2 * class_size(size_class))
+            continue;
+        arena_remove(other, old);
+        Slab *slab = donor == size_class ? old : recut(old, size_class);
+        arena_add(slab ? arena : other, slab ? slab : old);
+        if (slab)
+            return slab;
     }
     return NULL;
 }
 
-/* Before the arena grows: slots that may be all that keeps sparse slabs, and deep bins that have
- * stood still since it last grew. A busy one would only fetch its slots again, on other pages. */
-static void flush_hoards(Owner *owner) {
-    for (size_t size_class = 1; size_class < CLASS_COUNT; size_class++) {
-        const Bin *bin = &owner->bins[size_class];
-        size_t size = bin->top ? LOAD(bin->slot_size) : 0;
-        if (size == 0 || size > LARGEST_SLOT)
-            continue;
-        ClassState *state = &owner->classes[size_class];
-        size_t held = (size_t)(bin->top - state->base);
-        if (bitmap_test(owner->crowded, size_class) ||
-            (held > stacks_usual_depth(size) && held == state->held_at_growth))
-            flush_all(owner, size_class);
-        state->held_at_growth = (uint16_t)held;
+static Slab *recut_any(Arena *arena, size_t size_class) {
+    Slab *slab = recut_from(arena, arena, size_class);
+    EACH_ARENA (other) {
+        if (!slab && other != arena && next_donor(other, 0) < SLOT_CLASSES &&
+            arena_try_lock(other)) {
+            slab = recut_from(arena, other, size_class);
+            arena_unlock(other);
+        }
     }
+    return slab;
 }
 
-Slab *supply_new(Owner *owner, Arena *arena, size_t size_class, const Request *request) {
-    Slab *slab;
-    while ((slab = orphans_adopt(owner, size_class)))
-        if (slab_is_large(slab))
-            owner_note_free(owner, slab);
-        else if (has_room(slab))
-            return slab;
-    slab = slab_create(arena, size_class, request, false);
-    if (!slab && request->size <= LARGEST_SLOT && ahead_allows_chunk(request->size)) {
-        flush_hoards(owner);
-        slab = slab_create(arena, size_class, request, false);
-        Slab *recut = slab ? NULL : recut_spare_slab(owner, size_class);
-        if (recut)
-            return recut;
-        slab = slab ? slab : slab_create(arena, size_class, request, true);
+Slab *supply_new(Arena *arena, size_t size_class, size_t size) {
+    Slab *slab = create_on_resident_frames(size_class);
+    if (!slab) {
+        Slab *used = take_from_another(arena, size_class) ?: recut_any(arena, size_class);
+        if (used)
+            return used;
+        slab = create(size_class, class_frames(size_class), true);
     }
     if (slab) {
-        owner_add(owner, slab);
-        class_note_growth(size_class, request->size);
+        arena_add(arena, slab);
+        class_note_growth(size_class, size);
     }
     return slab;
 }

@@ -1,11 +1,12 @@
-/* Chooses the slab that a thread's next slots come from. */
+/* Chooses the slab that an arena's next slots come from. */
 #pragma once
 
-#include "slabs/owner.h"
+#include "slabs/arena.h"
 
-/* One of the owner's own that has a slot available, or NULL; never a large one. The caller is the
- * owner's thread, and holds the lock. */
-Slab *supply_own(Owner *owner, size_t size_class);
+/* One of the arena's own that has a slot available, or NULL. Both of these need its lock. */
+Slab *supply_own(const Arena *arena, size_t size_class);
 
-/* The same from elsewhere: an orphan, free frames, another class's sparse slab, or new memory. */
-Slab *supply_new(Owner *owner, Arena *arena, size_t size_class, const Request *request);
+/* Adds one to the arena, for a request of `size` bytes. Free memory that is resident comes first:
+ * free frames, another arena's slab, a sparse slab of another class. NULL when there is none, and
+ * the process cannot grow. */
+Slab *supply_new(Arena *arena, size_t size_class, size_t size);

@@ -1,82 +1,102 @@
 #include "slabs/view.h"
 
-#include "slabs/owner.h"
+#include "slabs/arena.h"
 
-static Owner *lock_slab_at(const char *start, Slab **slab) {
-    Window *window = window_find(start);
-    *slab = window ? slab_at(window, start) : NULL;
-    Owner *owner = *slab ? owner_lock_of(*slab) : NULL;
-    if (owner && (*slab)->start != start) {
-        owner_unlock(owner);
+static Arena *lock_slab_starting_at(const char *start, Slab **slab) {
+    Arena *arena = arena_lock_slab(start, slab);
+    if (arena && (!arena_has(arena, *slab) || (*slab)->run.span.start != start)) {
+        arena_unlock(arena);
         return NULL;
     }
-    return owner;
+    return arena;
+}
+
+static void add_block(SlabView *view, const Slab *slab, size_t index) {
+    size_t granules = slab_slot_size(slab) / GRANULE;
+    size_t first = index * granules;
+    size_t last = first + granules - 1;
+    bool is_live = LOAD(slab->states[index]) == STATE_LIVE;
+    view->starts[first / WORD_BITS] |= bit_of(first);
+    view->ends[last / WORD_BITS] |= bit_of(last);
+    view->live[first / WORD_BITS] |= is_live ? bit_of(first) : 0;
+    view->blocks++;
+    view->live_blocks += is_live;
 }
 
 bool view_slab(const char *start, SlabView *view) {
     Slab *slab;
-    Owner *owner = lock_slab_at(start, &slab);
-    if (!owner)
+    Arena *arena = lock_slab_starting_at(start, &slab);
+    if (!arena)
         return false;
-    const Window *window = window_find(start);
-    size_t first = word_index(start);
-    *view = (SlabView){.span = slab_span(slab), .slot_size = slab->slot_size};
-    EACH_WORD (grid, slab) {
-        uint64_t freed = slab->has_remote ? LOAD(window->remote[grid.word]) : 0;
-        view->starts[grid.word - first] = grid.starts;
-        view->live[grid.word - first] = LOAD(window->live[grid.word]) & ~freed;
-    }
-    for (size_t word = 0; slab->survivors && first + word < slab_end_word(slab); word++) {
-        view->survivor_starts[word] = window->recuts->survivor_starts[first + word];
-        view->survivor_ends[word] = window->recuts->survivor_ends[first + word];
-        view->starts[word] |= view->survivor_starts[word];
-        view->live[word] |= view->survivor_starts[word];
-    }
-    owner_unlock(owner);
+    *view = (SlabView){.span = slab->run.span,
+                       .slot_size = slab_slot_size(slab),
+                       .has_survivors = slab->next != slab};
+    for (size_t i = 0; i < slab->slots; i++)
+        if (LOAD(slab->states[i]) != STATE_COVERED)
+            add_block(view, slab, i);
+    EACH_EARLIER (earlier, slab)
+        for (SlotRange rest = slab_slots(earlier); slab_find_taken(earlier, &rest); rest.first++)
+            add_block(view, earlier, rest.first);
+    arena_unlock(arena);
     return true;
 }
 
 int view_blocks(const SlabView *view, BlockVisitor visit, void *context) {
-    char *origin = align_down(view->span.start, WORD_BITS * GRANULE);
-    size_t end = COUNT_OF(view->starts) * WORD_BITS;
+    char *origin = view->span.start;
+    size_t end = span_size(view->span) / GRANULE;
     int result = 0;
     for (size_t at = 0; result == 0 && (at = bitmap_find(view->starts, at, end, true)) < end;
          at++) {
-        size_t size = view->slot_size;
-        if (bitmap_test(view->survivor_starts, at))
-            size = (bitmap_find(view->survivor_ends, at, end, true) + 1 - at) * GRANULE;
-        char *start = origin + at * GRANULE;
-        result = visit((Span){start, start + size}, bitmap_test(view->live, at), context);
+        size_t last = bitmap_find(view->ends, at, end, true);
+        result = visit((Span){origin + at * GRANULE, origin + (last + 1) * GRANULE},
+                       bitmap_test(view->live, at), context);
     }
     return result;
 }
 
-static const char *find_breach(const Owner *owner, const Slab *slab) {
-    const Window *window = window_find(slab->start);
-    size_t live = 0;
-    EACH_WORD (grid, slab) {
-        uint64_t bits = LOAD(window->live[grid.word]);
-        if (bits & ~grid.starts)
-            return "a slab has a live block where no slot starts";
-        live += count_bits(bits);
+static bool is_past_start_of_live(const Slab *slab, const char *p) {
+    size_t offset = (size_t)(p - slab->run.span.start);
+    return offset % slab_slot_size(slab) != 0 &&
+           LOAD(slab->states[offset / slab_slot_size(slab)]) == STATE_LIVE;
+}
+
+bool view_is_interior(const char *p) {
+    Slab *slab;
+    Arena *arena = arena_lock_slab(p, &slab);
+    if (!arena)
+        return false;
+    bool is_interior = is_past_start_of_live(slab, p);
+    EACH_EARLIER (earlier, slab)
+        is_interior |= is_past_start_of_live(earlier, p);
+    arena_unlock(arena);
+    return is_interior;
+}
+
+static const char *find_breach(const Slab *slab) {
+    size_t available = 0;
+    size_t survivors = 0;
+    for (size_t i = 0; i < slab->slots; i++)
+        available += LOAD(slab->states[i]) == STATE_AVAILABLE;
+    EACH_EARLIER (earlier, slab) {
+        size_t size = slab_slot_size(earlier);
+        for (SlotRange rest = slab_slots(earlier); slab_find_taken(earlier, &rest); rest.first++) {
+            SlotRange range = slab_slots_over(slab, rest.first * size, (rest.first + 1) * size);
+            survivors++;
+            for (; range.first < range.end; range.first++)
+                if (LOAD(slab->states[range.first]) != STATE_COVERED)
+                    return "a slot overlaps a block from before its slab was recut";
+        }
     }
-    if (slab->taken > slab->slots || live > slab->taken)
-        return "a slab's counts and its bitmap disagree";
-    bool is_fast = owner->has_bins && !slab->has_remote && !slab->is_settled;
-    if (LOAD(window->tags[frame_index(slab->start)]) !=
-        (is_fast ? &owner->bins[slab->size_class] : NULL))
-        return "a slab's tag and its state disagree";
-    bool awaits_audit = slab->has_remote && !slab->is_audited;
-    if (awaits_audit && LOAD(owner->bins[slab->size_class].floor) != RAISED_FLOOR)
-        return "a free from another thread has not sent the owner to the slow path";
+    if (available != slab->available || survivors != slab->survivors)
+        return "a slab's counts and its states disagree";
     return NULL;
 }
 
 Breach view_check(const char *start) {
     Slab *slab;
-    Owner *owner = lock_slab_at(start, &slab);
-    Breach breach = {owner ? find_breach(owner, slab) : NULL, start};
-    if (owner)
-        owner_unlock(owner);
+    Arena *arena = lock_slab_starting_at(start, &slab);
+    Breach breach = {arena ? find_breach(slab) : NULL, start};
+    if (arena)
+        arena_unlock(arena);
     return breach;
 }

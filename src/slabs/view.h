@@ -1,17 +1,21 @@
-/* Looks into a slab, safely while other threads use it. These take the owner's lock. */
+/* Looks into a slab, safely while other threads use it. These take its arena's lock. */
 #pragma once
 
 #include "core/inspect.h"
 #include "slabs/slab.h"
 
-/* A copy of a slab's layout. Bit 0 of each bitmap is the first granule of the slab's first word. */
+#define VIEW_WORDS (MOST_FRAMES * FRAME_SIZE / GRANULE / WORD_BITS)
+
+/* A copy of a slab's layout, with one bit for each granule. */
 typedef struct SlabView {
     Span span;
     size_t slot_size;
-    uint64_t starts[MOST_SLAB_WORDS]; /* of slots and of survivors */
-    uint64_t live[MOST_SLAB_WORDS];
-    uint64_t survivor_starts[MOST_SLAB_WORDS];
-    uint64_t survivor_ends[MOST_SLAB_WORDS];
+    size_t blocks; /* slots and survivors */
+    size_t live_blocks;
+    bool has_survivors;
+    uint64_t starts[VIEW_WORDS];
+    uint64_t ends[VIEW_WORDS]; /* the last granule of each */
+    uint64_t live[VIEW_WORDS];
 } SlabView;
 
 /* False if no slab starts here. */
@@ -21,5 +25,8 @@ typedef int (*BlockVisitor)(Span block, bool is_used, void *context);
 
 /* Visits the slots and survivors in address order, and stops with the first value that is not 0. */
 int view_blocks(const SlabView *view, BlockVisitor visit, void *context);
+
+/* Whether the address lies in a live slot, past its start. */
+bool view_is_interior(const char *p);
 
 Breach view_check(const char *start);

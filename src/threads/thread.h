@@ -1,18 +1,18 @@
-/* A thread's record, its start and its end. */
+/* A thread's record, its start and its end. A thread has a cache, and nothing else. */
 #pragma once
 
 #include <pthread.h>
 
-#include "slabs/stock.h"
+#include "threads/closing.h"
 
-typedef struct __attribute__((aligned(64))) Thread {
+typedef struct Thread {
+    Cache cache;
     struct Thread *older;
     struct Thread *next_spare;
     /* The thread holds this, and it is robust: so the kernel says when the thread has ended without
      * running our destructor, as one does whose first malloc came in its last round of them. */
     pthread_mutex_t life;
     bool is_watched;
-    Stock stock;
 } Thread;
 
 /* What is left before the profile's next sample, and before the checker's. One subtraction counts
@@ -27,14 +27,11 @@ typedef union Countdown {
 
 #define LONGEST_COUNTDOWN ((uint32_t)INT32_MAX)
 
-/* What the fast paths need. Without a record, or while an observer has to see each call, the first
- * or the second field is such that they always fail. */
 typedef struct ThreadLocals {
-    size_t largest_fast;
-    uintptr_t free_bins;
-    Bin *bins;
-    Thread *self;
+    Cache *cache; /* the record's, or `no_cache` */
+    Thread *thread;
     bool has_ended;
+    uint8_t frees_without_cache;
     /* While allocations are only sampled, those within both may still come from the bins. */
     size_t largest_skipped;
     Countdown to_skip;
@@ -42,20 +39,37 @@ typedef struct ThreadLocals {
 
 extern THREAD_LOCAL ThreadLocals locals;
 
-typedef enum Diversion { DIVERT_NOTHING, DIVERT_MALLOC, DIVERT_BOTH } Diversion;
+/* It is never opened, so the fast paths need no test for a missing cache. */
+extern Cache no_cache HIDDEN;
 
-/* `at_end` runs in each thread once its slabs have been handed on. */
+/* `at_end` runs in each thread once its cache has been emptied. */
 void threads_start(Diversion diversion, void (*at_end)(void));
 
-Thread *thread_set_up(void);
+/* Gives the thread a record, unless it is ending, the mode is core, or there is no memory. */
+void thread_set_up(void);
 
-/* NULL in core mode, in a thread that is ending, and when there is no memory. */
-static inline Thread *thread_self(void) {
-    Thread *self = locals.self;
-    return LIKELY(self && !LOAD(self->stock.owner.is_frozen)) ? self : thread_set_up();
+/* The caller's cache, busy and open; or NULL. */
+static inline Cache *thread_enter_cache(void) {
+    if (UNLIKELY(!locals.thread || LOAD(locals.thread->cache.is_frozen)))
+        thread_set_up();
+    return cache_enter(locals.cache) ? locals.cache : NULL;
 }
 
-/* Records are reused and never unmapped. Their list only grows, so it needs no lock. */
+/* The same in free, which sets nothing up for the few calls that a dying thread makes. */
+#define FREES_FOR_A_CACHE 32
+
+static inline Cache *thread_enter_cache_to_free(void) {
+    if (LIKELY(locals.thread) || locals.frees_without_cache == FREES_FOR_A_CACHE)
+        return thread_enter_cache();
+    locals.frees_without_cache++;
+    return NULL;
+}
+
+static inline size_t thread_arena(void) {
+    return locals.thread ? locals.thread->cache.arena->number : 0;
+}
+
+/* Records are reused and never freed. Their list only grows, so it needs no lock. */
 Thread *threads_newest(void);
 
 #define EACH_THREAD(thread)                                                                        \

@@ -13,11 +13,13 @@ static inline bool in_own_work(void) {
 /* The barriers matter: libc's functions are declared not to call back into this file. */
 static inline void own_work_begin(void) {
     own_work_depth++;
+    locals.cache = &no_cache;   /* a signal handler may have interrupted the fast path */
     locals.largest_skipped = 0; /* until the observers are done with the program's call */
     __atomic_signal_fence(__ATOMIC_SEQ_CST);
 }
 
 static inline void own_work_end(void) {
     __atomic_signal_fence(__ATOMIC_SEQ_CST);
-    own_work_depth--;
+    if (--own_work_depth == 0 && locals.thread)
+        locals.cache = &locals.thread->cache;
 }

@@ -2,6 +2,7 @@
  * live blocks. A pattern writes to each page of each block, and checks a mark before freeing. */
 #include <pthread.h>
 #include <sched.h>
+#include <semaphore.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -165,6 +166,69 @@ static void producer_consumer(void) {
     free((void *)queue.batches);
 }
 
+enum { PRODUCERS = 32, MESSAGES = 256, DELIVERIES = 300 };
+
+/* Each producer fills one tray while the consumer empties the other. */
+typedef struct Mailbox {
+    sem_t full;
+    sem_t empty;
+    size_t number;
+    char *trays[2][MESSAGES];
+} Mailbox;
+
+static void *post_or_collect(void *argument) {
+    Mailbox *own = argument;
+    Random random = random_seeded(own->number);
+    for (size_t delivery = 0; delivery < DELIVERIES; delivery++) {
+        if (own->number < PRODUCERS) {
+            sem_wait(&own->empty);
+            for (size_t i = 0; i < MESSAGES; i++)
+                own->trays[delivery % 2][i] = obtain(random_size(&random, 32, 8));
+            sem_post(&own->full);
+            continue;
+        }
+        for (Mailbox *box = own - PRODUCERS; box < own; box++) {
+            sem_wait(&box->full);
+            for (size_t i = 0; i < MESSAGES; i++)
+                discard(box->trays[delivery % 2][i]);
+            sem_post(&box->empty);
+        }
+    }
+    return NULL;
+}
+
+static void many_producers(void) {
+    static Mailbox boxes[PRODUCERS + 1];
+    for (size_t i = 0; i <= PRODUCERS; i++) {
+        boxes[i].number = i;
+        sem_init(&boxes[i].full, 0, 0);
+        sem_init(&boxes[i].empty, 0, 2);
+    }
+    run_threads(PRODUCERS + 1, post_or_collect, (char *)boxes, sizeof *boxes);
+}
+
+static void *update_table(void *argument) {
+    Churn churn = *(Churn *)argument;
+    for (size_t step = 0; step < churn.steps; step++) {
+        char *entry = obtain(random_size(&churn.random, churn.smallest, churn.doublings));
+        discard(__atomic_exchange_n(&churn.blocks[random_below(&churn.random, churn.live)], entry,
+                                    __ATOMIC_ACQ_REL));
+    }
+    return NULL;
+}
+
+/* The main thread loads a table, and four others replace its entries. */
+static void shared_table(void) {
+    Churn churns[4] = {{200000 * scale, 1000000, 32, 4, random_seeded(0), NULL}};
+    churn_steps(churns);
+    for (size_t i = 1; i < 4; i++) {
+        churns[i] = churns[0];
+        churns[i].random = random_seeded(i);
+    }
+    run_threads(4, update_table, (char *)churns, sizeof *churns);
+    churn_end(churns);
+}
+
 /* Vectors grow by a few elements at a time, and start again when they reach their limit. */
 static void vectors(void) {
     struct {
@@ -224,6 +288,8 @@ static const struct {
     {"small-2", small_2},
     {"inherit", inherit},
     {"producer-consumer", producer_consumer},
+    {"many-producers", many_producers},
+    {"shared-table", shared_table},
     {"medium", medium},
     {"large", large},
     {"vectors", vectors},

@@ -10,7 +10,8 @@ from typing import Any
 from mmtools.job import Command, Job
 
 PROGRAMS = Path(__file__).resolve().parent / "programs"
-PATTERNS = "small-1 small-2 inherit producer-consumer medium large vectors phases many-threads"
+PATTERNS = """small-1 small-2 inherit producer-consumer many-producers shared-table medium large
+    vectors phases many-threads"""
 KIB = 1024
 
 SWEPT = ("pair", "burst", "churn")
@@ -31,7 +32,8 @@ CALLS = {kind: SIZES for kind in SWEPT} | {
 }
 
 # The others stay on one CPU: on a virtual machine, two CPUs can differ in speed by half.
-THREADED = "git redis small-2 inherit producer-consumer many-threads other-thread".split()
+THREADED = """git redis small-2 inherit producer-consumer many-producers shared-table many-threads
+    other-thread""".split()
 # These fill big buffers, where huge pages are a matter of tuning.
 ON_LARGE_BUFFERS = ("gm", "z3")
 

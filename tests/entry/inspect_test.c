@@ -116,8 +116,8 @@ Test(inspect, the_process_heap_shows_slots_cached_blocks_and_other_threads) {
 Test(inspect, statistics_fit_older_and_newer_callers) {
     size_t fields[12];
     memset(fields, 0xff, sizeof fields);
-    cr_assert_not_null(mm_malloc(1600));
-    cr_assert(mm_get_stats((mm_stats *)fields, 8) == 8 && fields[0] == 1600 &&
+    cr_assert_not_null(mm_malloc(1536));
+    cr_assert(mm_get_stats((mm_stats *)fields, 8) == 8 && fields[0] == 1536 &&
               fields[1] == SIZE_MAX);
     cr_assert(mm_get_stats((mm_stats *)fields, sizeof fields) == sizeof(mm_stats) &&
               fields[11] == 0);

@@ -5,16 +5,15 @@
 
 #include "scenarios/scenario.h"
 
-/* Slots, a block of each of the arena's heaps, and a mapping of its own. */
+/* Slots, a large block, and a mapping of its own. */
 static const size_t sizes[] = {48, 1024, 4000, 20000, 300 * KIB, 40 * MIB};
 
-/* The first few blocks of a small size come from the core. These make sure of a slab. */
+/* Enough come before it for its bin to have some depth. */
 static char *block_in_its_tier(size_t size) {
     for (size_t bytes = size; size <= 4 * KIB && bytes < 40 * KIB + 100 * size; bytes += size)
         CHECK(malloc(size));
     char *p = malloc(size);
     CHECK(p && malloc(size));
-    /* A size that libmm has remembered must not outlast its block. */
     CHECK(malloc_usable_size(p) >= size);
     return p;
 }
@@ -71,7 +70,6 @@ static void *free_until_null(void *blocks) {
     return NULL;
 }
 
-/* The thread then expects others to free this size, and flags its slabs in advance. */
 static void hand_over_batches(size_t size) {
     void *blocks[201] = {NULL};
     for (int round = 0; round < 3 && size < MIB; round++) {
@@ -93,6 +91,30 @@ static void *freed_by_a_consumer(size_t size) {
 
 static void *freed_after_its_thread_ended(size_t size) {
     char *p = in_thread(allocate_one, (void *)size);
+    free(launder(p));
+    return p;
+}
+
+/* A size that comes again and again is kept by the cache, however large. */
+static void *freed_into_a_warm_cache(size_t size) {
+    for (int i = 0; i < 3000 && size < MIB; i++)
+        free(launder(malloc(size)));
+    return freed_just_now(size);
+}
+
+/* Its slab has been recut for another size since it was allocated. */
+static void *freed_as_a_survivor(size_t size) {
+    size_t count = size < MIB ? 4 * MIB / size : 2;
+    char **blocks = scratch(count * sizeof *blocks);
+    for (size_t i = 0; i < count; i++)
+        CHECK((blocks[i] = malloc(size)));
+    for (size_t i = 0; i < count; i++)
+        if (i % 4 != 0)
+            free(blocks[i]);
+    for (size_t i = 0; i < 6 * MIB / 32; i++)
+        CHECK(malloc(32));
+    char *p = blocks[count / 8 * 4];
+    CHECK(malloc_usable_size(p) >= size);
     free(launder(p));
     return p;
 }
@@ -204,6 +226,8 @@ STOPPED(freed_by_another_thread, "double free")
 STOPPED(freed_by_a_producer, "double free")
 STOPPED(freed_by_a_consumer, "double free")
 STOPPED(freed_after_its_thread_ended, "double free")
+STOPPED(freed_into_a_warm_cache, "double free")
+STOPPED(freed_as_a_survivor, "double free")
 STOPPED(interior, "not the start of a live block")
 STOPPED(misaligned, "misaligned")
 STOPPED(after_forged_header, "not the start of a live block")
@@ -264,12 +288,12 @@ SCENARIO(an_overflow_into_a_header_is_found) {
 
 static void damage_then_resize(void *p) {
     memset(launder((char *)p - 16), 'A', 16);
-    launder(realloc(p, 12000));
+    launder(realloc(p, 200000));
 }
 
-SCENARIO(realloc_names_a_damaged_block_whose_size_it_remembers) {
-    char *p = realloc(filled(5000, 1), 7000);
-    CHECK(p && malloc_usable_size(p) >= 7000);
+SCENARIO(realloc_names_a_damaged_block) {
+    char *p = realloc(filled(70000, 1), 90000);
+    CHECK(p && malloc_usable_size(p) >= 90000);
     char address[32];
     (void)snprintf(address, sizeof address, "%p", (void *)p);
     Outcome outcome = in_child(damage_then_resize, p);

@@ -103,24 +103,18 @@ static void allocate_and_free_some_mib(char **blocks) {
     }
 }
 
-static size_t page_faults(void) {
-    struct rusage usage;
-    CHECK(getrusage(RUSAGE_SELF, &usage) == 0);
-    return (size_t)usage.ru_minflt;
-}
-
 SCENARIO(a_warm_loop_leaves_the_kernel_alone) {
     char **blocks = scratch(MIB);
     for (int round = 0; round < 10; round++)
         allocate_and_free_some_mib(blocks);
     size_t calls = current_stats().system_calls;
-    size_t faults = page_faults();
+    bool counts_faults = !getenv("EMULATED");
+    size_t faults = counts_faults ? page_faults() : 0;
     for (int round = 0; round < 10; round++)
         allocate_and_free_some_mib(blocks);
-    faults = page_faults() - faults;
     /* Fewer than one in a round: the kernel may cause one of its own, by moving a page. */
-    if (!getenv("EMULATED"))
-        CHECK_AT_MOST(faults, 9);
+    if (counts_faults)
+        CHECK_AT_MOST(page_faults() - faults, 9);
     CHECK_AT_MOST(current_stats().system_calls - calls, 0);
 }
 

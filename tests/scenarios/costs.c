@@ -17,13 +17,6 @@ static void init_semaphores(void) {
     CHECK(sem_init(&go, 0, 0) == 0 && sem_init(&done, 0, 0) == 0);
 }
 
-static size_t page_faults(int whose) {
-    skip_if_emulated("the page faults are the emulator's");
-    struct rusage usage;
-    CHECK(getrusage(whose, &usage) == 0);
-    return (size_t)usage.ru_minflt;
-}
-
 static void read_shortly(size_t size, int times) {
     for (int i = 0; i < times; i++) {
         size_t length = 100 + (size_t)i % 7 * 900;
@@ -39,9 +32,9 @@ SCENARIO(a_buffer_shrunk_after_a_short_read_leaves_the_kernel_alone) {
     for (size_t size = 32 * KIB; size <= 16 * MIB; size *= 2) {
         read_shortly(size, 200);
         size_t calls = current_stats().system_calls;
-        size_t faults = page_faults(RUSAGE_SELF);
+        size_t faults = page_faults();
         read_shortly(size, 2000);
-        CHECK_AT_MOST(page_faults(RUSAGE_SELF) - faults, 20);
+        CHECK_AT_MOST(page_faults() - faults, 20);
         CHECK_AT_MOST(current_stats().system_calls - calls, 20);
     }
 }
@@ -178,7 +171,7 @@ static void *use_bins_and_sleep(void *unused) {
 static void *check_bins_serve_a_burst(void *argument) {
     size_t size = (uintptr_t)argument;
     char *blocks[8];
-    burst(size, COUNT_OF(blocks), 4000); /* a large size takes long to earn its bin */
+    burst(size, COUNT_OF(blocks), 12000); /* a large size takes long to earn its bin */
     size_t calls = current_stats().system_calls;
     size_t binned = mallinfo2().fsmblks;
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
@@ -206,49 +199,9 @@ SCENARIO(a_new_thread_gets_its_bins_beside_sleepers) {
     }
 }
 
-enum { LONG_BURST = 1000, BURST_SIZE = 256, BURST_BYTES = LONG_BURST * BURST_SIZE };
-
-/* Returns how many bytes the bins hold afterwards. */
-static size_t long_bursts(int rounds) {
-    char *blocks[LONG_BURST];
-    while (rounds-- > 0) {
-        for (size_t i = 0; i < LONG_BURST; i++)
-            CHECK((blocks[i] = malloc(BURST_SIZE)));
-        for (size_t i = 0; i < LONG_BURST; i++)
-            free(blocks[i]);
-    }
-    return mallinfo2().fsmblks;
-}
-
 static void grow_heap(size_t bytes) {
     for (size_t i = 0; i < bytes / 100; i++)
         CHECK(malloc(100));
-}
-
-static void *earn_a_deep_bin(void *unused) {
-    grow_heap(8 * MIB);
-    CHECK(long_bursts(1) < BURST_BYTES / 2 && long_bursts(50) >= BURST_BYTES);
-    return unused;
-}
-
-static void *find_the_bin_deep(void *unused) {
-    CHECK(mallinfo2().fsmblks < BURST_BYTES / 2 && long_bursts(1) >= BURST_BYTES);
-    return unused;
-}
-
-SCENARIO(a_new_thread_takes_over_the_depth_of_an_ended_ones_bins) {
-    if (in_core_mode())
-        skip("there are no bins");
-    in_thread(earn_a_deep_bin, NULL);
-    in_thread(find_the_bin_deep, NULL);
-}
-
-SCENARIO(a_deep_bin_that_stands_still_is_emptied_as_the_heap_grows) {
-    if (in_core_mode())
-        skip("there are no bins");
-    CHECK(long_bursts(50) >= BURST_BYTES);
-    grow_heap(8 * MIB);
-    CHECK_AT_MOST(mallinfo2().fsmblks, BURST_BYTES / 2);
 }
 
 SCENARIO(a_small_job_after_a_trim_faults_in_little) {
@@ -256,12 +209,12 @@ SCENARIO(a_small_job_after_a_trim_faults_in_little) {
     CHECK(prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0) == 0 || errno == EINVAL);
     grow_heap(9 * MIB);
     burst(1000, 64, 50);
-    size_t faults = page_faults(RUSAGE_SELF);
+    size_t faults = page_faults();
     for (int job = 0; job < JOBS; job++) {
         malloc_trim(0);
         burst(1000, 16, 1);
     }
-    CHECK_AT_MOST((page_faults(RUSAGE_SELF) - faults) / JOBS, 16);
+    CHECK_AT_MOST((page_faults() - faults) / JOBS, 16);
 }
 
 /* The holes of a sparse heap take up the bound, so that it is enforced again and again. */
@@ -279,7 +232,7 @@ SCENARIO_WITH(steady_work_at_the_bound_keeps_its_pages, "MM_RETAIN=8M") {
         else
             free(blocks[i]);
     }
-    size_t faults = page_faults(RUSAGE_SELF);
+    size_t faults = page_faults();
     for (int round = 0; round < ROUNDS; round++) {
         for (int step = 0; step < STEPS; step++) {
             char **block = &blocks[random_below(&random, KEPT)];
@@ -288,54 +241,12 @@ SCENARIO_WITH(steady_work_at_the_bound_keeps_its_pages, "MM_RETAIN=8M") {
         }
         free(filled(random_between(&random, MIB / 2, MIB / 2 * 3), 1));
     }
-    CHECK_AT_MOST((page_faults(RUSAGE_SELF) - faults) / ROUNDS, 40);
-}
-
-/* A slot has its class's size, and a block of the core the size that was asked for. */
-SCENARIO(buffers_go_back_to_the_core_while_the_bound_presses) {
-    if (in_core_mode())
-        skip("there are no slabs");
-    enum { SIZE = 20400, MORE_THAN_A_BIN = 40 };
-    burst(SIZE, 8, 200);
-    CHECK(malloc_usable_size(malloc(SIZE)) > SIZE);
-    burst(4 * MIB, 40, 1);
-    size_t usable = 0;
-    for (int i = 0; i < MORE_THAN_A_BIN; i++)
-        usable = malloc_usable_size(malloc(SIZE));
-    CHECK(usable == SIZE);
-}
-
-SCENARIO(blocks_that_are_only_ever_resized_become_slots) {
-    if (in_core_mode())
-        skip("there are no slabs");
-    enum { SMALLER = 112, SIZE = 912 };
-    char *p = filled(SIZE, 7);
-    CHECK(realloc(launder(p), SMALLER) == p); /* no copy while there is no slot to move to */
-    for (int i = 0; i < 1000; i++) {
-        CHECK((p = realloc(p, SMALLER)));
-        CHECK((p = realloc(p, SIZE)));
-    }
-    CHECK(malloc_usable_size(p) > SIZE + 16 && is_filled(p, SMALLER, 7));
-}
-
-/* In the core, each such step would take a lock, and seldom find room to grow in place. */
-SCENARIO(vectors_that_grow_by_a_third_stay_in_slots) {
-    if (in_core_mode())
-        skip("there are no slabs");
-    enum { SIZE = 6 * KIB, GROWN = 8 * KIB + 16 };
-    size_t usable = 0;
-    for (int i = 0; i < 3000; i++) {
-        char *p = realloc(filled(SIZE, 7), GROWN);
-        CHECK(p && is_filled(p, SIZE, 7));
-        usable = malloc_usable_size(p);
-        free(p);
-    }
-    CHECK(usable > GROWN + 32);
+    CHECK_AT_MOST((page_faults() - faults) / ROUNDS, 40);
 }
 
 SCENARIO(the_size_of_a_block_follows_it_through_resizes_in_place) {
-    char *p = filled(40 * KIB, 7);
-    const size_t sizes[] = {20 * KIB, 50 * KIB, 5 * KIB, 30 * KIB};
+    char *p = filled(400 * KIB, 7);
+    const size_t sizes[] = {200 * KIB, 500 * KIB, 70 * KIB, 300 * KIB};
     for (size_t i = 0; i < COUNT_OF(sizes); i++) {
         CHECK(realloc(launder(p), sizes[i]) == p && malloc_usable_size(p) >= sizes[i]);
         CHECK_AT_MOST(malloc_usable_size(p), sizes[i] + 32);
@@ -479,9 +390,9 @@ static void allocate_in_child(void *unused) {
 }
 
 static size_t faults_of_a_fork(void) {
-    size_t before = page_faults(RUSAGE_THREAD) + page_faults(RUSAGE_CHILDREN);
+    size_t before = page_faults_of(RUSAGE_THREAD) + page_faults_of(RUSAGE_CHILDREN);
     CHECK(in_child(allocate_in_child, NULL).status == 0);
-    return page_faults(RUSAGE_THREAD) + page_faults(RUSAGE_CHILDREN) - before;
+    return page_faults_of(RUSAGE_THREAD) + page_faults_of(RUSAGE_CHILDREN) - before;
 }
 
 /* glibc has faults of its own for each thread, so both forks have as many threads. */

@@ -282,8 +282,7 @@ static void *allocate_one(void *unused) {
     return unused;
 }
 
-/* The slabs of a small thread wait, with its bins, for the next thread. */
-SCENARIO(remote_frees_before_and_after_a_threads_end_are_both_audited) {
+SCENARIO(frees_before_and_after_a_threads_end_are_both_counted) {
     void **blocks = scratch(HANDED_ON * sizeof *blocks);
     in_thread(fill_and_have_one_freed, (void *)blocks);
     mm_free(blocks[HANDED_ON / 4]);

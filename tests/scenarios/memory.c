@@ -218,7 +218,7 @@ SCENARIO(a_buffer_that_grows_again_and_again_reuses_its_memory) {
     check_regrowth(40 * MIB);
 }
 
-SCENARIO(a_few_blocks_of_many_sizes_need_no_slabs) {
+SCENARIO(a_few_blocks_of_many_sizes_take_little) {
     size_t before = resident_bytes();
     for (size_t size = 2 * KIB; size <= 56 * KIB; size += size / 16) {
         char *blocks[4];
@@ -296,11 +296,10 @@ SCENARIO(calloc_of_a_large_size_in_demand_is_zero_and_spares_new_pages) {
         free(blocks[2]);
     }
     skip_if_emulated("only the kernel knows what is resident");
-    /* Each free lets one more request have a slot. */
     void *earlier[KEPT];
     for (size_t i = 0; i < KEPT; i++)
         earlier[i] = calloc(1, SIZE);
-    for (size_t i = 1; i < KEPT; i++) /* with no slab left, a trim would forget the demand */
+    for (size_t i = 1; i < KEPT; i++)
         free(earlier[i]);
     mm_trim();
     size_t before = resident_bytes();

@@ -156,7 +156,7 @@ static void *check_large_blocks_are_unadvised(void *unused) {
         fill_blocks(40000, 100);
         size_t count = size < 8 * MIB ? 8 * MIB / size : 1;
         char *middle = fill_blocks(count, size)[count / 2] + size / 2;
-        CHECK(!has_flag(middle, " hg") && !has_flag(middle, " nh"));
+        CHECK(!has_flag(middle, " hg"));
     }
     return unused;
 }

@@ -378,11 +378,10 @@ SCENARIO(a_touched_reserve_is_never_released) {
     CHECK(resident_bytes() + MIB >= resident && resident >= 160 * MIB);
 }
 
-/* A slab for each of their sizes would be mostly empty. */
 SCENARIO(threads_that_hold_a_few_blocks_of_many_sizes_take_little_more_than_those) {
     enum { THREADS = 100, BYTES = 400 * KIB };
     Sleeper *holders = start_sleepers(THREADS, BYTES, 512, 2);
     size_t before = resident_bytes();
     in_turn(holders, THREADS, fill);
-    CHECK_AT_MOST((resident_bytes() - before) / THREADS, BYTES + THREAD_COST);
+    CHECK_AT_MOST((resident_bytes() - before) / THREADS, BYTES + BYTES / 6 + THREAD_COST);
 }

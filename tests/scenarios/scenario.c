@@ -74,6 +74,17 @@ mm_stats current_stats(void) {
     return stats;
 }
 
+size_t page_faults_of(int whose) {
+    skip_if_emulated("the page faults are the emulator's");
+    struct rusage usage;
+    CHECK(getrusage(whose, &usage) == 0);
+    return (size_t)usage.ru_minflt;
+}
+
+size_t page_faults(void) {
+    return page_faults_of(RUSAGE_SELF);
+}
+
 void *scratch(size_t size) {
     void *p = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     CHECK(p != MAP_FAILED);

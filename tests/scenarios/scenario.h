@@ -63,6 +63,10 @@ size_t resident_bytes(void);
 size_t peak_resident_bytes(void);
 mm_stats current_stats(void);
 
+/* So far, of the process; or of RUSAGE_THREAD or RUSAGE_CHILDREN. */
+size_t page_faults(void);
+size_t page_faults_of(int whose);
+
 /* Zeroed memory that is not from the heap under test. */
 void *scratch(size_t size);
 

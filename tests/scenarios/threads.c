@@ -94,7 +94,7 @@ static void *consume(void *unused) {
     return unused;
 }
 
-/* The producer comes to flag its slabs in advance, and halfway starts to free blocks too. */
+/* Halfway, the producer starts to free blocks too. */
 SCENARIO(threads_hand_over_medium_blocks) {
     size_t before = current_stats().live_bytes;
     pthread_t consumer = start_thread(consume, NULL);

@@ -1,0 +1,18 @@
+/* The records of slabs that are gone.
+ *
+ * The loser of two racing frees has an entry in its bin whose state holds the winner's mark. That
+ * record may be reused before the loser looks. If it were for another class, the loser's own mark
+ * might be there again, and the stale entry would be handed out. In the same class, the entry that
+ * put it there lies above the stale one in the same bin, and is taken first. So a record keeps its
+ * class, until the caches have been closed. */
+#pragma once
+
+#include "slabs/slab.h"
+
+/* A spare, or a new record of this size. NULL when there is no memory. */
+Slab *spares_take(size_t size_class, size_t frames, size_t size);
+
+void spares_add(Slab *slab);
+
+/* Frees them all. Every cache has just been closed. */
+void spares_free(void);

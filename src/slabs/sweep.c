@@ -1,0 +1,74 @@
+#include "slabs/sweep.h"
+
+/* The arena's threads may be waiting for the lock. */
+#define SLABS_AT_ONCE 64
+
+typedef enum PageUse { PAGE_EMPTY, PAGE_CACHED, PAGE_LIVE } PageUse;
+
+/* What is on the bytes from `from` up to `to` of the slab. */
+static PageUse page_use(const Slab *slab, size_t from, size_t to) {
+    PageUse use = PAGE_EMPTY;
+    const Slab *each = slab;
+    do {
+        for (SlotRange rest = slab_slots_over(each, from, to); slab_find_taken(each, &rest);
+             rest.first++) {
+            if (LOAD(each->states[rest.first]) == STATE_LIVE)
+                return PAGE_LIVE;
+            use = PAGE_CACHED;
+        }
+    } while ((each = each->next) != slab);
+    return use;
+}
+
+/* Returns whether every page that is left has something live. */
+static bool vacate_empty_pages(Slab *slab) {
+    Span span = slab->run.span;
+    uint32_t empty = 0;
+    bool is_all_live = true;
+    char *page = align_down(span.start, page_size);
+    for (uint32_t bit = 1; page < span.end; page += page_size, bit <<= 1) {
+        if (slab->vacated & bit)
+            continue;
+        size_t from = excess((uintptr_t)page, (uintptr_t)span.start);
+        size_t to = (size_t)(page + page_size - span.start);
+        PageUse use = page_use(slab, from, to);
+        is_all_live &= use != PAGE_CACHED;
+        if (use == PAGE_EMPTY && page >= span.start && page + page_size <= span.end)
+            empty |= bit;
+    }
+    if (empty)
+        run_vacate(slab->run, empty);
+    slab->vacated |= empty;
+    return is_all_live;
+}
+
+static void sweep_slab(Arena *arena, Slab *slab) {
+    if (slab_is_empty(slab) && arena_destroy(arena, slab))
+        return;
+    arena_begin_change(arena, slab);
+    /* Announced first, so that no free slips by after its page was looked at. */
+    slab->is_swept = true;
+    slab_publish(slab);
+    slab->is_swept = vacate_empty_pages(slab);
+    if (!slab->is_swept)
+        slab_publish(slab);
+    arena_end_change(arena, slab);
+}
+
+void sweep_arena(Arena *arena, size_t wanted) {
+    size_t gained = 0;
+    for (size_t left = SIZE_MAX; left > 0 && gained < wanted;) {
+        arena_lock(arena);
+        left = min_size(left, arena->charged.count);
+        for (size_t i = 0; i < SLABS_AT_ONCE && left > 0 && gained < wanted; i++, left--) {
+            /* To the back, in case it has to stay. */
+            Link *link = arena->charged.first;
+            list_remove(&arena->charged, link);
+            list_append(&arena->charged, link);
+            size_t before = arena->charge;
+            sweep_slab(arena, CONTAINER_OF(link, Slab, charged));
+            gained += excess(before, arena->charge);
+        }
+        arena_unlock(arena);
+    }
+}

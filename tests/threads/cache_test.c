@@ -1,0 +1,90 @@
+/* Two frees that race, step by step: the test plays the threads of two caches. */
+#include <criterion/criterion.h>
+
+#include "mm.h"
+#include "page_heap/records.h"
+#include "slabs/slots.h"
+#include "threads/refill.h"
+#include "threads/thread.h"
+
+static Cache *winner;
+static Cache *loser;
+
+static Cache *warm_cache(uint8_t mark) {
+    Cache *cache = record_allocate(sizeof *cache);
+    cache->mark = mark;
+    cr_assert(cache_adopt(cache, locals.cache->arena));
+    for (size_t size = 2 * KIB; size <= 4 * KIB; size += KIB)
+        for (int i = 0; i < 5000; i++)
+            for (void *a = refill_slot(cache, size), *b = refill_slot(cache, size); a;
+                 a = b, b = NULL)
+                cr_assert(flush_and_push(cache, a) || slot_free(a));
+    flush_all(cache);
+    return cache;
+}
+
+static void set_up(void) {
+    mm_free(mm_malloc(1));
+    winner = warm_cache(200);
+    loser = warm_cache(201);
+}
+
+/* Both see the slot live, and the winner's store comes last. */
+static void *free_twice_at_once(size_t size) {
+    void *p = refill_slot(winner, size);
+    flush_all(winner);
+    cr_assert(cache_push(loser, p));
+    *loser->bins[slot_class_for(size)].top[-1].state = STATE_LIVE;
+    cr_assert(cache_push(winner, p));
+    return p;
+}
+
+Test(racing_frees, only_the_winner_hands_the_slot_out, .init = set_up) {
+    void *p = free_twice_at_once(2 * KIB);
+    cr_assert_null(cache_pop(loser, 2 * KIB));
+    cr_assert(refill_slot(loser, 2 * KIB) != p);
+    cr_assert(late_fault.fault == FAULT_RACED && late_fault.address == p);
+    cr_assert(cache_pop(winner, 2 * KIB) == p);
+}
+
+Test(racing_frees, the_loser_is_not_misled_once_the_slab_is_gone, .init = set_up) {
+    free_twice_at_once(3 * KIB);
+    flush_all(winner);
+    mm_trim();
+    cr_assert(cache_close(loser) && cache_reopen(loser));
+    cr_assert(late_fault.fault == FAULT_RACED);
+    late_fault.fault = FAULT_NONE;
+    cr_assert(mm_heap_check(mm_process_heap()) == 0);
+}
+
+Test(racing_frees, a_record_that_is_reused_does_not_get_the_losers_mark, .init = set_up) {
+    /* With a slot available elsewhere, the class does not keep the slab when it empties. */
+    void *others[40];
+    for (size_t i = 0; i < COUNT_OF(others); i++)
+        others[i] = refill_slot(winner, 4 * KIB);
+    void *p = free_twice_at_once(4 * KIB);
+    for (size_t i = 1; i < COUNT_OF(others); i++)
+        cr_assert(slot_free(others[i]));
+    flush_all(winner);
+    cr_assert(!frame_is_slab(frame_at(p)));
+    void *blocks[80];
+    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+        blocks[i] = refill_slot(loser, 2 * KIB);
+    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+        cr_assert(flush_and_push(loser, blocks[i]));
+        cr_assert_null(cache_pop(loser, 4 * KIB));
+    }
+}
+
+Test(racing_frees, a_free_that_overlaps_a_change_of_its_slab_is_undone, .init = set_up) {
+    void *p = refill_slot(loser, 2 * KIB);
+    flush_all(loser);
+    const MapEntry *entry = map_entry(p);
+    Frame before = entry_frame(entry);
+    Bin *bin = &loser->bins[before.size_class];
+    Slot slot = {p, NULL};
+    cr_assert(slot_is_live(entry, before, &bin->reciprocal, p, &slot.state));
+    mm_trim(); /* sweeps the slab */
+    cr_assert_not(bin_push(bin, slot, loser->mark, entry, before));
+    cr_assert(bin_count(bin) == 0 && mm_owns(p));
+}
