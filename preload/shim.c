@@ -89,7 +89,7 @@ EXPORT size_t malloc_usable_size(void *p) {
 
 EXPORT int malloc_trim(size_t pad) {
     (void)pad;
-    return call_trim(STANDARD_CALLER) > 0;
+    return call_malloc_trim(STANDARD_CALLER) > 0;
 }
 
 EXPORT struct mallinfo2 mallinfo2(void) {

@@ -53,10 +53,14 @@ $(T)/calls: tests/bench/calls.cpp tests/support/random.h
 	@mkdir -p $(@D)
 	$(CXX) -std=c++17 -O2 -g -fno-builtin -fsized-deallocation -pthread -Itests $< -o $@
 
+$(T)/containers: tests/bench/programs/containers.cpp
+	@mkdir -p $(@D)
+	$(CXX) -std=c++17 -O2 -g $< -o $@
+
 $(T)/holes: $(call test_objects,bench/holes.c) $(OUT)/$(SONAME)
 	$(LINK_TEST) $(WITH_LIBMM)
 
-BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls resident holes no_huge_pages live_blocks)
+BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls containers resident holes no_huge_pages live_blocks)
 TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped) $(BENCH_PROGRAMS)
 
 .PHONY: test test-all test-programs lint format bench soak

@@ -29,9 +29,25 @@ static inline unsigned lowest_bit(uint64_t word) {
     return (unsigned)__builtin_ctzll(word);
 }
 
-/* These two return how many bits changed. */
-size_t bitmap_set(uint64_t *bitmap, size_t from, size_t to);
-size_t bitmap_clear(uint64_t *bitmap, size_t from, size_t to);
+void bitmap_set(uint64_t *bitmap, size_t from, size_t to);
+
+/* Moves the set bits of a range that is not empty from one bitmap to another, and counts them. */
+static ALWAYS_INLINE size_t bitmap_move(uint64_t *source, uint64_t *target, size_t from,
+                                        size_t to) {
+    size_t moved = to - from;
+    size_t last = (to - 1) / WORD_BITS;
+    uint64_t mask = ~(uint64_t)0 << from % WORD_BITS;
+    for (size_t word = from / WORD_BITS; word <= last; word++, mask = ~(uint64_t)0) {
+        if (word == last)
+            mask &= ~(uint64_t)0 >> -to % WORD_BITS;
+        uint64_t bits = source[word] & mask;
+        source[word] ^= bits;
+        target[word] |= bits;
+        if (UNLIKELY(bits != mask))
+            moved -= count_bits(bits ^ mask);
+    }
+    return moved;
+}
 
 /* The index of the first bit that has this value, or `to`. */
 static inline size_t bitmap_find(const uint64_t *bitmap, size_t from, size_t to, bool value) {
@@ -43,7 +59,3 @@ static inline size_t bitmap_find(const uint64_t *bitmap, size_t from, size_t to,
     }
     return to;
 }
-
-/* One past the index of the last bit that is set in `bitmap` and not in `except`, or `from`.
- * `except` may be NULL. */
-size_t bitmap_end(const uint64_t *bitmap, const uint64_t *except, size_t from, size_t to);

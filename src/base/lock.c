@@ -11,6 +11,7 @@
 #define SPINS 100
 
 #define NAP_NANOSECONDS 100000
+#define COARSEST_TICK_MILLISECONDS 10
 
 typedef struct EraPage {
     uint32_t era;
@@ -83,7 +84,7 @@ bool lock_wait(Lock *lock) {
     }
 }
 
-LockResult lock_try(Lock *lock) {
+bool lock_try(Lock *lock) {
     uint32_t seen = __atomic_load_n(&lock->state, __ATOMIC_SEQ_CST);
     bool is_alone = __libc_single_threaded && seen == LOCK_FREE;
     uint32_t era = is_alone ? LOCK_FREE : lock_current_era();
@@ -92,7 +93,7 @@ LockResult lock_try(Lock *lock) {
     bool took =
         is_alone || ((seen & ~(uint32_t)LOCK_CONTENDED) != era && lock_swap(lock, seen, era));
     locks_held -= !took;
-    return !took ? LOCK_BUSY : seen == LOCK_FREE ? LOCK_TAKEN : LOCK_INHERITED;
+    return took;
 }
 
 void lock_wake(Lock *lock) {
@@ -102,4 +103,16 @@ void lock_wake(Lock *lock) {
 void lock_nap(void) {
     uint32_t never_woken = 0;
     futex(&never_woken, FUTEX_WAIT_PRIVATE, 0, &(struct timespec){.tv_nsec = NAP_NANOSECONDS});
+}
+
+void event_signal(Event *event) {
+    __atomic_add_fetch(&event->count, 1, __ATOMIC_RELEASE);
+    futex(&event->count, FUTEX_WAKE_PRIVATE, 1, NULL);
+}
+
+/* A little longer, since the caller's clock is coarser than the kernel's. */
+void event_wait(Event *event, uint32_t seen, uint64_t milliseconds) {
+    uint64_t ample = milliseconds + COARSEST_TICK_MILLISECONDS;
+    struct timespec limit = {(time_t)(ample / 1000), (long)(ample % 1000) * 1000000};
+    futex(&event->count, FUTEX_WAIT_PRIVATE, seen, milliseconds == UINT64_MAX ? NULL : &limit);
 }

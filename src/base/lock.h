@@ -46,18 +46,8 @@ static inline bool lock_acquire(Lock *lock) {
     return UNLIKELY(era == 0 || !lock_swap(lock, LOCK_FREE, era)) && lock_wait(lock);
 }
 
-typedef enum LockResult {
-    LOCK_BUSY, /* another thread of this process has it */
-    LOCK_TAKEN,
-    LOCK_INHERITED, /* taken, from a thread of the parent process */
-} LockResult;
-
-LockResult lock_try(Lock *lock);
-
-/* Only a hint, for work that can be left undone. */
-static inline bool lock_is_taken(const Lock *lock) {
-    return LOAD(lock->state) != LOCK_FREE;
-}
+/* Returns false at once if another thread of this process has the lock. */
+bool lock_try(Lock *lock);
 
 static inline void lock_release(Lock *lock) {
     if (LOAD(lock->state) != LOCK_FREE &&
@@ -70,6 +60,20 @@ static inline void lock_release(Lock *lock) {
 /* Fork handlers, which end the era where the kernel does not. */
 void locks_before_fork(void);
 void locks_after_fork_in_child(void);
+
+/* Lets a thread sleep until there is work. It reads the count, looks for work, and then waits. */
+typedef struct Event {
+    uint32_t count;
+} Event;
+
+static inline uint32_t event_count(const Event *event) {
+    return LOAD_ACQUIRE(event->count);
+}
+
+void event_signal(Event *event);
+
+/* Returns at once if the count is no longer `seen`. UINT64_MAX is no limit. */
+void event_wait(Event *event, uint32_t seen, uint64_t milliseconds);
 
 /* Sleeps for a moment, with no system call but futex. */
 void lock_nap(void);

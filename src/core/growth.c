@@ -18,13 +18,13 @@ static unsigned segment_shift_for(const Heap *heap) {
     return heap->flags & HEAP_FOR_LARGE ? 14 : 10;
 }
 
-static void unmap_tables(Region *region) {
-    region_drop_added_indexes(region);
+static void unmap_tables(Heap *heap, Region *region) {
+    placement_drop_added_indexes(heap, region);
     if (region->tables.start)
         kernel_unmap(region->tables.start, span_size(region->tables));
 }
 
-static bool cover(Region *region, size_t size) {
+static bool cover(Heap *heap, Region *region, size_t size) {
     if (size <= region->capacity)
         return true;
     size_t capacity = clamp_size(4 * size, FIRST_CAPACITY, LARGEST_BLOCK);
@@ -34,8 +34,8 @@ static bool cover(Region *region, size_t size) {
     if (!storage)
         return false;
     region_move_tables(region, storage, capacity);
-    page_map_move(&region->pages, storage + segment_tables, capacity);
-    unmap_tables(region);
+    page_map_move(&region->pages, storage + segment_tables);
+    unmap_tables(heap, region);
     region->tables = (Span){storage, storage + total};
     return true;
 }
@@ -60,7 +60,7 @@ static bool move_break(const Region *region, char *end) {
 
 static bool extend_to(Heap *heap, Region *region, char *end, Span dense) {
     size_t size = (size_t)(end - region->blocks.start);
-    bool grew = size <= LARGEST_BLOCK && cover(region, size) &&
+    bool grew = size <= LARGEST_BLOCK && cover(heap, region, size) &&
                 (region->break_origin
                      ? move_break(region, end)
                      : kernel_map_at(region->blocks.end, (size_t)(end - region->blocks.end)));
@@ -104,8 +104,7 @@ static Region *add_region(Heap *heap, char *start) {
     region->indexes = heap->flags & HEAP_BEST_FIT ? NULL : &region->plain_index;
     region->plain_index.alignment = GRANULE;
     if (!(heap->flags & HEAP_FIXED))
-        page_map_init(&region->pages, start, &heap->counts.pages,
-                      (heap->flags & HEAP_FOR_CHUNKS) || options.huge_pages == HUGE_PAGES_OFF);
+        page_map_init(&region->pages, start, &heap->counts.pages);
     STORE_RELEASE(*link, region);
     return region;
 }
@@ -116,7 +115,7 @@ void growth_remove_region(Heap *heap, Region *region) {
         link = &(*link)->next;
     *link = region->next;
     COMPILER_FENCE();
-    unmap_tables(region);
+    unmap_tables(heap, region);
     region->blocks.start = NULL;
 }
 
@@ -128,8 +127,7 @@ static Span payload_at(char *start, const Request *request) {
 static bool extend_for(Heap *heap, Region *region, const Request *request) {
     bool ends_free = region->last && block_is_free(region->last);
     Span payload = payload_at(ends_free ? (char *)region->last : region->blocks.end, request);
-    return growth_extend(heap, region, payload.end,
-                         heap_dense_part(heap, payload, request->is_dense));
+    return growth_extend(heap, region, payload.end, heap_dense_part(heap, payload, request));
 }
 
 static Region *start_on_break(Heap *heap, const Request *request) {
@@ -159,14 +157,13 @@ static Region *start_on_mapping(Heap *heap, const Request *request) {
     if (!start)
         return NULL;
     Region *region = add_region(heap, start);
-    if (!region || !cover(region, size)) {
+    if (!region || !cover(heap, region, size)) {
         kernel_unmap(start, size);
         if (region)
             growth_remove_region(heap, region);
         return NULL;
     }
-    take_in(heap, region, start + size,
-            heap_dense_part(heap, payload_at(start, request), request->is_dense));
+    take_in(heap, region, start + size, heap_dense_part(heap, payload_at(start, request), request));
     return region;
 }
 

@@ -23,35 +23,44 @@ COLD void heap_freeze(Heap *heap) {
     *end = heap->regions;
     STORE_RELEASE(heap->regions, NULL);
     heap->freezes++;
-    heap->counts.used = heap->counts.holes = heap->counts.pages.idle = 0;
+    heap->counts.used = heap->counts.holes = heap->counts.index_bytes = 0;
+    heap->counts.pages = (PageCounts){.bytes[PAGE_USED] = dirty_bytes(&heap->counts.pages)};
 }
 
 void heap_unlock(Heap *heap) {
     if (has_pages(heap)) {
-        const HeapCounts *counts = &heap->counts;
+        HeapCounts *counts = &heap->counts;
         ledger_post(&heap->account, heap->id == PRIVATE_HEAP_ID ? IN_PRIVATE_USE : IN_USE,
                     counts->live_bytes);
-        ledger_post(&heap->account, IDLE, counts->pages.idle);
-        ledger_post(&heap->account, DIRTY, counts->pages.dirty);
-        ledger_post(&heap->account, REFAULTED, counts->pages.refaulted);
+        ledger_post(&heap->account, IDLE, counts->pages.bytes[PAGE_IDLE] + counts->index_bytes);
+        ledger_post(&heap->account, LAZY, counts->pages.bytes[PAGE_LAZY]);
+        if (counts->pages.grown > 0)
+            reuse_note_growth(counts->pages.grown);
+        counts->pages.grown = 0;
     }
     lock_release(&heap->lock);
     annotate_unmute();
 }
 
-Span heap_dense_part(const Heap *heap, Span payload, bool is_dense) {
+Span heap_dense_part(const Heap *heap, Span payload, const Request *request) {
     size_t size = span_size(payload);
-    bool is_large_heap = heap->counts.pages.dirty + size >= SMALLEST_HEAP_FOR_HUGE_PAGES;
+    bool is_large_heap = dirty_bytes(&heap->counts.pages) + size >= SMALLEST_HEAP_FOR_HUGE_PAGES;
     bool by_headers = size <= LARGEST_DENSE_BLOCK && !(heap->flags & HEAP_FOR_LARGE);
-    is_dense |= is_large_heap && (by_headers || options.huge_pages == HUGE_PAGES_ALL);
-    return is_dense && huge_pages_enabled() ? payload : (Span){NULL, NULL};
+    Span dense = {NULL, NULL};
+    if (request->is_dense ||
+        (is_large_heap && (by_headers || options.huge_pages == HUGE_PAGES_ALL)))
+        dense = payload;
+    else if (size > HUGE_PAGE_SIZE && !request->zeroed)
+        dense = huge_pages_inside(payload);
+    return dense.start && huge_pages_enabled() ? dense : (Span){NULL, NULL};
 }
 
-/* Marks in the page map that this span is about to be used, as is the header after it. */
-static void claim(Heap *heap, Region *region, Span span, Span dense) {
-    char *end = span.end < region->blocks.end ? span.end + HEADER_SIZE : span.end;
-    if (has_pages(heap))
-        page_map_claim(&region->pages, (Span){span.start, end}, dense);
+/* Marks in the page map that this span is about to be used, as is the header after it. It is part
+ * of a block with this payload. */
+static void claim(Heap *heap, Region *region, Span span, Span payload, const Request *request) {
+    span.end = span.end < region->blocks.end ? span.end + HEADER_SIZE : span.end;
+    if (has_pages(heap) && !page_map_is_in_used_page(&region->pages, span))
+        page_map_claim(&region->pages, span, heap_dense_part(heap, payload, request));
 }
 
 static void count_live(Heap *heap, const Block *block, int sign) {
@@ -81,8 +90,8 @@ static void give_back(Heap *heap, Region *region, Block *block) {
     placement_offer(heap, region, block);
     if (has_pages(heap))
         page_map_vacate(&region->pages, freed, (Span){block_payload(block), block_end(block)});
-    if (block == region->last && has_pages(heap))
-        shrink_free_end(heap, region);
+    if (UNLIKELY(options.retain == 0) && block == region->last && has_pages(heap))
+        shrink_end(heap, region);
 }
 
 /* A tail that is too small to be a block stays with the block. */
@@ -113,8 +122,7 @@ Allocation heap_allocate(Heap *heap, const Request *request, Role role) {
     if (request->size > LARGEST_BLOCK || request->alignment > LARGEST_BLOCK)
         return allocation;
     Hole hole = placement_find(heap, request);
-    heap_note_use(heap);
-    if (!hole.block)
+    if (!hole.block && !request->must_be_dirty)
         hole = growth_make_room(heap, request);
     if (!hole.block)
         return allocation;
@@ -128,19 +136,35 @@ Allocation heap_allocate(Heap *heap, const Request *request, Role role) {
     Span span = {(char *)hole.block + gap, (char *)hole.block + gap + size};
     Span payload = {span.start + HEADER_SIZE, span.end};
     allocation.clean = (CleanPages){{span.end, span.end}, {span.end, span.end}};
+    if (request->must_be_dirty && !page_map_is_dirty(&hole.region->pages, span))
+        return allocation;
     if (request->zeroed && has_pages(heap))
         allocation.clean = page_map_longest_clean(&hole.region->pages, payload);
-    Span dense = heap_dense_part(heap, payload, request->is_dense);
     if (role == ROLE_CHUNK) {
-        claim(heap, hole.region, (Span){span.start, span.start}, dense); /* its header */
+        claim(heap, hole.region, (Span){span.start, span.start}, payload, request); /* its header */
         span.start = span.end - 1;
     }
-    claim(heap, hole.region, span, dense);
+    claim(heap, hole.region, span, payload, request);
     allocation.region = hole.region;
     allocation.block = carve(heap, hole.region, hole.block, gap, size);
     block_seal(allocation.block, role, heap->id);
     count_live(heap, allocation.block, +1);
     return allocation;
+}
+
+Span heap_prepare(Heap *heap, const Request *request) {
+    Hole hole = placement_find(heap, request);
+    if (!hole.block)
+        hole = growth_make_room(heap, request);
+    if (!hole.block || !region_links(hole.region, hole.block))
+        return (Span){0};
+    char *start = block_payload(hole.block) + alignment_gap(hole.block, request->alignment);
+    Span pages = {align_up(start, page_size), align_down(start + request->size, page_size)};
+    if (page_map_is_dirty(&hole.region->pages, pages))
+        return (Span){0};
+    page_map_claim(&hole.region->pages, pages, heap_dense_part(heap, pages, request));
+    page_map_vacate(&hole.region->pages, pages, pages);
+    return pages;
 }
 
 void heap_zero(const Allocation *allocation) {
@@ -197,15 +221,16 @@ static bool grow(Heap *heap, Region *region, Block *block, size_t size) {
         return false;
     size_t room = next ? block_size(next) : 0;
     Span payload = {block_payload(block), (char *)block + size};
-    Span dense = heap_dense_part(heap, payload, false);
+    Request request = plain_request(size);
     if (!next || room < needed) {
-        if ((next && next != region->last) || !growth_extend(heap, region, payload.end, dense))
+        if ((next && next != region->last) ||
+            !growth_extend(heap, region, payload.end, heap_dense_part(heap, payload, &request)))
             return false;
         next = region->last;
     }
     size_t old_size = block_size(block);
     size = size_after_split(old_size + block_size(next), size);
-    claim(heap, region, (Span){block_end(block), (char *)block + size}, dense);
+    claim(heap, region, (Span){block_end(block), (char *)block + size}, payload, &request);
     placement_withdraw(heap, region, next);
     region_join(region, block, next);
     if (size < block_size(block))
@@ -219,7 +244,6 @@ bool heap_resize(Heap *heap, Block *block, size_t size) {
     if (size > LARGEST_BLOCK || !region || !can_merge(region, block))
         return false;
     size = block_size_for(size);
-    heap_note_use(heap);
     Role role = block_role(block);
     bool grows = size > block_size(block);
     count_live(heap, block, -1);

@@ -19,9 +19,8 @@ enum {
     HEAP_ZERO_FILL = 2,
     HEAP_FIXED = 4,        /* lives in a caller's buffer */
     HEAP_USES_BREAK = 8,   /* grows on the break while it can */
-    HEAP_FOR_CHUNKS = 16,  /* has huge pages only where it asks for them */
-    HEAP_FOR_LARGE = 32,   /* has few blocks for its size */
-    HEAP_FOR_RECORDS = 64, /* releases pages, but never unmaps them */
+    HEAP_FOR_LARGE = 16,   /* has few blocks for its size */
+    HEAP_FOR_RECORDS = 32, /* releases pages, but never unmaps them */
 };
 
 #define PRIVATE_HEAP_ID 0xffff
@@ -33,6 +32,7 @@ typedef struct HeapCounts {
     size_t live_bytes; /* the part of that which the program holds as it is, not as slots */
     size_t live_blocks;
     size_t holes;
+    size_t index_bytes; /* at most so much of the added indexes is resident */
 } HeapCounts;
 
 typedef struct mm_heap {
@@ -42,7 +42,6 @@ typedef struct mm_heap {
     Region *regions; /* in address order */
     Region *frozen;
     unsigned freezes;
-    unsigned last_used; /* the ledger's squeezes, when it last handed out memory */
     HeapCounts counts;
     Span given_back; /* the memory most recently unmapped, to recognise a double free there */
     /* The rest outlasts the heap, for the next one to use its record. */
@@ -61,7 +60,8 @@ typedef struct Request {
     size_t size;
     size_t alignment; /* a power of two, at least GRANULE */
     bool zeroed;
-    bool is_dense; /* it will be touched all over */
+    bool is_dense;      /* it will be touched all over */
+    bool must_be_dirty; /* it fails rather than touch a clean page */
 } Request;
 
 static inline Request plain_request(size_t size) {
@@ -86,10 +86,6 @@ static inline void heap_lock(Heap *heap) {
 /* Also tells the ledger what has changed. */
 void heap_unlock(Heap *heap);
 
-static inline void heap_note_use(Heap *heap) {
-    STORE(heap->last_used, LOAD(ledger.squeezes));
-}
-
 static inline Region *region_holding(Region *list, const void *address) {
     while (list && !span_contains(list->blocks, address))
         list = list->next;
@@ -113,5 +109,8 @@ Fault heap_free(Heap *heap, Block *block);
 /* Makes a used block serve `size` bytes where it is, if it can. */
 bool heap_resize(Heap *heap, Block *block, size_t size);
 
-/* The span, if it deserves huge pages as a block of this heap, and otherwise an empty one. */
-Span heap_dense_part(const Heap *heap, Span payload, bool is_dense);
+/* The part of a block's payload that deserves huge pages, which may be none. */
+Span heap_dense_part(const Heap *heap, Span payload, const Request *request);
+
+/* Makes idle the pages where such a block would go, and returns them if any was clean. */
+Span heap_prepare(Heap *heap, const Request *request);

@@ -118,8 +118,6 @@ Breach heap_check(Heap *heap) {
         breach = check_region(heap, region, &used);
     if (!breach.what && used != heap->counts.used)
         breach = (Breach){"the used blocks do not add up to the heap's count", heap};
-    if (!breach.what && heap->counts.pages.idle > heap->counts.pages.dirty)
-        breach = (Breach){"more pages are counted idle than dirty", heap};
     heap_unlock(heap);
     return breach;
 }

@@ -3,6 +3,23 @@
 /* An aligned request tries this many holes in turn before its alignment gets an index. */
 #define TRIES_WITHOUT_INDEX 16
 
+void placement_count_indexes(Heap *heap, Region *region, size_t new_holes) {
+    size_t bytes = region->index_bytes;
+    size_t mapped = 0;
+    for (const FitIndex *index = region->indexes; index; index = index->next) {
+        bytes += index->mapped_size > 0 ? new_holes * page_size : 0;
+        mapped += index->mapped_size;
+    }
+    bytes = min_size(bytes, mapped);
+    heap->counts.index_bytes += bytes - region->index_bytes;
+    region->index_bytes = bytes;
+}
+
+void placement_drop_added_indexes(Heap *heap, Region *region) {
+    region_drop_added_indexes(region);
+    placement_count_indexes(heap, region, 0);
+}
+
 static bool serves(const Block *hole, const Request *request) {
     return aligned_room(hole, request->alignment) >= block_size_for(request->size) / GRANULE;
 }
@@ -14,7 +31,7 @@ static Block *next_candidate(const Heap *heap, const Region *region, size_t size
                                        : first_fit_find(region, &region->plain_index, size, after);
 }
 
-static Block *find_indexed(const Heap *heap, Region *region, const Request *request) {
+static Block *find_indexed(Heap *heap, Region *region, const Request *request) {
     size_t size = block_size_for(request->size);
     const FitIndex *index = region_index(region, request->alignment);
     bool is_best_fit = heap->flags & HEAP_BEST_FIT;
@@ -23,9 +40,11 @@ static Block *find_indexed(const Heap *heap, Region *region, const Request *requ
         hole = next_candidate(heap, region, size, hole);
         if (!hole || serves(hole, request))
             return hole;
-        if (tries == TRIES_WITHOUT_INDEX && !(heap->flags & HEAP_FIXED))
+        if (tries == TRIES_WITHOUT_INDEX && !(heap->flags & HEAP_FIXED)) {
             index = (is_best_fit ? best_fit_add_index : first_fit_add_index)(region,
                                                                              request->alignment);
+            placement_count_indexes(heap, region, heap->counts.holes);
+        }
     }
     return is_best_fit ? best_fit_find_aligned(region, index, size)
                        : first_fit_find(region, index, size, NULL);

@@ -30,7 +30,8 @@ typedef struct Region {
     uint32_t best_fit_root;
     FitIndex *indexes;
     FitIndex plain_index;
-    size_t capacity; /* how many bytes of blocks the tables cover */
+    size_t index_bytes; /* see placement.h */
+    size_t capacity;    /* how many bytes of blocks the tables cover */
     Span tables;
     char *break_origin; /* where the break was before; NULL if this is not the break */
     PageMap pages;      /* last, because the record of a caller's buffer ends before it */

@@ -1,5 +1,7 @@
 #include "core/shrinking.h"
 
+#include <string.h>
+
 #include "core/growth.h"
 #include "memory/huge_pages.h"
 
@@ -15,9 +17,9 @@ static void shrink_to(Heap *heap, Region *region, char *end) {
         (region->break_origin && kernel_break() != lost.end))
         return;
     map_release(lost);
-    size_t first_lost = page_ceiling(&region->pages, end);
-    if (first_lost % pages_per_huge_page() != 0 && align_up(end, page_size) < lost.end)
-        huge_pages_break_up(&region->pages, first_lost);
+    char *first_lost = align_up(end, page_size);
+    if (!is_aligned(first_lost, HUGE_PAGE_SIZE) && first_lost < lost.end)
+        huge_pages_break_up(&region->pages, huge_page_at(&region->pages, first_lost));
 
     /* The header must be read before it is unmapped, so the list is cut first, and mended if the
      * kernel refuses. */
@@ -59,30 +61,62 @@ static char *end_of_resident(const Region *region) {
     return end + HUGE_PAGE_SIZE < region->blocks.end ? end : region->blocks.end;
 }
 
-size_t shrink_by(Heap *heap, size_t wanted, Reach reach) {
+size_t shrink_by(Heap *heap, const Release *release, size_t wanted) {
     size_t released = 0;
-    EACH_REGION (region, heap)
-        released += release_idle_pages(&region->pages, excess(wanted, released), reach);
-    if (released > 0)
+    EACH_REGION (region, heap) {
+        released += release_pages(&region->pages, release, excess(wanted, released));
+        /* Making an index anew takes a pass over the blocks, so it goes last. */
+        if (released < wanted && release->claimed_before == UINT32_MAX && release->takes_parts &&
+            release->after == PAGE_CLEAN) {
+            released += region->index_bytes;
+            placement_drop_added_indexes(heap, region);
+        }
+    }
+    if (released > 0 && release->after == PAGE_CLEAN)
         shrink_each(heap, end_of_resident);
     return released;
 }
 
-void shrink_long_end(Heap *heap, Region *region) {
-    size_t kept = ledger_bounds().retained;
-    if (block_size(region->last) > kept + kept / 16 + (kept ? page_size : 0))
-        shrink_to(heap, region,
-                  kept ? align_up((char *)region->last + kept, page_size) : start_of_last(region));
+void shrink_end(Heap *heap, Region *region) {
+    shrink_to(heap, region, start_of_last(region));
 }
 
 void shrink_ends(Heap *heap) {
     shrink_each(heap, start_of_last);
 }
 
+/* A table is all zeros where it describes one long hole. */
+static void release_empty_pages(Span table) {
+    char *run = table.start;
+    for (char *page = table.start; page <= table.end; page += page_size) {
+        if (page < table.end && page[0] == 0 && memcmp(page, page + 1, page_size - 1) == 0)
+            continue;
+        if (page > run + page_size)
+            kernel_release((Span){run, page});
+        run = page + page_size;
+    }
+}
+
+size_t shrink_fully(Heap *heap) {
+    size_t before = dirty_bytes(&heap->counts.pages);
+    shrink_ends(heap);
+    for (PageState state = PAGE_IDLE; state <= PAGE_LAZY; state++)
+        shrink_by(heap, &(Release){state, PAGE_CLEAN, UINT32_MAX, true}, SIZE_MAX);
+    size_t after = dirty_bytes(&heap->counts.pages);
+    /* Reading the tables is worth it once the heap has halved. */
+    if (after < heap->counts.pages.most_dirty / 2) {
+        heap->counts.pages.most_dirty = after;
+        EACH_REGION (region, heap)
+            release_empty_pages(region->tables);
+    }
+    return excess(before, after);
+}
+
 void shrink_to_nothing(Heap *heap) {
     for (Region *region; (region = heap->regions);) {
         if (!kernel_unmap(region->blocks.start, span_size(region->blocks)))
             kernel_release(region->blocks);
+        page_map_set_end(&region->pages, region->blocks.start);
         growth_remove_region(heap, region);
     }
     heap->counts = (HeapCounts){0};

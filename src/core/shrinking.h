@@ -4,20 +4,16 @@
 #include "core/heap.h"
 #include "memory/release.h"
 
-/* Releases about `wanted` idle bytes, and returns how many. The break comes down over what has been
+/* Releases about `wanted` bytes, and returns how many. The break comes down over what has been
  * released at its end, and empty regions go. */
-size_t shrink_by(Heap *heap, size_t wanted, Reach reach);
+size_t shrink_by(Heap *heap, const Release *release, size_t wanted);
 
-void shrink_long_end(Heap *heap, Region *region);
-
-/* A free has reached the region's end. No more address space is kept there than may be retained. */
-static inline void shrink_free_end(Heap *heap, Region *region) {
-    if (UNLIKELY(options.retain == 0 || block_size(region->last) > 64 * MIB))
-        shrink_long_end(heap, region);
-}
-
-/* Gives back the free end of every region: on the break, to the byte. */
+/* Gives back the free end of a region, or of every one: on the break, to the byte. */
+void shrink_end(Heap *heap, Region *region);
 void shrink_ends(Heap *heap);
+
+/* Gives back all that is free, and returns how much that was. */
+size_t shrink_fully(Heap *heap);
 
 /* Unmaps every region that is not frozen, whatever it holds. */
 void shrink_to_nothing(Heap *heap);

@@ -34,7 +34,7 @@ void finish_call_slowly(Caller caller);
 
 /* What has to wait until a call holds no lock. */
 static inline void finish_call(Caller caller) {
-    if (UNLIKELY(LOAD(ledger.is_due) || LOAD(dump_is_due) || late_fault.fault != FAULT_NONE))
+    if (UNLIKELY(ledger_is_due() || LOAD(dump_is_due) || late_fault.fault != FAULT_NONE))
         finish_call_slowly(caller);
 }
 

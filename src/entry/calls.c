@@ -11,6 +11,9 @@
 #include "process/resize.h"
 #include "process/retention.h"
 
+#define SMALL_TRIM MIB
+#define SMALL_TRIMS_HEEDED 8
+
 static NOINLINE void *allocate(const Request *request, Caller caller) {
     if (!IS_REQUEST(request->size, caller))
         return NULL;
@@ -143,6 +146,14 @@ size_t call_measure_slowly(const void *p, Caller caller) {
 
 bool call_owns(const void *p) {
     return p && find(p).tier != TIER_NONE;
+}
+
+/* A program that trims after each small job would only fault the same few pages in again. */
+size_t call_malloc_trim(Caller caller) {
+    static size_t small_in_a_row;
+    size_t small = ledger_retained() < SMALL_TRIM ? LOAD(small_in_a_row) + 1 : 0;
+    STORE(small_in_a_row, small);
+    return small > SMALL_TRIMS_HEEDED ? 0 : call_trim(caller);
 }
 
 size_t call_trim(Caller caller) {

@@ -82,6 +82,7 @@ void *call_realloc(void *p, size_t size, Caller caller);
 size_t call_measure_slowly(const void *p, Caller caller);
 bool call_owns(const void *p);
 size_t call_trim(Caller caller);
+size_t call_malloc_trim(Caller caller);
 
 /* The product, or SIZE_MAX, which no allocation can satisfy, if that overflows. */
 static inline size_t saturating_product(size_t count, size_t size) {

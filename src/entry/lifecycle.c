@@ -5,18 +5,25 @@
 
 #include "checks/checks.h"
 #include "checks/findings.h"
+#include "entry/caller.h"
 #include "entry/ending.h"
 #include "memory/kernel.h"
 #include "observers/dump.h"
 #include "observers/observe.h"
 #include "observers/recording.h"
 #include "options/paths.h"
-#include "process/retention.h"
+#include "process/background.h"
 #include "traces/generation.h"
 #include "traces/own_work.h"
 #include "traces/quick_unwinder.h"
 
 Route route;
+
+/* Its cache has just been emptied, which may have shown a fault. */
+static void at_thread_end(void) {
+    static const CallSite site = {"pthread_exit", true, NULL, 0};
+    finish_call((Caller){&site, __builtin_return_address(0)});
+}
 
 COLD void lifecycle_start(void) {
     int saved_errno = errno;
@@ -38,9 +45,17 @@ COLD void lifecycle_start(void) {
     if (recording_path.pattern)
         recording_start();
     ledger_start();
-    threads_start(observe_diversion(), retention_enforce);
+    threads_start(observe_diversion(), at_thread_end);
     route = observe_diversion() == DIVERT_NOTHING ? ROUTE_PLAIN : ROUTE_OBSERVED;
     errno = saved_errno;
+}
+
+static void start_background_if_asked(void) {
+    if (!options.background)
+        return;
+    own_work_begin();
+    background_start();
+    own_work_end();
 }
 
 static void after_fork_in_child(void) {
@@ -51,6 +66,7 @@ static void after_fork_in_child(void) {
     dump_after_fork_in_child();
     if (recording_path.pattern)
         recording_start();
+    start_background_if_asked();
 }
 
 /* The library is linked with -z initfirst, so that this handler runs before any that allocates. */
@@ -62,4 +78,5 @@ __attribute__((constructor(101))) static void on_load(void) {
         quick_unwinder_prepare();
     own_work_end();
     dump_listen_for_signal();
+    start_background_if_asked();
 }

@@ -31,10 +31,9 @@ void *private_allocate(Heap *heap, Request request, Caller caller) {
         return NULL;
     request.zeroed |= (heap->flags & HEAP_ZERO_FILL) != 0;
     Allocation allocation = place(heap, &request);
-    if (!allocation.block && !(heap->flags & HEAP_FIXED) && request.size <= LARGEST_BLOCK) {
-        retention_make_room();
+    if (!allocation.block && !(heap->flags & HEAP_FIXED) && request.size <= LARGEST_BLOCK &&
+        retention_make_room(request.size))
         allocation = place(heap, &request);
-    }
     finish(heap, caller);
     if (!allocation.block)
         return report_failure(caller, ENOMEM, request.size);

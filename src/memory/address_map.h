@@ -29,7 +29,7 @@ typedef union Frame {
     };
     struct {
         uint64_t : 16;
-        uint64_t states : 48; /* their address */
+        uint64_t states : 48; /* their address, plus the record's version */
     } slab;
     struct {
         uint64_t : 16;
@@ -40,7 +40,8 @@ typedef union Frame {
     struct {
         uint64_t : 16;
         uint64_t offset : 10;
-        uint64_t pages : 38;
+        uint64_t pages : 37;
+        uint64_t is_split : 1; /* by advice on huge pages */
     } mapped;
 } Frame;
 
@@ -90,6 +91,16 @@ static ALWAYS_INLINE MapEntry *map_entry(const void *address) {
 
 static ALWAYS_INLINE Frame entry_frame(const MapEntry *entry) {
     return (Frame){LOAD_ACQUIRE(entry->frame.word)};
+}
+
+static ALWAYS_INLINE bool entry_is(const MapEntry *entry, Frame frame) {
+#if defined(__x86_64__) /* compilers do not fold an atomic load into the comparison */
+    bool is_same;
+    __asm__ volatile("cmp %2, %1" : "=@cce"(is_same) : "m"(entry->frame.word), "r"(frame.word));
+    return is_same;
+#else
+    return LOAD(entry->frame.word) == frame.word;
+#endif
 }
 
 static ALWAYS_INLINE Frame frame_at(const void *address) {

@@ -2,43 +2,66 @@
 
 #include "memory/ledger.h"
 
+/* Stacks and roomy buffers seldom use more than this. */
+#define SPARED_END (256 * KIB)
+
+/* A process may have about 65,000 mappings, and each makes fork slower. */
+#define MOST_ADVISED_RUNS 256
+
+static long advised_runs;
+
 bool huge_pages_enabled(void) {
     return options.huge_pages != HUGE_PAGES_OFF && ledger_allows_reserves() && page_size == 4 * KIB;
+}
+
+Span huge_pages_inside(Span block) {
+    Span inside = {align_up(block.start + SPARED_END, HUGE_PAGE_SIZE),
+                   align_down(block.end - SPARED_END, HUGE_PAGE_SIZE)};
+    return inside.start < inside.end && LOAD(advised_runs) < MOST_ADVISED_RUNS ? inside : (Span){0};
+}
+
+void huge_pages_count_runs(int change) {
+    ATOMIC_ADD(advised_runs, change);
 }
 
 /* Opting out makes a system whose huge pages are `always` behave like the others. */
 void huge_pages_note_growth(const PageMap *map, char *old_end) {
     Span added = {align_up(old_end, page_size), align_up(map->mapped.end, page_size)};
-    if (map->shuns_huge_pages && span_size(map->mapped) >= HUGE_PAGE_SIZE &&
-        added.start < added.end)
+    if (span_size(map->mapped) >= HUGE_PAGE_SIZE && added.start < added.end)
         kernel_advise_huge(added, false);
 }
 
-static Span huge_page_span(const PageMap *map, size_t stretch) {
-    return page_span(map, stretch * pages_per_huge_page(), (stretch + 1) * pages_per_huge_page());
+static void set_advised(const PageMap *map, HugePage *huge, bool is_advised) {
+    int neighbours = (huge > map->huge_pages && huge[-1].is_advised) +
+                     (huge + 1 < map->huge_pages + map->count && huge[1].is_advised);
+    if (huge->is_advised != is_advised)
+        huge_pages_count_runs(is_advised ? 1 - neighbours : neighbours - 1);
+    huge->is_advised = is_advised;
 }
 
-static void advise(PageMap *map, size_t stretch, bool wanted) {
-    if (bitmap_test(map->advised, stretch) != wanted &&
-        kernel_advise_huge(huge_page_span(map, stretch), wanted))
-        map->advised[stretch / WORD_BITS] ^= bit_of(stretch);
+static void advise(const PageMap *map, HugePage *huge, bool wanted) {
+    if (huge->is_advised != wanted &&
+        kernel_advise_huge(page_span(map, huge, 0, pages_per_huge_page()), wanted))
+        set_advised(map, huge, wanted);
 }
 
-bool huge_pages_choose(PageMap *map, size_t stretch, Span dense) {
-    Span span = huge_page_span(map, stretch);
+bool huge_pages_choose(const PageMap *map, HugePage *huge, Span dense) {
+    Span span = page_span(map, huge, 0, pages_per_huge_page());
     if (span.start < map->mapped.start || span.end > map->mapped.end)
         return false;
-    advise(map, stretch, dense.start < span.end && dense.end > span.start);
-    bool is_advised = bitmap_test(map->advised, stretch);
-    if (is_advised || !map->shuns_huge_pages)
-        bitmap_set(map->unsplit, stretch, stretch + 1);
-    return is_advised;
+    advise(map, huge, dense.start < span.end && dense.end > span.start);
+    huge->is_unsplit = huge->is_advised;
+    return huge->is_advised;
 }
 
-void huge_pages_break_up(PageMap *map, size_t page) {
-    size_t stretch = page / pages_per_huge_page();
-    if (bitmap_clear(map->unsplit, stretch, stretch + 1))
-        kernel_split_huge(page_span(map, page, page).start);
+void huge_pages_break_up(const PageMap *map, HugePage *huge) {
+    if (huge->is_unsplit)
+        kernel_split_huge(page_span(map, huge, 0, 0).start);
+    huge->is_unsplit = false;
     /* khugepaged would fill it up again. */
-    advise(map, stretch, false);
+    advise(map, huge, false);
+}
+
+void huge_pages_forget(const PageMap *map, HugePage *huge) {
+    set_advised(map, huge, false);
 }

@@ -1,6 +1,6 @@
 /* Transparent huge pages. One is some twenty times cheaper to fault in than the pages that it
- * replaces, but it is resident as a whole. So libmm asks for one only where the layers above know
- * that memory is dense, and only before the first touch. */
+ * replaces, but it is resident as a whole. So libmm asks for one only where memory is dense, and
+ * only before the first touch. */
 #pragma once
 
 #include "memory/page_map.h"
@@ -12,11 +12,21 @@
  * 32 MiB or more. */
 bool huge_pages_enabled(void);
 
+/* The huge pages that a block from malloc gets, which may be none. A program writes such memory
+ * before it reads it, and one that uses little of a block uses an end. */
+Span huge_pages_inside(Span block);
+
+/* Each run of advised memory costs the process two mappings. This counts those outside heaps. */
+void huge_pages_count_runs(int change);
+
 /* The map has just grown from `old_end`. */
 void huge_pages_note_growth(const PageMap *map, char *old_end);
 
-/* A clean stretch is about to be touched. Returns whether it has been advised as a huge page. */
-bool huge_pages_choose(PageMap *map, size_t stretch, Span dense);
+/* A clean one is about to be touched. Returns whether it has been advised. */
+bool huge_pages_choose(const PageMap *map, HugePage *huge, Span dense);
 
-/* This page is about to be released or unmapped, and others of its stretch are not. */
-void huge_pages_break_up(PageMap *map, size_t page);
+/* Some of its pages are about to be released or unmapped, and others are not. */
+void huge_pages_break_up(const PageMap *map, HugePage *huge);
+
+/* It has been unmapped, at least in part. */
+void huge_pages_forget(const PageMap *map, HugePage *huge);

@@ -5,6 +5,7 @@
 #include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "options/options.h"
@@ -40,6 +41,12 @@ static void tell_of_pages(void *start, size_t size, bool is_gained) {
     tell(start, round_up(size, page_size), is_gained);
 }
 
+uint64_t kernel_milliseconds(void) {
+    struct timespec now = {0};
+    clock_gettime(CLOCK_MONOTONIC_COARSE, &now);
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+}
+
 char *kernel_break(void) {
     int saved_errno = errno;
     char *end = sbrk(0);
@@ -73,13 +80,17 @@ static char *map(void *wish, size_t size, int flags) {
     return start == MAP_FAILED ? NULL : start;
 }
 
+bool kernel_could_map(size_t size) {
+    char *trial = map(NULL, size, 0);
+    if (trial)
+        kernel_unmap(trial, size);
+    return trial != NULL;
+}
+
 bool kernel_fits_in_ram(size_t size) {
     static size_t known_to_fit = 64 * MIB;
-    char *trial = size > LOAD(known_to_fit) ? map(NULL, size, 0) : NULL;
-    if (trial) {
-        kernel_unmap(trial, size);
+    if (size > LOAD(known_to_fit) && kernel_could_map(size))
         raise_to(&known_to_fit, size);
-    }
     return size <= LOAD(known_to_fit);
 }
 
@@ -172,6 +183,10 @@ static bool advise(Span pages, int advice) {
 
 bool kernel_release(Span pages) {
     return advise(pages, MADV_DONTNEED);
+}
+
+bool kernel_release_lazily(Span pages) {
+    return advise(pages, MADV_FREE);
 }
 
 bool kernel_zero(Span pages) {

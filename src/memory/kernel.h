@@ -35,6 +35,12 @@ void kernel_start(void);
 /* Whether the overcommit rule accepts one mapping of this size. */
 bool kernel_fits_in_ram(size_t size);
 
+/* Whether a mapping of this size would be allowed just now. */
+bool kernel_could_map(size_t size);
+
+/* A coarse clock, which needs no system call. */
+uint64_t kernel_milliseconds(void);
+
 char *kernel_break(void);
 
 /* Moves the break, if it still is at `from`. */
@@ -63,6 +69,9 @@ bool kernel_unmap(void *address, size_t size);
 
 /* False for locked pages. Success proves nothing: an emulator may have ignored the call. */
 bool kernel_release(Span pages);
+
+/* The pages keep their bytes until the kernel needs them, and a write takes them back. */
+bool kernel_release_lazily(Span pages);
 
 /* Releases the pages, and returns true only if it has seen that they now read as zero. */
 bool kernel_zero(Span pages);

@@ -1,17 +1,21 @@
 #include "memory/ledger.h"
 
-#include <sys/single_threaded.h>
+#include "memory/cgroup.h"
 
 #define AUTOMATIC_BOUND (64 * MIB)
+#define CONTAINER_SHARE 8
 #define MOST_SLACK (128 * KIB)
 
-/* What M_TRIM_THRESHOLD leaves to each thread's bins, and again to the slabs behind them. */
+/* What M_TRIM_THRESHOLD leaves to each thread's cache, and again to the slabs behind it. */
 #define WORKING_MEMORY (2 * MIB)
 
 Ledger ledger;
 
 void ledger_start(void) {
-    ledger.most_slack = min_size(MOST_SLACK, options.retain / 256);
+    bool is_automatic = options.retain == RETAIN_AUTOMATIC;
+    ledger.container_bound = is_automatic ? cgroup_limit() / CONTAINER_SHARE : SIZE_MAX;
+    ledger.most_slack =
+        min_size(MOST_SLACK, min_size(options.retain, ledger.container_bound) / 256);
     ledger.trim_threshold = NO_TRIM_THRESHOLD;
 }
 
@@ -21,36 +25,62 @@ void ledger_set_trim_threshold(size_t bytes) {
     STORE(ledger.is_due, true);
 }
 
+bool ledger_is_timed(void) {
+    return ledger_has_background() && LOAD(ledger.trim_threshold) != NEVER_TRIM;
+}
+
 Bounds ledger_bounds(void) {
+    size_t half_of_use = (ledger_total(IN_USE) + ledger_total(IN_PRIVATE_USE)) / 2;
     size_t all = options.retain;
-    if (all == RETAIN_AUTOMATIC)
-        all = max_size(AUTOMATIC_BOUND, (ledger_total(IN_USE) + ledger_total(IN_PRIVATE_USE)) / 2);
-    all -= all / 10; /* for the address map's description of that memory */
+    size_t lazy = 0;
+    if (all == RETAIN_AUTOMATIC) {
+        all = ledger_has_background() ? SIZE_MAX : max_size(AUTOMATIC_BOUND, half_of_use);
+        all = min_size(all, ledger.container_bound);
+        lazy = min_size(reuse_learned(), ledger.container_bound - all);
+    }
+    all -= all / 10; /* for the records that describe that memory */
     size_t threshold = LOAD(ledger.trim_threshold);
     if (threshold == NO_TRIM_THRESHOLD)
-        return (Bounds){all, all, all};
+        return (Bounds){all, all, all, lazy};
     return (Bounds){all + threshold, threshold,
-                    WORKING_MEMORY + ledger_total(IN_CACHES) + threshold};
+                    WORKING_MEMORY + ledger_total(IN_CACHES) + threshold,
+                    min_size(lazy, half_of_use)};
 }
 
 size_t ledger_overshoot(void) {
     Bounds bounds = ledger_bounds();
-    return max_size(excess(ledger_retained(), bounds.retained),
+    /* Pages become lazy a huge page at a time. */
+    size_t lazy = excess(ledger_total(LAZY), bounds.lazy + min_size(bounds.lazy, HUGE_PAGE_SIZE));
+    return max_size(max_size(excess(ledger_bounded(), bounds.all), lazy),
                     max_size(excess(ledger_total(IDLE), bounds.idle),
                              excess(ledger_total(IN_SLABS), bounds.in_slabs)));
 }
 
+static size_t least_bound(void) {
+    return min_size(options.retain, min_size(AUTOMATIC_BOUND, ledger.container_bound));
+}
+
 static size_t idle_allowance(void) {
-    return min_size(min_size(options.retain, AUTOMATIC_BOUND), LOAD(ledger.trim_threshold));
+    return min_size(least_bound(), LOAD(ledger.trim_threshold));
 }
 
 size_t ledger_cache_bound(void) {
     return max_size(idle_allowance() / (idle_allowance() < AUTOMATIC_BOUND ? 4 : 2),
-                    min_size(options.retain / 4, WORKING_MEMORY));
+                    min_size(least_bound() / 4, WORKING_MEMORY));
 }
 
 bool ledger_allows_reserves(void) {
     return idle_allowance() >= 4 * MIB;
+}
+
+/* What may lapse: with a background thread all that is retained, and otherwise the lazy pages. */
+static void watch_lapsing(void) {
+    bool is_timed = ledger_is_timed();
+    if (is_timed && !reuse_is_watching() && ledger_retained() > LOAD(ledger.resting)) {
+        reuse_begin_period(ledger_retained());
+        event_signal(&ledger.background_has_work);
+    }
+    reuse_note_level(is_timed ? ledger_retained() : ledger_total(LAZY));
 }
 
 void ledger_change(Item item, size_t from, size_t to) {
@@ -61,12 +91,14 @@ void ledger_change(Item item, size_t from, size_t to) {
         __atomic_add_fetch(total, to - from, __ATOMIC_SEQ_CST);
     if (item == IN_USE && to > from)
         raise_to(&ledger.peak_use, LOAD(*total));
+    if (item == LAZY || (item < LAZY && UNLIKELY(LOAD(ledger.background_era))))
+        watch_lapsing();
     /* Less in use lowers the bound; less of anything else, or more in use, can break none. */
     if ((item >= IN_USE) == (to > from))
         return;
     size_t overshoot = ledger_overshoot();
-    if (overshoot > LOAD(ledger.leeway))
+    if (overshoot > LOAD(ledger.tolerated))
         __atomic_store_n(&ledger.is_due, true, __ATOMIC_SEQ_CST);
-    else if (overshoot == 0 && LOAD(ledger.leeway) > 0)
-        STORE(ledger.leeway, 0);
+    else if (overshoot == 0 && LOAD(ledger.tolerated) > 0)
+        STORE(ledger.tolerated, 0);
 }

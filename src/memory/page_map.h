@@ -1,72 +1,98 @@
-/* The state of each page of one region.
- *
- *   used:  it holds a header or part of a used block
- *   idle:  it is free, but may be resident and hold old bytes
- *   clean: it is free, and has been released or never used
- *
- * The caller serialises access. */
+/* The state of each page of one region. The caller serialises access. */
 #pragma once
 
 #include "base/bitmap.h"
 #include "memory/address_map.h"
 #include "memory/kernel.h"
 
+typedef enum PageState {
+    PAGE_USED,  /* it holds a header or part of a used block */
+    PAGE_IDLE,  /* it is free, but may be resident and hold old bytes */
+    PAGE_LAZY,  /* the same, but the kernel may take it at any time */
+    PAGE_CLEAN, /* it is free, and has been released or never used. The others are *dirty* */
+    PAGE_STATES
+} PageState;
+
 /* In bytes, summed over all the maps of a heap. */
 typedef struct PageCounts {
-    size_t dirty; /* used or idle */
-    size_t idle;
-    size_t refaulted; /* ever claimed again after a release */
+    size_t bytes[PAGE_STATES]; /* the clean are not counted */
+    size_t grown;              /* have become dirty since the ledger was last told */
+    size_t most_dirty;
 } PageCounts;
 
+static inline size_t dirty_bytes(const PageCounts *counts) {
+    return counts->bytes[PAGE_USED] + counts->bytes[PAGE_IDLE] + counts->bytes[PAGE_LAZY];
+}
+
+/* The pages that one huge page would replace, whether or not one does. */
+typedef struct HugePage {
+    uint16_t counts[PAGE_STATES];
+    uint32_t last_claimed; /* in the ledger's rounds */
+    bool is_advised;       /* libmm has asked for a huge page */
+    bool is_unsplit;       /* it may be one now */
+    uint64_t pages[PAGE_STATES][HUGE_PAGE_SIZE / SMALLEST_PAGE / WORD_BITS];
+} HugePage;
+
 typedef struct PageMap {
-    char *base; /* aligned to a stretch */
+    char *base; /* of the first huge page */
     Span mapped;
-    uint64_t *used;
-    uint64_t *dirty;
-    uint64_t *advised; /* for each stretch: libmm has asked for a huge page */
-    uint64_t *unsplit; /* for each stretch: it may be one huge page now */
-    size_t idle_from;  /* no page outside this range is idle */
-    size_t idle_to;
-    size_t fresh_from; /* no page from here on has been used since it was mapped */
-    size_t ever_used_to;
-    size_t released;       /* pages, less those that have been used again */
-    bool shuns_huge_pages; /* except where it advises them, whatever the system's setting */
+    HugePage *huge_pages;
+    size_t count;
+    size_t free_from; /* no huge page outside this range has idle or lazy pages */
+    size_t free_to;
+    char *fresh_from; /* no page from here on has been used since it was mapped */
     PageCounts *counts;
 } PageMap;
-
-static inline size_t page_floor(const PageMap *map, const char *address) {
-    return (size_t)(address - map->base) >> page_shift;
-}
-
-static inline size_t page_ceiling(const PageMap *map, const char *address) {
-    return page_floor(map, address + page_size - 1);
-}
-
-static inline Span page_span(const PageMap *map, size_t from, size_t to) {
-    return (Span){map->base + (from << page_shift), map->base + (to << page_shift)};
-}
 
 static inline size_t pages_per_huge_page(void) {
     return HUGE_PAGE_SIZE >> page_shift;
 }
 
+/* The pages from `from` up to `to` of a huge page. */
+static inline Span page_span(const PageMap *map, const HugePage *huge, size_t from, size_t to) {
+    char *start = map->base + (size_t)(huge - map->huge_pages) * HUGE_PAGE_SIZE;
+    return (Span){start + (from << page_shift), start + (to << page_shift)};
+}
+
+static inline HugePage *huge_page_at(const PageMap *map, const char *address) {
+    return &map->huge_pages[(size_t)(address - map->base) / HUGE_PAGE_SIZE];
+}
+
+static inline size_t page_in_huge_page(const char *address) {
+    return (uintptr_t)address % HUGE_PAGE_SIZE >> page_shift;
+}
+
 /* The zeroed storage that a map needs in order to cover this many bytes. */
 size_t page_map_storage_size(size_t capacity);
 
-void page_map_init(PageMap *map, char *start, PageCounts *counts, bool shuns_huge_pages);
+void page_map_init(PageMap *map, char *start, PageCounts *counts);
 
-/* Moves the map, if it has any storage yet, into storage for a larger capacity. */
-void page_map_move(PageMap *map, void *storage, size_t capacity);
+/* Moves the map, if it has any storage yet, into larger storage. */
+void page_map_move(PageMap *map, void *storage);
 
 /* Follows the end of the memory as it goes up or down. */
 void page_map_set_end(PageMap *map, char *end);
 
-/* Marks the pages under `span` used, and returns whether any was clean. Call it before they are
- * touched. `dense` is memory that deserves huge pages, and may be empty. */
-bool page_map_claim(PageMap *map, Span span, Span dense);
+/* Gives another state to those of these pages that have the first. Returns how many had. */
+size_t page_map_change(PageMap *map, HugePage *huge, size_t from, size_t to, PageState before,
+                       PageState after);
+
+/* Marks the pages under `span` used. Call it before they are touched. `dense` is memory that
+ * deserves huge pages, and may be empty. */
+void page_map_claim(PageMap *map, Span span, Span dense);
+
+/* Then a claim would change nothing. */
+static inline bool page_map_is_in_used_page(const PageMap *map, Span span) {
+    return ((uintptr_t)span.start ^ (uintptr_t)(span.end - 1)) < page_size &&
+           bitmap_test(huge_page_at(map, span.start)->pages[PAGE_USED],
+                       page_in_huge_page(span.start));
+}
 
 /* Marks idle the pages that `freed` touches and that lie wholly in `hole`. */
 void page_map_vacate(PageMap *map, Span freed, Span hole);
+
+/* Whether no page under the span is clean. */
+bool page_map_is_dirty(const PageMap *map, Span span);
 
 /* Two parts of a span, the second right after the first. */
 typedef struct CleanPages {
@@ -77,8 +103,5 @@ typedef struct CleanPages {
 /* The longest run of clean pages in the span. */
 CleanPages page_map_longest_clean(const PageMap *map, Span span);
 
-/* Whether no page under the span is clean. */
-bool page_map_is_dirty(const PageMap *map, Span span);
-
-/* Where the last page that is not clean ends. */
+/* Where the last dirty page ends. */
 char *page_map_dirty_end(const PageMap *map);

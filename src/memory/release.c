@@ -2,71 +2,70 @@
 
 #include "memory/huge_pages.h"
 
-#define LONG_RUN (128 * KIB)
-
 /* One locked page makes the kernel refuse a whole run, which is then halved down to this size. */
 #define LOCKED_GRAIN (32 * KIB)
 
-static size_t release_pages(PageMap *map, size_t from, size_t to) {
-    Span pages = page_span(map, from, to);
-    if (!kernel_release(pages)) {
-        size_t middle = from + (to - from) / 2;
-        if (span_size(pages) > max_size(LOCKED_GRAIN, page_size))
-            return release_pages(map, from, middle) + release_pages(map, middle, to);
-        /* Locked pages stay. Count them as used, or every free would try them again. */
-        page_map_claim(map, pages, (Span){0});
-        return 0;
-    }
-    map_release(pages);
-    size_t bytes = bitmap_clear(map->dirty, from, to) << page_shift;
-    map->released += bytes >> page_shift;
-    map->counts->dirty -= bytes;
-    map->counts->idle -= bytes;
-    return bytes;
+/* Returns how many pages it took from being idle or lazy. */
+static size_t release_run(PageMap *map, HugePage *huge, size_t from, size_t to, PageState after) {
+    Span pages = page_span(map, huge, from, to);
+    if (after == PAGE_LAZY && kernel_release_lazily(pages))
+        return page_map_change(map, huge, from, to, PAGE_IDLE, PAGE_LAZY);
+    if (kernel_release(pages))
+        return page_map_change(map, huge, from, to, PAGE_IDLE, PAGE_CLEAN) +
+               page_map_change(map, huge, from, to, PAGE_LAZY, PAGE_CLEAN);
+    size_t middle = from + (to - from) / 2;
+    if (span_size(pages) > max_size(LOCKED_GRAIN, page_size))
+        return release_run(map, huge, from, middle, after) +
+               release_run(map, huge, middle, to, after);
+    /* Locked pages stay. Count them as used, or every free would try them again. */
+    page_map_claim(map, pages, (Span){0});
+    return 0;
 }
 
-static size_t release_run(PageMap *map, size_t from, size_t to) {
-    if (from % pages_per_huge_page() != 0)
-        huge_pages_break_up(map, from);
-    if (to % pages_per_huge_page() != 0)
-        huge_pages_break_up(map, to - 1);
-    return release_pages(map, from, to);
+/* A page of the address map describes two huge pages. No chunk reaches into two that are unused. */
+static void release_description(const PageMap *map, const HugePage *huge) {
+    char *start = align_down(page_span(map, huge, 0, 0).start, 2 * HUGE_PAGE_SIZE);
+    Span pair = {start, start + 2 * HUGE_PAGE_SIZE};
+    if (pair.start >= map->mapped.start && pair.end <= map->mapped.end &&
+        huge_page_at(map, start)[0].counts[PAGE_CLEAN] == pages_per_huge_page() &&
+        huge_page_at(map, start)[1].counts[PAGE_CLEAN] == pages_per_huge_page())
+        map_release(pair);
 }
 
-/* In pages: what the end of a run that lies at this page is rounded to. */
-static size_t grain_at(const PageMap *map, size_t page, Reach reach) {
-    if (reach == EVERY_PAGE)
-        return 1;
-    /* Between large blocks, the highest holes are the last that first fit will want again. */
-    bool is_kept_whole = (reach == WHOLE_HUGE_PAGES && map->shuns_huge_pages) ||
-                         bitmap_test(map->advised, page / pages_per_huge_page());
-    return (is_kept_whole ? HUGE_PAGE_SIZE : LONG_RUN) >> page_shift;
-}
-
-size_t release_idle_pages(PageMap *map, size_t wanted, Reach reach) {
-    size_t lowest = page_ceiling(map, map->mapped.start);
-    size_t highest = page_floor(map, map->mapped.end);
+static size_t release_in(PageMap *map, HugePage *huge, const Release *release, size_t wanted) {
+    char *start = page_span(map, huge, 0, 0).start;
+    size_t end = min_size((size_t)(map->mapped.end - start) >> page_shift, pages_per_huge_page());
     size_t released = 0;
-    size_t cursor = map->idle_to;
-    while (released < wanted && cursor > map->idle_from) {
-        cursor = bitmap_end(map->dirty, map->used, map->idle_from, cursor);
-        if (cursor == map->idle_from)
+    if (huge->counts[PAGE_USED] > 0)
+        huge_pages_break_up(map, huge);
+    for (size_t to = 0; released < wanted;) {
+        size_t from = bitmap_find(huge->pages[release->before], to, end, true);
+        if (from == end)
             break;
-        /* Take in the clean pages around, to join runs and to make whole stretches. */
-        size_t enough =
-            max_size(excess(cursor, ((wanted - released) >> page_shift) + 1), map->idle_from);
-        size_t floor = max_size(round_down(enough, pages_per_huge_page()), lowest);
-        size_t ceiling = min_size(round_up(cursor, pages_per_huge_page()), highest);
-        size_t to = bitmap_find(map->used, cursor, ceiling, true);
-        to = round_down(to, grain_at(map, to - 1, reach));
-        cursor = bitmap_end(map->used, NULL, floor, cursor);
-        size_t from = round_up(cursor, grain_at(map, cursor, reach));
-        if (from < to && bitmap_find(map->dirty, from, to, true) < to)
-            released += release_run(map, from, to);
+        /* Free pages in other states join the runs, which saves calls. */
+        from = huge->counts[PAGE_USED] > 0 || start < map->mapped.start ? from : 0;
+        to = bitmap_find(huge->pages[PAGE_USED], from, end, true);
+        released += release_run(map, huge, from, to, release->after) << page_shift;
     }
-    if (reach == EVERY_PAGE) {
-        map->idle_to = cursor > map->idle_from ? cursor : 0;
-        map->idle_from = cursor > map->idle_from ? map->idle_from : SIZE_MAX;
+    release_description(map, huge);
+    return released;
+}
+
+static bool has_free_pages(const HugePage *huge) {
+    return huge->counts[PAGE_IDLE] > 0 || huge->counts[PAGE_LAZY] > 0;
+}
+
+size_t release_pages(PageMap *map, const Release *release, size_t wanted) {
+    while (map->free_from < map->free_to && !has_free_pages(&map->huge_pages[map->free_to - 1]))
+        map->free_to--;
+    while (map->free_from < map->free_to && !has_free_pages(&map->huge_pages[map->free_from]))
+        map->free_from++;
+    size_t released = 0;
+    for (size_t index = map->free_to; released < wanted && index-- > map->free_from;) {
+        HugePage *huge = &map->huge_pages[index];
+        if (huge->counts[release->before] > 0 && huge->last_claimed < release->claimed_before &&
+            (release->takes_parts || huge->counts[PAGE_USED] == 0))
+            released += release_in(map, huge, release, wanted - released);
     }
     return released;
 }

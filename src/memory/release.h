@@ -1,14 +1,15 @@
-/* Gives a region's idle pages back to the kernel. */
+/* Gives a region's free pages back to the kernel. */
 #pragma once
 
 #include "memory/page_map.h"
 
-/* Which runs of idle pages to take, from the cheapest to get back to the dearest. */
-typedef enum Reach {
-    WHOLE_HUGE_PAGES,
-    LONG_RUNS, /* but none that would break up a huge page of ours */
-    EVERY_PAGE,
-} Reach;
+typedef struct Release {
+    PageState before; /* idle or lazy */
+    PageState after;  /* lazy or clean */
+    uint32_t
+        claimed_before; /* it spares huge pages that were claimed from in this round or later */
+    bool takes_parts;   /* of huge pages, which are much dearer to get back than whole ones */
+} Release;
 
-/* Releases about `wanted` idle bytes, from the top down, and returns how many it released. */
-size_t release_idle_pages(PageMap *map, size_t wanted, Reach reach);
+/* Releases about `wanted` bytes, from the top down, and returns how many it released. */
+size_t release_pages(PageMap *map, const Release *release, size_t wanted);

@@ -137,7 +137,7 @@ void dump_at_exit(void) {
 
 void dump_if_at_peak(size_t live) {
     /* Never wait here: this thread may hold a lock of libc's that the one dumping needs. */
-    if (live < LOAD(next_peak) || lock_try(&lock) == LOCK_BUSY)
+    if (live < LOAD(next_peak) || !lock_try(&lock))
         return;
     STORE(next_peak, live + max_size(live / PEAK_STEP_DIVISOR, SMALLEST_PEAK_STEP));
     dump_all("peak", ".peak");
@@ -145,7 +145,7 @@ void dump_if_at_peak(size_t live) {
 }
 
 void dump_snapshot_beside(const char *path) {
-    if (lock_try(&lock) == LOCK_BUSY)
+    if (!lock_try(&lock))
         return;
     (void)snprintf(file_name, sizeof file_name, "%s.snapshot", path);
     dump(DUMP_SNAPSHOT, file_name, "peak", "");
@@ -167,7 +167,7 @@ int dump_on_request(DumpKind kind, const char *path) {
 }
 
 void dump_serve_signal(void) {
-    while (LOAD(dump_is_due) && locks_held == 0 && !in_own_work() && lock_try(&lock) != LOCK_BUSY) {
+    while (LOAD(dump_is_due) && locks_held == 0 && !in_own_work() && lock_try(&lock)) {
         serve_signal();
         lock_release(&lock);
     }

@@ -111,6 +111,7 @@ static const Variable variables[] = {
     {"MM_FILL", "none, zero or junk", .read = read_fill},
     {"MM_RETAIN", "auto or a size, such as 0, 64k or 1.5G", .read = read_retain},
     {"MM_HUGE_PAGES", "all, " A_SWITCH, .read = read_huge_pages},
+    {"MM_BACKGROUND", A_SWITCH, .on = &options.background},
     {"MM_MEMBARRIER", A_SWITCH, .on = &options.membarrier},
     {"MM_ON_ERROR", "abort or report", .read = read_on_error},
     {"MM_STATS", A_SWITCH, .on = &options.stats},

@@ -16,6 +16,7 @@ typedef struct Options {
     bool core_mode;
     bool best_fit;
     bool membarrier;
+    bool background;
     bool stats;
     bool at_peak;
     bool fail_later_too;

@@ -11,6 +11,8 @@
 /* Where the kernel gives no huge page, faulting in this much at once saves most of the cost. */
 #define POPULATED_FRAMES (256 * KIB / FRAME_SIZE)
 
+#define FAULTED_AHEAD (2 * HUGE_PAGE_SIZE)
+
 typedef unsigned __int128 Frames; /* one bit for each frame of a chunk */
 
 typedef struct Pool {
@@ -33,6 +35,7 @@ enum { ORDINARY, HUGE_PAGES };
 static Pool pools[2];
 static size_t dense_bytes;
 static unsigned freezes_seen;
+static bool is_growing; /* since the background thread last looked */
 
 static Frames run_of(size_t first, size_t count) {
     return count > 0 ? ~(Frames)0 >> (MOST_CHUNK_FRAMES - count) << first : 0;
@@ -84,7 +87,7 @@ static PageMap *pages_of(const Heap *heap, const Chunk *chunk) {
 
 static Chunk *add_chunk(Heap *heap, Pool *pool, size_t size) {
     bool is_huge_page = pool == &pools[HUGE_PAGES] && size == HUGE_PAGE_SIZE;
-    size_t dirty_before = heap->counts.pages.dirty;
+    size_t dirty_before = dirty_bytes(&heap->counts.pages);
     Request request = {.size = size - HEADER_SIZE,
                        .alignment = is_huge_page ? size : max_size(FRAME_SIZE, page_size),
                        .is_dense = is_huge_page};
@@ -97,13 +100,18 @@ static Chunk *add_chunk(Heap *heap, Pool *pool, size_t size) {
             heap_free(heap, block);
         return NULL;
     }
-    bool is_new_huge_page = is_huge_page && heap->counts.pages.dirty > dirty_before + size / 2;
+    bool is_new_huge_page =
+        is_huge_page && dirty_bytes(&heap->counts.pages) > dirty_before + size / 2;
     *chunk = (Chunk){.start = block_payload(block),
                      .pool = pool,
                      .frames = (uint8_t)(size / FRAME_SIZE),
                      .first_fresh = is_new_huge_page ? 0 : MOST_CHUNK_FRAMES};
     set_free(chunk, run_of(0, chunk->frames));
     pool->bytes += size;
+    if (is_huge_page && ledger_has_background()) {
+        STORE(is_growing, true);
+        event_signal(&ledger.background_has_work);
+    }
     return chunk;
 }
 
@@ -167,7 +175,6 @@ Run run_take(size_t frames, bool is_dense, bool may_grow) {
     Chunk *chunk = found.chunk;
     if (chunk) {
         run = (Run){chunk, span_of(chunk, found.first, frames)};
-        heap_note_use(heap);
         set_free(chunk, chunk->free & ~run_of(found.first, frames));
         chunk->dense |= is_dense ? run_of(found.first, frames) : 0;
         dense_bytes += is_dense ? frames * FRAME_SIZE : 0;
@@ -225,6 +232,19 @@ void run_claim(Run run) {
     if (pages)
         page_map_claim(pages, run.span, (Span){0});
     heap_unlock(heap);
+}
+
+void chunks_fault_ahead(void) {
+    Heap *heap = LOAD(is_growing) ? lock_pools() : NULL;
+    if (!heap)
+        return;
+    STORE(is_growing, false);
+    Request next = {
+        .size = FAULTED_AHEAD - HEADER_SIZE, .alignment = HUGE_PAGE_SIZE, .is_dense = true};
+    Span pages = ledger_allows_reserves() ? heap_prepare(heap, &next) : (Span){0};
+    heap_unlock(heap);
+    if (pages.start)
+        kernel_populate(pages);
 }
 
 /* One free frame stays, for the header that will end the chunk. */

@@ -2,6 +2,9 @@
 
 #include "core/inspect.h"
 
+/* A heap with less free memory than this is probably about to use it. */
+#define LEAST_BORROWED_FROM (2 * MIB)
+
 bool heaps_avoid_mappings;
 
 static Heap *heaps[MOST_ARENAS];
@@ -12,7 +15,7 @@ Heap *heap_of_arena(size_t arena) {
         return heap;
     unsigned flags = (options.best_fit ? HEAP_BEST_FIT : 0) | (arena == 0 ? HEAP_USES_BREAK : 0);
     if (heaps_have_slabs())
-        flags |= HEAP_FOR_LARGE | (arena == 0 ? HEAP_FOR_CHUNKS : 0);
+        flags |= HEAP_FOR_LARGE;
     return heap_create_once(&heaps[arena], flags, (unsigned)arena);
 }
 
@@ -65,6 +68,30 @@ void *heaps_allocate(Heap *heap, const Request *request, size_t size_class) {
     return block ? block_payload(block) : NULL;
 }
 
+static size_t free_bytes_of(const Heap *heap) {
+    return LOAD(heap->account.posted[IDLE]) + LOAD(heap->account.posted[LAZY]);
+}
+
+void *heaps_allocate_for(size_t arena, const Request *request, size_t size_class) {
+    Heap *own = heap_of_arena(arena);
+    size_t worth_borrowing = max_size(request->size, LEAST_BORROWED_FROM);
+    /* New pages are zero already. */
+    if (own && !request->zeroed && request->size >= FRAME_SIZE &&
+        ledger_total(IDLE) + ledger_total(LAZY) >= free_bytes_of(own) + worth_borrowing) {
+        Request on_dirty = *request;
+        on_dirty.must_be_dirty = true;
+        void *p = heaps_allocate(own, &on_dirty, size_class);
+        for (size_t other = 0; !p && other < MOST_ARENAS; other++) {
+            Heap *heap = LOAD_ACQUIRE(heaps[other]);
+            if (heap && heap != own && free_bytes_of(heap) >= worth_borrowing)
+                p = heaps_allocate(heap, &on_dirty, size_class);
+        }
+        if (p)
+            return p;
+    }
+    return heaps_allocate(own, request, size_class);
+}
+
 static bool lock_if_holder(Heap *heap, const void *p, uint8_t state) {
     heap_lock(heap);
     Frame frame = frame_at(p);
@@ -105,9 +132,12 @@ Fault heaps_free(void *p, size_t arena, uint8_t state) {
     Heap *heap = lock_holder(p, arena, state);
     if (!heap)
         return FAULT_FOREIGN;
+    /* First, so that no racing free can take it, and before its address may be another heap's. */
+    Frame frame = frame_at(p);
+    forget(p);
     Fault fault = block_is_live(block_of(p)) ? heap_free(heap, block_of(p)) : FAULT_DAMAGED;
-    if (LIKELY(fault == FAULT_NONE))
-        forget(p);
+    if (UNLIKELY(fault != FAULT_NONE) && frame_starts(frame, FRAME_LARGE, p))
+        frame_set(p, frame);
     heap_unlock(heap);
     return fault;
 }

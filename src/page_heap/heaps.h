@@ -42,6 +42,9 @@ static inline bool is_arena_heap(const Heap *heap) {
  * the size requested gets `size_class`, which lets a cache keep it. */
 void *heaps_allocate(Heap *heap, const Request *request, size_t size_class);
 
+/* The same from an arena's heap; but a large block takes another's free pages before clean ones. */
+void *heaps_allocate_for(size_t arena, const Request *request, size_t size_class);
+
 /* The state of the large block at `p`, or STATE_AVAILABLE if the map has none there. */
 static inline uint8_t large_state(Frame frame, const void *p) {
     return frame_starts(frame, FRAME_LARGE, p) ? LOAD(map_entry(p)->state) : STATE_AVAILABLE;

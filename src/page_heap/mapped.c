@@ -12,11 +12,11 @@ static void count(size_t old_size, size_t size) {
     raise_to(&mapped_totals.most_blocks,
              ATOMIC_ADD(mapped_totals.blocks, (size_t)(size > 0) - (old_size > 0)));
     ledger_change(IN_USE, old_size, size);
-    ledger_change(DIRTY, old_size, size);
 }
 
-static Frame frame_for(const void *start, size_t size) {
-    Frame frame = {.mapped = {.offset = (uintptr_t)start % FRAME_SIZE / GRANULE,
+static Frame frame_for(const void *start, size_t size, bool is_split) {
+    Frame frame = {.mapped = {.is_split = is_split,
+                              .offset = (uintptr_t)start % FRAME_SIZE / GRANULE,
                               .pages = size / SMALLEST_PAGE}};
     frame.kind = FRAME_MAPPED;
     return frame;
@@ -27,14 +27,28 @@ size_t mapped_size(const void *p) {
     return frame_starts(frame, FRAME_MAPPED, p) ? frame.mapped.pages * SMALLEST_PAGE : 0;
 }
 
-/* Returns the block's size, or 0. Of two threads that try at once, exactly one succeeds. */
-static size_t take_out(const void *p) {
-    size_t size = mapped_size(p);
-    Frame live = frame_for(p, size);
-    bool is_taken = size > 0 && __atomic_compare_exchange_n(&map_entry(p)->frame.word, &live.word,
-                                                            frame_for(p, 0).word, false,
-                                                            __ATOMIC_ACQ_REL, __ATOMIC_RELAXED);
-    return is_taken ? size : 0;
+/* Returns what the map said of the block, or an empty frame. Of two threads that try at once,
+ * exactly one succeeds. */
+static Frame take_out(const void *p) {
+    Frame live = frame_at(p);
+    bool is_taken = frame_starts(live, FRAME_MAPPED, p) && live.mapped.pages > 0 &&
+                    __atomic_compare_exchange_n(&map_entry(p)->frame.word, &live.word,
+                                                frame_for(p, 0, false).word, false,
+                                                __ATOMIC_ACQ_REL, __ATOMIC_RELAXED);
+    if (is_taken && live.mapped.is_split)
+        huge_pages_count_runs(-1);
+    return is_taken ? live : (Frame){0};
+}
+
+/* That makes three mappings of one. They can be joined again only if it was touched before. */
+static bool advise_inside(Span block) {
+    Span inside = huge_pages_inside(block);
+    if (!inside.start)
+        return false;
+    *(volatile char *)block.start = 0;
+    kernel_advise_huge(inside, true);
+    huge_pages_count_runs(1);
+    return true;
 }
 
 /* No other block may start in the same frame. */
@@ -46,24 +60,29 @@ void *mapped_allocate(const Request *request) {
     if (request->size > IMPOSSIBLE_SIZE || request->alignment > IMPOSSIBLE_SIZE)
         return NULL;
     size_t size = mapping_size_for(request->size);
-    bool on_huge_pages = options.huge_pages == HUGE_PAGES_ALL && huge_pages_enabled();
+    bool is_dense =
+        huge_pages_enabled() && (request->is_dense || options.huge_pages == HUGE_PAGES_ALL);
     char *start =
-        kernel_map_aligned(size, max_size(request->alignment, on_huge_pages ? HUGE_PAGE_SIZE : 0));
+        kernel_map_aligned(size, max_size(request->alignment, is_dense ? HUGE_PAGE_SIZE : 0));
     if (!start)
         return NULL;
-    if (options.huge_pages != HUGE_PAGES_ON)
-        kernel_advise_huge((Span){start, start + size}, on_huge_pages);
     if (!map_cover(start, false)) {
         kernel_unmap(start, size);
         return NULL;
     }
-    frame_set(start, frame_for(start, size));
+    Span block = {start, start + size};
+    bool is_split = false;
+    if (is_dense || options.huge_pages == HUGE_PAGES_OFF)
+        kernel_advise_huge(block, is_dense);
+    else if (!request->zeroed && huge_pages_enabled())
+        is_split = advise_inside(block);
+    frame_set(start, frame_for(start, size, is_split));
     count(0, size);
     return start;
 }
 
 bool mapped_free(void *p) {
-    size_t size = take_out(p);
+    size_t size = take_out(p).mapped.pages * SMALLEST_PAGE;
     if (size == 0)
         return false;
     /* Unmapping fails when it would split a mapping and the process has too many. */
@@ -79,14 +98,18 @@ void *mapped_resize(void *p, size_t size) {
         return NULL;
     size = mapping_size_for(size);
     /* Taken out first: once it has moved, its address may be another block's. */
-    size_t old_size = take_out(p);
+    Frame old = take_out(p);
+    size_t old_size = old.mapped.pages * SMALLEST_PAGE;
+    /* mremap takes one mapping. A block that grows has been filled, so all of it is advised. */
+    if (old.mapped.is_split)
+        kernel_advise_huge((Span){p, (char *)p + old_size}, size > old_size);
     char *moved = old_size > 0 ? kernel_remap(p, old_size, size) : NULL;
     map_cover_from_reserve(moved ? moved : p);
     if (moved) {
-        frame_set(moved, frame_for(moved, size));
+        frame_set(moved, frame_for(moved, size, false));
         count(old_size, size);
     } else if (old_size > 0) {
-        frame_set(p, frame_for(p, old_size));
+        frame_set(p, frame_for(p, old_size, false));
     }
     return moved;
 }
@@ -103,5 +126,5 @@ Span mapped_from(const void *address) {
 }
 
 bool mapped_was_freed(const void *p) {
-    return frame_at(p).word == frame_for(p, 0).word;
+    return frame_at(p).word == frame_for(p, 0, false).word;
 }

@@ -12,19 +12,22 @@ static void *allocate_uncached(const Request *request, size_t size_class) {
     bool is_mapped =
         max_size(request->size, request->alignment) >= SMALLEST_MAPPED && !heaps_serve_every_size();
     void *p = is_mapped ? mapped_allocate(request) : NULL;
-    return p ? p : heaps_allocate(heap_of_arena(thread_arena()), request, size_class);
+    return p ? p : heaps_allocate_for(thread_arena(), request, size_class);
 }
 
 /* Under a limit, what is missing may be retained, or free in another heap. */
-static COLD void *allocate_in_need(const Request *request) {
-    if (request->size > PTRDIFF_MAX)
-        return NULL;
-    retention_make_room();
-    void *p = allocate_uncached(request, 0);
+static void *allocate_anywhere(const Request *request) {
+    void *p = NULL;
     EACH_HEAP (heap)
         if (!p && is_arena_heap(heap))
             p = heaps_allocate(heap, request, 0);
     return p;
+}
+
+static COLD void *allocate_in_need(const Request *request) {
+    if (request->size > PTRDIFF_MAX || !retention_make_room(request->size))
+        return NULL;
+    return allocate_uncached(request, 0) ?: allocate_anywhere(request);
 }
 
 void *process_allocate_block(const Request *request) {

@@ -20,6 +20,9 @@ void *resize_in_place(void *p, Found found, size_t size) {
         (size <= LARGEST_SLOT && heaps_have_slabs()))
         return NULL;
     size_t ample = resize_with_slack(found.usable, size);
+    /* Whole huge pages, or each step of growth would leave one of them in ordinary pages. */
+    if (found.tier == TIER_MAPPED && ample > size && size >= SMALLEST_MAPPED)
+        ample = round_up(ample, HUGE_PAGE_SIZE);
     if (found.tier == TIER_MAPPED)
         return mapped_resize(p, ample) ?: ample > size ? mapped_resize(p, size) : NULL;
     bool is_resized = !grows_into_mapping(found.usable, size) &&
@@ -31,7 +34,9 @@ void *resize_in_place(void *p, Found found, size_t size) {
 void *resize_allocate(Found old, const Request *exact, bool avoids_cache) {
     Request request = *exact;
     request.size = resize_with_slack(old.usable, exact->size);
-    void *p = grows_into_mapping(old.usable, exact->size) ? mapped_allocate(&request) : NULL;
+    Request filled = request;
+    filled.is_dense = true;
+    void *p = grows_into_mapping(old.usable, exact->size) ? mapped_allocate(&filled) : NULL;
     if (!p)
         p = avoids_cache ? process_allocate_block(&request) : process_allocate(&request);
     return p || request.size == exact->size ? p : process_allocate_block(exact);

@@ -5,13 +5,21 @@
 #include "slabs/sweep.h"
 #include "threads/taking.h"
 
+/* Enforcing goes a little below the bound, so that the next free need not enforce it again. */
+#define MARGIN_SHARE 32
+
+/* What the background thread leaves for the next requests. */
+#define RESTING_BYTES (4 * MIB)
+
+#define EVERYTHING (SIZE_MAX / 2)
+
 /* One thread at a time does all of this. */
 static Lock lock;
 
 static void sweep_down_to(size_t goal) {
     EACH_ARENA (arena)
         if (LOAD(arena->account.posted[IN_SLABS]) > 0)
-            sweep_arena(arena, goal ? excess(ledger_total(IN_SLABS), goal) : SIZE_MAX);
+            sweep_arena(arena, goal ? excess(ledger_total(IN_SLABS), goal) : EVERYTHING);
 }
 
 /* Slots in caches keep their slabs, so those are swept afterwards. */
@@ -22,102 +30,152 @@ static void take_caches(bool may_use_barrier, size_t slab_goal) {
     spares_free();
 }
 
-/* Spares the heaps that have been used since that squeeze. */
-static size_t release_unused_since(size_t squeeze, size_t goal, Reach reach) {
-    size_t released = 0;
-    EACH_HEAP (heap) {
-        size_t wanted = goal ? excess(ledger_total(IDLE), goal) : SIZE_MAX / 2;
-        if (wanted > 0 && LOAD(heap->last_used) < squeeze && LOAD(heap->account.posted[IDLE]) > 0) {
-            heap_lock(heap);
-            released += shrink_by(heap, wanted, reach);
-            heap_unlock(heap);
-        }
-    }
-    return released;
-}
-
-static size_t held_by_owners(void) {
+static size_t held_by_threads(void) {
     return ledger_total(IN_SLABS) + ledger_total(IN_CACHES);
 }
 
-/* Threads may hold three quarters of the bound, so that idle pages always have some of it. */
-static bool owners_hold_too_much(void) {
-    return held_by_owners() > ledger_bounds().retained / 4 * 3;
-}
-
-static void reclaim_from_owners(void) {
-    Bounds bounds = ledger_bounds();
-    size_t goal = min_size(bounds.in_slabs / 2, bounds.retained / 4);
-    /* Sweeping needs no system call, and lets small holes wait until they have merged. */
-    if (ledger_total(IN_SLABS) > goal / 2 || owners_hold_too_much())
-        sweep_down_to(min_size(goal / 4, excess(bounds.retained / 2, ledger_total(IN_CACHES))));
-    /* What is left in slabs is kept there by slots in the bins. Emptying those any sooner makes a
-     * program that stays at the bound lose the pages that it is working with. */
-    if (owners_hold_too_much()) {
-        take_caches(true, goal);
-    } else if (ledger_total(IN_SLABS) > 2 * goal) {
+/* Turns free memory in slabs and caches into idle pages, so that those have a share of the bound.
+ * Sweeping costs the threads little, and losing their caches more. */
+static void reclaim_from_threads(Bounds bounds) {
+    size_t goal = min_size(bounds.in_slabs / 2, excess(bounds.all / 4, ledger_total(IN_CACHES)));
+    if (held_by_threads() > bounds.all / 2 || ledger_total(IN_SLABS) > bounds.in_slabs)
+        sweep_down_to(goal);
+    if (held_by_threads() > bounds.all / 4 * 3) {
+        take_caches(true, bounds.all / 4);
+    } else if (ledger_total(IN_SLABS) > bounds.in_slabs) {
         caches_drain_own();
         sweep_down_to(goal);
     }
 }
 
-/* Heaps that lie unused go first, or a busy thread would pay for what sleepers keep. Within a heap,
- * whole huge pages go first: they are by far the cheapest to get back. Small holes go last and
- * sparingly, since they often merge into large ones soon. */
-static void keep_bounds(void) {
-    size_t before = ledger_retained();
-    STORE(ledger.squeezes, ledger.squeezes + 1);
-    reclaim_from_owners();
-    Bounds bounds = ledger_bounds();
-    size_t allowed = min_size(bounds.idle, excess(bounds.retained, held_by_owners()));
-    size_t goal = excess(allowed, min_size(bounds.idle, bounds.retained) / 32);
+/* Pages that have lain unused go first, or a busy thread would pay for what sleepers keep. Among
+ * those, whole huge pages go first: small holes often merge into large ones soon. */
+static size_t release(PageState before, PageState after, size_t wanted) {
     size_t released = 0;
-    const size_t ages[] = {ledger.squeezes - 1U, SIZE_MAX};
-    for (size_t i = 0; i < COUNT_OF(ages) && ledger_total(IDLE) > (allowed + goal) / 2; i++) {
-        released += release_unused_since(ages[i], goal, WHOLE_HUGE_PAGES);
-        if (ledger_total(IDLE) > (allowed + goal) / 2)
-            released += release_unused_since(ages[i], goal, EVERY_PAGE);
+    for (int pass = 0; pass < 4; pass++) {
+        Release which = {before, after, pass < 2 ? ledger.round - 1 : UINT32_MAX, pass % 2};
+        EACH_HEAP (heap) {
+            if (released < wanted &&
+                LOAD(heap->account.posted[before == PAGE_IDLE ? IDLE : LAZY]) > 0) {
+                heap_lock(heap);
+                released += shrink_by(heap, &which, wanted - released);
+                heap_unlock(heap);
+            }
+        }
     }
-    /* Other threads may have freed more meanwhile. If nothing helps, wait until it gets worse. */
+    return released;
+}
+
+/* Returns whether that brought anything down. */
+static bool reduce_to(Bounds bounds) {
+    size_t before = ledger_retained();
+    STORE(ledger.round, ledger.round + 1);
+    reclaim_from_threads(bounds);
+    size_t allowed = min_size(bounds.idle, excess(bounds.all, held_by_threads()));
+    size_t margin = min_size(bounds.idle, bounds.all) / MARGIN_SHARE;
+    size_t wanted =
+        ledger_total(IDLE) + margin / 2 > allowed ? ledger_total(IDLE) + margin - allowed : 0;
+    size_t lazily =
+        release(PAGE_IDLE, PAGE_LAZY, min_size(wanted, excess(bounds.lazy, ledger_total(LAZY))));
+    size_t released =
+        release(PAGE_IDLE, PAGE_CLEAN, allowed > 0 ? excess(wanted, lazily) : EVERYTHING);
+    if (released > 0 && options.retain == RETAIN_AUTOMATIC && !ledger_has_background()) {
+        reuse_note_release(released);
+        if (!reuse_is_watching())
+            reuse_begin_period(ledger_total(LAZY));
+    }
+    if (ledger_total(LAZY) > bounds.lazy + min_size(bounds.lazy, HUGE_PAGE_SIZE))
+        release(PAGE_LAZY, PAGE_CLEAN, ledger_total(LAZY) - bounds.lazy);
+    return lazily + released > 0 || ledger_retained() < before;
+}
+
+/* Other threads may have freed more meanwhile. If nothing helps, this waits until it gets worse. */
+static void keep_bounds(void) {
+    Bounds bounds = ledger_bounds();
+    bool has_helped = reduce_to(bounds);
     size_t overshoot = ledger_overshoot();
-    if (overshoot > 0 && (released > 0 || ledger_retained() < before))
+    if (overshoot > 0 && has_helped)
         STORE(ledger.is_due, true);
     else
-        STORE(ledger.leeway, overshoot > 0 ? overshoot + min_size(bounds.retained / 16, MIB) : 0);
+        STORE(ledger.tolerated, overshoot > 0 ? overshoot + min_size(bounds.all / 16, MIB) : 0);
 }
 
 /* Nobody waits here: whoever has the lock looks again after releasing it. */
 NOINLINE void retention_enforce(void) {
-    while (__atomic_load_n(&ledger.is_due, __ATOMIC_SEQ_CST) && lock_try(&lock) != LOCK_BUSY) {
+    while ((__atomic_load_n(&ledger.is_due, __ATOMIC_SEQ_CST) || ledger_is_due()) &&
+           lock_try(&lock)) {
         __atomic_store_n(&ledger.is_due, false, __ATOMIC_SEQ_CST);
-        if (ledger_overshoot() > LOAD(ledger.leeway))
+        bool ends_period = !ledger_has_background() && reuse_period_is_over();
+        if (ends_period)
+            reuse_end_period();
+        if (ledger_overshoot() > LOAD(ledger.tolerated))
             keep_bounds();
+        if (ends_period && reuse_has_memories())
+            reuse_begin_period(ledger_total(LAZY));
         lock_release(&lock);
     }
 }
 
-static size_t trim(bool is_in_need) {
+static void release_what_has_lapsed(void) {
+    size_t lapsed = excess(LOAD(reuse.lowest), RESTING_BYTES);
+    size_t goal = excess(ledger_retained(), lapsed);
+    /* What cannot be brought down must not wake the thread for ever. */
+    bool is_stuck = lapsed > 0 && !reduce_to((Bounds){goal, goal, goal, 0});
+    STORE(ledger.resting, (is_stuck ? ledger_retained() : RESTING_BYTES) + MIB);
+    reuse_end_period();
+    FULL_FENCE();
+    if (ledger_retained() > ledger.resting)
+        reuse_begin_period(ledger_retained());
+}
+
+uint64_t retention_tend(void) {
     lock_acquire(&lock);
-    take_caches(!is_in_need, 0);
-    if (is_in_need)
-        chunks_shorten();
+    chunks_fault_ahead();
+    if (reuse_period_is_over() && ledger_is_timed())
+        release_what_has_lapsed();
+    lock_release(&lock);
+    retention_enforce();
+    return reuse_is_watching() && ledger_is_timed() ? reuse_milliseconds_left() : NEVER;
+}
+
+COLD size_t retention_trim(void) {
+    lock_acquire(&lock);
+    take_caches(true, 0);
+    reuse_forget();
     size_t released = 0;
     EACH_HEAP (heap) {
         heap_lock(heap);
-        size_t dirty = heap->counts.pages.dirty;
-        shrink_ends(heap);
-        shrink_by(heap, SIZE_MAX / 2, EVERY_PAGE);
-        released += excess(dirty, heap->counts.pages.dirty);
+        released += shrink_fully(heap);
         heap_unlock(heap);
     }
     lock_release(&lock);
     return released;
 }
 
-COLD size_t retention_trim(void) {
-    return trim(false);
+/* The most address space that the heaps could give up. */
+static size_t unused_address_space(void) {
+    size_t mapped = 0;
+    EACH_HEAP (heap) {
+        heap_lock(heap);
+        EACH_REGION (region, heap)
+            mapped += span_size(region->blocks) + span_size(region->tables);
+        heap_unlock(heap);
+    }
+    return mapped;
 }
 
-COLD void retention_make_room(void) {
-    trim(true);
+COLD bool retention_make_room(size_t size) {
+    size_t missing = excess(size, unused_address_space());
+    if (missing > 0 && !kernel_could_map(missing))
+        return false;
+    lock_acquire(&lock);
+    take_caches(false, 0);
+    chunks_shorten();
+    EACH_HEAP (heap) {
+        heap_lock(heap);
+        shrink_ends(heap);
+        heap_unlock(heap);
+    }
+    lock_release(&lock);
+    return true;
 }

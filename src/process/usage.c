@@ -10,8 +10,8 @@ static void add_heap(Usage *usage, Heap *heap) {
         usage->live_bytes += counts->live_bytes - counts->live_blocks * HEADER_SIZE;
         usage->live_blocks += counts->live_blocks;
         usage->holes += counts->holes;
-        usage->dirty_bytes += counts->pages.dirty;
-        usage->idle_bytes += counts->pages.idle;
+        usage->dirty_bytes += dirty_bytes(&counts->pages);
+        usage->idle_bytes += counts->pages.bytes[PAGE_IDLE] + counts->pages.bytes[PAGE_LAZY];
         EACH_REGION (region, heap) {
             usage->mapped_bytes += span_size(region->blocks);
             usage->holes += block_is_free(region->last);

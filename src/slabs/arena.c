@@ -68,11 +68,12 @@ void arena_lock(Arena *arena) {
         abandon_slabs(arena);
 }
 
-bool arena_try_lock(Arena *arena) {
-    LockResult result = lock_try(&arena->lock);
-    if (UNLIKELY(result == LOCK_INHERITED))
-        abandon_slabs(arena);
-    return result != LOCK_BUSY;
+void arena_lock_second(Arena *held, Arena *other) {
+    if (other->number < held->number)
+        arena_unlock(held);
+    arena_lock(other);
+    if (other->number < held->number)
+        arena_lock(held);
 }
 
 Arena *arena_lock_slab(const void *address, Slab **slab) {

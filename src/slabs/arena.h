@@ -45,7 +45,9 @@ Arena *arena_numbered(size_t number);
          (arena) = arena_numbered((arena)->number + 1))
 
 void arena_lock(Arena *arena);
-bool arena_try_lock(Arena *arena);
+
+/* They are locked in the order of their numbers, so the first may be unlocked meanwhile. */
+void arena_lock_second(Arena *held, Arena *other);
 
 /* Locks the arena of the slab that holds this address, and finds that. NULL if there is none. */
 Arena *arena_lock_slab(const void *address, Slab **slab);

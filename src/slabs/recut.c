@@ -41,6 +41,7 @@ static Slab *record_for(Slab *slab, size_t size_class) {
         for (size_t i = 0; i < earlier->slots; i++)
             if (LOAD(earlier->states[i]) == STATE_COVERED)
                 STORE(earlier->states[i], STATE_AVAILABLE);
+        earlier->version++;
         return earlier;
     }
     Slab *fresh = slab_create(slab->run, size_class);

@@ -17,6 +17,7 @@ Slab *slab_create(Run run, size_t size_class) {
     uint16_t slots = (uint16_t)((uint32_t)span_size(run.span) / size);
     memcpy(slab,
            &(Slab){.next = slab,
+                   .version = (uint8_t)(slab->version + 1),
                    .run = run,
                    .slots = slots,
                    .available = slots,
@@ -41,7 +42,7 @@ static void point_frames_at(const Slab *slab, Frame frame) {
 }
 
 void slab_publish(const Slab *slab) {
-    Frame frame = {.slab.states = (uintptr_t)slab->states};
+    Frame frame = {.slab.states = (uintptr_t)slab->states + slab->version % SLAB_VERSIONS};
     frame.size_class = slab->size_class;
     frame.kind = (slab->is_swept ? FRAME_SWEPT_SLAB : FRAME_SLAB) + slab->arena;
     point_frames_at(slab, frame);

@@ -14,6 +14,8 @@
 #include "page_heap/chunks.h"
 #include "slabs/classes.h"
 
+#define SLAB_VERSIONS 32
+
 typedef struct Slab {
     Link listed;       /* with its class, while it has a slot available */
     Link charged;      /* while it counts as retained */
@@ -31,8 +33,9 @@ typedef struct Slab {
     uint8_t arena;
     uint8_t list;
     bool is_charged;
-    bool is_swept;                /* see sweep.h */
-    _Alignas(8) uint8_t states[]; /* and at least one STATE_COVERED after them */
+    bool is_swept;   /* see sweep.h */
+    uint8_t version; /* so that no frame reads the same when the record is used anew */
+    _Alignas(SLAB_VERSIONS) uint8_t states[]; /* and at least one STATE_COVERED after them */
 } Slab;
 
 #define EACH_EARLIER(earlier, slab)                                                                \
@@ -49,7 +52,7 @@ static ALWAYS_INLINE bool frame_is_slab(Frame frame) {
 }
 
 static ALWAYS_INLINE uint8_t *frame_states(Frame frame) {
-    return (uint8_t *)(uintptr_t)frame.slab.states;
+    return (uint8_t *)round_down(frame.slab.states, SLAB_VERSIONS);
 }
 
 static inline Slab *frame_slab(Frame frame) {
@@ -65,12 +68,13 @@ static ALWAYS_INLINE bool find_state(uint8_t *states, const uint64_t *reciprocal
     return LIKELY(product.low < *reciprocal);
 }
 
-/* Whether `p` is a live slot of the slab on its frame, and if so, where its state is. */
+/* Whether `p` is a live slot of the slab on its frame, and if so, where its state is. A survivor
+ * does not keep that record from being reused, so the frame is read again. */
 static ALWAYS_INLINE bool slot_is_live(const MapEntry *entry, Frame frame,
                                        const uint64_t *reciprocal, const void *p, uint8_t **state) {
     uint32_t offset = (uint32_t)(uintptr_t)p - LOAD(entry->slab_start);
     return find_state(frame_states(frame), reciprocal, offset, state) &&
-           LIKELY(LOAD(**state) == STATE_LIVE);
+           LIKELY(LOAD_ACQUIRE(**state) == STATE_LIVE) && LIKELY(entry_is(entry, frame));
 }
 
 /* The size of a live slot that is no survivor, and otherwise 0. */
@@ -141,8 +145,8 @@ static inline bool slab_find_taken(const Slab *slab, SlotRange *range) {
 /* A record with every slot available, which the address map does not know yet; or NULL. */
 Slab *slab_create(Run run, size_t size_class);
 
-/* Makes the address map lead to it, as it now is; or to nothing. The first is also a fence: a free
- * that overlaps with it has either written its state, or sees the change. */
+/* Makes the address map lead to it, as it now is; or to nothing. States that are read afterwards
+ * show every free that will not see the change, unless the two are within nanoseconds. */
 void slab_publish(const Slab *slab);
 void slab_withdraw(const Slab *slab);
 

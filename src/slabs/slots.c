@@ -91,9 +91,8 @@ bool slot_free(void *p) {
 }
 
 size_t slot_usable_size(const void *p) {
-    Frame frame = frame_at(p);
     size_t size = slot_size_if_live(p);
-    if (size > 0 && frame_at(p).word == frame.word)
+    if (size > 0)
         return size;
     uint8_t *state;
     Slab *slab;

@@ -14,5 +14,5 @@ Slab *spares_take(size_t size_class, size_t frames, size_t size);
 
 void spares_add(Slab *slab);
 
-/* Frees them all. Every cache has just been closed. */
+/* Frees them all. Every cache has just been closed, and so is emptied before its next use. */
 void spares_free(void);

@@ -43,12 +43,12 @@ static size_t next_donor(const Arena *arena, size_t from) {
     return bitmap_find(arena->donors, from, SLOT_CLASSES, true);
 }
 
-/* Nobody waits for a second arena's lock, so they need no order. */
 static Slab *take_from_another(Arena *arena, size_t size_class) {
     Slab *slab = NULL;
     EACH_ARENA (other) {
-        if (slab || other == arena || !has_plenty(other, size_class) || !arena_try_lock(other))
+        if (slab || other == arena || !has_plenty(other, size_class))
             continue;
+        arena_lock_second(arena, other);
         slab = arena_first(other, size_class, LIST_SPARSE) ?: supply_own(other, size_class);
         if (slab) {
             arena_remove(other, slab);
@@ -81,8 +81,8 @@ static Slab *recut_from(Arena *arena, Arena *other, size_t size_class) {
 static Slab *recut_any(Arena *arena, size_t size_class) {
     Slab *slab = recut_from(arena, arena, size_class);
     EACH_ARENA (other) {
-        if (!slab && other != arena && next_donor(other, 0) < SLOT_CLASSES &&
-            arena_try_lock(other)) {
+        if (!slab && other != arena && next_donor(other, 0) < SLOT_CLASSES) {
+            arena_lock_second(arena, other);
             slab = recut_from(arena, other, size_class);
             arena_unlock(other);
         }

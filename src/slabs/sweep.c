@@ -3,18 +3,18 @@
 /* The arena's threads may be waiting for the lock. */
 #define SLABS_AT_ONCE 64
 
-typedef enum PageUse { PAGE_EMPTY, PAGE_CACHED, PAGE_LIVE } PageUse;
+typedef enum PageUse { USE_NONE, USE_CACHED, USE_LIVE } PageUse;
 
 /* What is on the bytes from `from` up to `to` of the slab. */
 static PageUse page_use(const Slab *slab, size_t from, size_t to) {
-    PageUse use = PAGE_EMPTY;
+    PageUse use = USE_NONE;
     const Slab *each = slab;
     do {
         for (SlotRange rest = slab_slots_over(each, from, to); slab_find_taken(each, &rest);
              rest.first++) {
             if (LOAD(each->states[rest.first]) == STATE_LIVE)
-                return PAGE_LIVE;
-            use = PAGE_CACHED;
+                return USE_LIVE;
+            use = USE_CACHED;
         }
     } while ((each = each->next) != slab);
     return use;
@@ -32,8 +32,8 @@ static bool vacate_empty_pages(Slab *slab) {
         size_t from = excess((uintptr_t)page, (uintptr_t)span.start);
         size_t to = (size_t)(page + page_size - span.start);
         PageUse use = page_use(slab, from, to);
-        is_all_live &= use != PAGE_CACHED;
-        if (use == PAGE_EMPTY && page >= span.start && page + page_size <= span.end)
+        is_all_live &= use != USE_CACHED;
+        if (use == USE_NONE && page >= span.start && page + page_size <= span.end)
             empty |= bit;
     }
     if (empty)

@@ -99,14 +99,14 @@ static ALWAYS_INLINE bool bin_has_room(const Bin *bin) {
     return LIKELY(bin->top != bin->limit);
 }
 
-/* The slot was live when its entry read as `frame`. If that has changed, the state may be another
- * slab's by now, or this one may have been swept; the slow path sorts that out. */
+/* The slot was live when its entry read as `frame`. If that has changed, its slab has been swept or
+ * recut, or a racing free has emptied it; the slow path sorts that out. */
 static ALWAYS_INLINE bool bin_push(Bin *bin, Slot slot, uint8_t mark, const MapEntry *entry,
                                    Frame frame) {
     Slot *top = bin->top;
     STORE(*slot.state, mark);
     COMPILER_FENCE();
-    if (UNLIKELY(LOAD(entry->frame.word) != frame.word)) {
+    if (UNLIKELY(!entry_is(entry, frame))) {
         STORE(*slot.state, STATE_LIVE);
         return false;
     }

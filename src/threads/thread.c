@@ -43,7 +43,10 @@ static void retire(Thread *thread) {
     add_spare(thread);
 }
 
+/* A thread that was set up after its destructors leaves the value on its stack, for the next. */
 static void on_thread_exit(void *thread) {
+    if (thread != locals.thread)
+        return;
     locals = (ThreadLocals){.cache = &no_cache, .has_ended = true, .to_skip = locals.to_skip};
     retire(thread);
     after_thread();

@@ -6,6 +6,7 @@
 #include <cstdlib>
 #include <cstring>
 #include <ctime>
+#include <dlfcn.h>
 #include <malloc.h>
 #include <thread>
 
@@ -47,17 +48,40 @@ size_t burst() {
     return repeat(count, [](size_t i) { free(blocks[i]); });
 }
 
-template <typename Allocate> size_t churn_with(Allocate allocate) {
+struct Free {
+    void operator()(void *p) const {
+        free(p);
+    }
+};
+
+template <typename Allocate, typename Release = Free>
+size_t churn_with(Allocate allocate, Release release = {}) {
     size_t live = std::min(size_t{512}, MOST_LIVE_BYTES / size);
     return repeat(STEPS, [=](size_t) {
         void *&block = blocks[random_below(&generator, live)];
-        free(block);
+        release(block);
         block = touched(allocate(upper_half()));
     });
 }
 
 size_t churn() {
     return churn_with([](size_t bytes) { return malloc(bytes); });
+}
+
+template <typename Function> Function *found(const char *name) {
+    return reinterpret_cast<Function *>(dlsym(RTLD_DEFAULT, name));
+}
+
+// In a private heap of libmm's. Other allocators have none, and use malloc.
+size_t heap_churn() {
+    static auto create = found<void *(unsigned)>("mm_heap_create");
+    if (!create)
+        return churn();
+    static auto allocate = found<void *(void *, size_t)>("mm_heap_malloc");
+    static auto release = found<void(void *, void *)>("mm_heap_free");
+    static void *heap = create(0);
+    return churn_with([](size_t bytes) { return allocate(heap, bytes); },
+                      [](void *p) { release(heap, p); });
 }
 
 template <size_t Alignment> size_t aligned() {
@@ -100,6 +124,16 @@ size_t shrinking() {
     return repeat(STEPS, [](size_t) {
         free(realloc(touched(malloc(size)), random_between(&generator, 100, 500)));
     });
+}
+
+// Here the figure is for a whole job, beside a steady heap.
+size_t trimmed_job() {
+    for (static size_t kept; kept < 10000; kept++)
+        touched(malloc(upper_half()));
+    repeat(40, [](size_t i) { blocks[i] = touched(malloc(random_between(&generator, 1, size))); });
+    repeat(40, [](size_t i) { free(blocks[i]); });
+    malloc_trim(0);
+    return 1;
 }
 
 size_t usable_size() {
@@ -179,6 +213,7 @@ const struct {
     {"pair", pair},
     {"burst", burst},
     {"churn", churn},
+    {"heap-churn", heap_churn},
     {"calloc", zeroed},
     {"aligned-64", aligned<64>},
     {"aligned-page", aligned<4096>},
@@ -186,6 +221,7 @@ const struct {
     {"realloc-appending", appending},
     {"realloc-resizing", resizing},
     {"realloc-shrinking", shrinking},
+    {"trimmed-job", trimmed_job},
     {"usable-size", usable_size},
     {"free-null", free_null},
     {"new-delete", new_delete},

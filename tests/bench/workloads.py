@@ -17,13 +17,15 @@ KIB = 1024
 SWEPT = ("pair", "burst", "churn")
 SIZES = (16, 64, 256, KIB, 2 * KIB, *(4**n * KIB for n in range(1, 7)))
 CALLS = {kind: SIZES for kind in SWEPT} | {
+    "pair": (*SIZES, 8 * KIB * KIB),
     "calloc": (64, 4 * KIB, 256 * KIB),
     "aligned-64": (256, 15 * KIB),
     "aligned-page": (16 * KIB,),
     "realloc-doubling": (8 * KIB,),
     "realloc-appending": (64 * KIB,),
-    "realloc-resizing": (512,),
+    "realloc-resizing": (512, 8 * KIB),
     "realloc-shrinking": (8 * KIB, KIB * KIB),
+    "trimmed-job": (512,),
     "usable-size": (256,),
     "free-null": (1,),
     "new-delete": (64,),
@@ -79,6 +81,7 @@ def programs(build: Path, scratch: Path) -> list[Job]:
         job("jq", "jq", "-n", "-f", PROGRAMS / "groups.jq"),
         job("sqlite3", "sqlite3", ":memory:", input=PROGRAMS / "orders.sql"),
         job("g++", "g++", "-std=c++17", "-S", "-o", "-", PROGRAMS / "templates.cpp"),
+        job("containers", build / "tests/containers"),
         job("z3", "z3", PROGRAMS / "factors.smt2"),
         job("git", "git", *index_pack, prepare=Command(["rm", "-f", f"{scratch}/{{n}}.idx"])),
         job("gm", "gm", "convert", *picture.split(), env="OMP_NUM_THREADS=1"),
@@ -105,6 +108,13 @@ def calls(build: Path) -> list[Job]:
         job(call_name(kind, size), build / "tests/calls", kind, size, reports="wall")
         for kind, sizes in CALLS.items()
         for size in sizes
+    ]
+
+
+def private_heaps(build: Path) -> list[Job]:
+    return [
+        job(call_name("heap-churn", size), build / "tests/calls", "heap-churn", size, reports="wall")
+        for size in (256, 256 * KIB, 4 * KIB * KIB)
     ]
 
 

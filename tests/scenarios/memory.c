@@ -47,7 +47,9 @@ static void check_spikes(size_t bytes, size_t bound) {
         fill_batch(&batches[round / 2]);
         CHECK(resident_bytes() >= before + bytes);
         free_batch(&batches[round / 2], round % 2);
-        CHECK_AT_MOST(resident_bytes(), before + bound);
+        /* From the second on, more may stay, but only for the kernel to take. */
+        bool may_learn = round > 0 && !getenv("MM_RETAIN");
+        CHECK_AT_MOST(may_learn ? firmly_resident_bytes() : resident_bytes(), before + bound);
     }
 }
 

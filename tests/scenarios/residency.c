@@ -62,9 +62,9 @@ static void need_huge_pages(void) {
         skip("libmm uses no huge pages here");
 }
 
-SCENARIO(partly_touched_blocks_cost_what_was_touched) {
+SCENARIO(blocks_used_at_an_end_cost_what_was_touched) {
     if (system_setting_is("[always]"))
-        skip("large blocks get huge pages here, as on glibc");
+        skip("mapped blocks get huge pages here, as on glibc");
     fill_blocks(200000, 100);
     for (size_t size = 64 * KIB; size <= 64 * MIB; size *= 4) {
         size_t count = size < MIB ? 1000 : GIB / size;
@@ -72,7 +72,7 @@ SCENARIO(partly_touched_blocks_cost_what_was_touched) {
         for (size_t i = 0; i < count; i++) {
             char *p = malloc(size);
             CHECK(p);
-            p[size / 2] = 1;
+            p[i % 2 ? size - 20 * KIB : 20 * KIB] = 1;
             filled(48, 1);
         }
         /* A page that was touched and one for the header; and the small blocks' huge pages. */
@@ -151,22 +151,20 @@ SCENARIO(a_partly_released_huge_page_is_split) {
     CHECK(!has_flag(blocks[COUNT / 2], " hg"));
 }
 
-static void *check_large_blocks_are_unadvised(void *unused) {
-    for (size_t size = 64 * KIB; size <= 64 * MIB; size *= 4) {
-        fill_blocks(40000, 100);
-        size_t count = size < 8 * MIB ? 8 * MIB / size : 1;
-        char *middle = fill_blocks(count, size)[count / 2] + size / 2;
-        CHECK(!has_flag(middle, " hg"));
+static void *check_advice_on_large_blocks(void *unused) {
+    for (size_t size = 8 * MIB; size <= 128 * MIB; size *= 2) {
+        char *p = malloc(size);
+        char *zeroed = calloc(1, size);
+        CHECK(p && zeroed && has_flag(p + size / 2, " hg") && !has_flag(zeroed + size / 2, " hg"));
+        CHECK(!has_flag(p + 100 * KIB, " hg") && !has_flag(p + size - 100 * KIB, " hg"));
     }
     return unused;
 }
 
-SCENARIO(large_blocks_carry_no_huge_page_advice) {
+SCENARIO(large_blocks_have_huge_pages_inside_unless_from_calloc) {
     need_huge_pages();
-    if (in_core_mode())
-        skip("all blocks share one heap");
-    check_large_blocks_are_unadvised(NULL);
-    in_thread(check_large_blocks_are_unadvised, NULL);
+    check_advice_on_large_blocks(NULL);
+    in_thread(check_advice_on_large_blocks, NULL);
 }
 
 SCENARIO_WITH(large_blocks_get_huge_pages_on_request, "MM_HUGE_PAGES=all") {
@@ -224,9 +222,9 @@ SCENARIO(a_forked_worker_copies_little_of_its_parents_heap) {
 
 SCENARIO(large_holes_between_small_blocks_do_not_multiply_mappings) {
     skip_if_emulated("the mappings are the emulator's");
-    char *blocks[600];
+    static char *blocks[3000];
     for (size_t i = 0; i < COUNT_OF(blocks); i++) {
-        blocks[i] = malloc((3 + i % 4) * MIB);
+        blocks[i] = malloc((3 + i % 4 * i % 7 * 5) * MIB);
         CHECK(blocks[i]);
         blocks[i][0] = 1;
         for (int n = 0; n < 50; n++)
@@ -240,7 +238,7 @@ SCENARIO(large_holes_between_small_blocks_do_not_multiply_mappings) {
     for (int c; (c = getc(maps)) != EOF;)
         mappings += c == '\n';
     CHECK(fclose(maps) == 0);
-    CHECK_AT_MOST(mappings, 120);
+    CHECK_AT_MOST(mappings, 700);
 }
 
 SCENARIO(calloc_is_zero_where_released_pages_stay_resident) {

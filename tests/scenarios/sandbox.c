@@ -178,7 +178,7 @@ SCENARIO(a_sandbox_may_refuse_noreserve_and_all_advice_but_dontneed) {
 }
 
 /* A copy would make the untouched pages resident. */
-SCENARIO(a_huge_block_grows_without_a_copy_when_sysinfo_is_refused) {
+SCENARIO(a_mapped_block_grows_without_a_copy_when_sysinfo_is_refused) {
     refuse(SYS_sysinfo, EPERM);
     size_t before = peak_resident_bytes();
     char *p = malloc(40 * MIB);

@@ -64,6 +64,11 @@ size_t resident_bytes(void) {
     return stats.live_bytes + stats.retained_bytes;
 }
 
+size_t firmly_resident_bytes(void) {
+    const char *path = "/proc/self/smaps_rollup";
+    return proc_bytes(path, "Rss:") - proc_bytes(path, "LazyFree:");
+}
+
 size_t peak_resident_bytes(void) {
     return proc_bytes("/proc/self/status", "VmHWM:");
 }

@@ -60,6 +60,9 @@ size_t proc_bytes(const char *path, const char *field);
 
 /* Under an emulator, the library's own count of live and retained bytes stands in. */
 size_t resident_bytes(void);
+
+/* Without what the kernel may take at any time. */
+size_t firmly_resident_bytes(void);
 size_t peak_resident_bytes(void);
 mm_stats current_stats(void);
 

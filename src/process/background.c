@@ -1,0 +1,67 @@
+#include "process/background.h"
+
+#include <errno.h>
+#include <pthread.h>
+#include <signal.h>
+
+#include "process/retention.h"
+
+#define STACK_SIZE (256 * KIB)
+
+static pthread_t thread;
+static pthread_key_t starter_key;
+static bool has_key;
+
+static void *run(void *unused) {
+    pthread_setname_np(pthread_self(), "libmm");
+    for (;;) {
+        uint32_t seen = event_count(&ledger.background_has_work);
+        if (!ledger_has_background())
+            return unused;
+        event_wait(&ledger.background_has_work, seen, retention_tend());
+    }
+}
+
+/* It is joined, so that the exit handlers run on a thread of the program's. */
+static void stop(void *unused) {
+    (void)unused;
+    if (!ledger_has_background())
+        return;
+    STORE(ledger.background_era, 0);
+    event_signal(&ledger.background_has_work);
+    int cancel_state;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+    pthread_join(thread, NULL);
+    pthread_setcancelstate(cancel_state, NULL);
+    STORE(ledger.is_due, true);
+    retention_enforce();
+}
+
+/* A program's thread-local variables come out of the stack, and may need a larger one. */
+static bool create_thread(void) {
+    pthread_attr_t small;
+    pthread_attr_init(&small);
+    pthread_attr_setstacksize(&small, STACK_SIZE);
+    sigset_t all;
+    sigset_t before;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    int error = pthread_create(&thread, &small, run, NULL);
+    if (error == EINVAL)
+        error = pthread_create(&thread, NULL, run, NULL);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    pthread_attr_destroy(&small);
+    return error == 0;
+}
+
+void background_start(void) {
+    int saved_errno = errno;
+    has_key = has_key || pthread_key_create(&starter_key, stop) == 0;
+    if (has_key && pthread_setspecific(starter_key, &thread) == 0) {
+        STORE(ledger.resting, 0);
+        STORE(ledger.background_era, lock_current_era());
+        if (!create_thread())
+            STORE(ledger.background_era, 0);
+    }
+    errno = saved_errno;
+}
