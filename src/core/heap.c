@@ -30,13 +30,13 @@ COLD void heap_freeze(Heap *heap) {
 void heap_unlock(Heap *heap) {
     if (has_pages(heap)) {
         HeapCounts *counts = &heap->counts;
+        if (counts->pages.grown > 0)
+            ledger_note_growth(counts->pages.grown);
+        counts->pages.grown = 0;
         ledger_post(&heap->account, heap->id == PRIVATE_HEAP_ID ? IN_PRIVATE_USE : IN_USE,
                     counts->live_bytes);
         ledger_post(&heap->account, IDLE, counts->pages.bytes[PAGE_IDLE] + counts->index_bytes);
         ledger_post(&heap->account, LAZY, counts->pages.bytes[PAGE_LAZY]);
-        if (counts->pages.grown > 0)
-            reuse_note_growth(counts->pages.grown);
-        counts->pages.grown = 0;
     }
     lock_release(&heap->lock);
     annotate_unmute();

@@ -66,8 +66,8 @@ size_t shrink_by(Heap *heap, const Release *release, size_t wanted) {
     EACH_REGION (region, heap) {
         released += release_pages(&region->pages, release, excess(wanted, released));
         /* Making an index anew takes a pass over the blocks, so it goes last. */
-        if (released < wanted && release->claimed_before == UINT32_MAX && release->takes_parts &&
-            release->after == PAGE_CLEAN) {
+        if (released < wanted && release->claimed_before == UINT32_MAX &&
+            release->reach == EVERY_PAGE && release->after == PAGE_CLEAN) {
             released += region->index_bytes;
             placement_drop_added_indexes(heap, region);
         }
@@ -101,7 +101,7 @@ size_t shrink_fully(Heap *heap) {
     size_t before = dirty_bytes(&heap->counts.pages);
     shrink_ends(heap);
     for (PageState state = PAGE_IDLE; state <= PAGE_LAZY; state++)
-        shrink_by(heap, &(Release){state, PAGE_CLEAN, UINT32_MAX, true}, SIZE_MAX);
+        shrink_by(heap, &(Release){state, PAGE_CLEAN, UINT32_MAX, EVERY_PAGE}, SIZE_MAX);
     size_t after = dirty_bytes(&heap->counts.pages);
     /* Reading the tables is worth it once the heap has halved. */
     if (after < heap->counts.pages.most_dirty / 2) {

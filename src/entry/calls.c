@@ -7,12 +7,21 @@
 #include "core/growth.h"
 #include "entry/lifecycle.h"
 #include "observers/observe.h"
+#include "page_heap/mapped.h"
 #include "process/diagnose.h"
 #include "process/resize.h"
 #include "process/retention.h"
+#include "traces/own_work.h"
 
 #define SMALL_TRIM MIB
 #define SMALL_TRIMS_HEEDED 8
+
+/* A signal handler may call exit in the middle of a call. A program with one thread expects that
+ * not to hang, but the background thread has made the locks real. So such calls keep off the heaps.
+ */
+static bool has_interrupted_a_call(void) {
+    return UNLIKELY(options.background) && locks_held > 0 && !in_own_work();
+}
 
 static NOINLINE void *allocate(const Request *request, Caller caller) {
     if (!IS_REQUEST(request->size, caller))
@@ -20,6 +29,8 @@ static NOINLINE void *allocate(const Request *request, Caller caller) {
     /* A static program calls malloc before the shim's constructor has said so. */
     if (UNLIKELY(!LOAD(break_is_ours)) && caller.site->is_standard)
         STORE(break_is_ours, true);
+    if (has_interrupted_a_call())
+        return mapped_allocate(request);
     void *p;
     if (started_route() == ROUTE_PLAIN) {
         p = process_allocate(request);
@@ -64,6 +75,8 @@ void *call_aligned_slowly(size_t alignment, size_t size, Caller caller) {
 }
 
 static NOINLINE void release(void *p, Caller caller) {
+    if (has_interrupted_a_call())
+        return;
     Fault fault;
     /* No sample is a slot. */
     if (LIKELY(started_route() == ROUTE_PLAIN) ||

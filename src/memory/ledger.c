@@ -4,6 +4,8 @@
 
 #define AUTOMATIC_BOUND (64 * MIB)
 #define CONTAINER_SHARE 8
+#define SPARE_AT_PEAK (512 * KIB)
+#define SPARE_SHARE 64
 #define MOST_SLACK (128 * KIB)
 
 /* What M_TRIM_THRESHOLD leaves to each thread's cache, and again to the slabs behind it. */
@@ -29,22 +31,46 @@ bool ledger_is_timed(void) {
     return ledger_has_background() && LOAD(ledger.trim_threshold) != NEVER_TRIM;
 }
 
+static size_t in_any_use(void) {
+    return ledger_total(IN_USE) + ledger_total(IN_PRIVATE_USE);
+}
+
+static size_t below_peak(void) {
+    return excess(LOAD(ledger.peak_any_use), in_any_use());
+}
+
+/* Free pages are kept for the program to come back to, and not to raise its peak. */
+static size_t worth_keeping(size_t in_use) {
+    size_t ahead = (ledger_has_background() ? 3 : 1) * HUGE_PAGE_SIZE;
+    size_t needed_again =
+        min_size(excess(LOAD(ledger.regrown_to), in_use), below_peak() + reuse_learned());
+    return max_size(below_peak(), needed_again) + ahead + SPARE_AT_PEAK + in_use / SPARE_SHARE;
+}
+
 Bounds ledger_bounds(void) {
-    size_t half_of_use = (ledger_total(IN_USE) + ledger_total(IN_PRIVATE_USE)) / 2;
+    size_t in_use = in_any_use();
     size_t all = options.retain;
     size_t lazy = 0;
     if (all == RETAIN_AUTOMATIC) {
-        all = ledger_has_background() ? SIZE_MAX : max_size(AUTOMATIC_BOUND, half_of_use);
+        all = ledger_has_background() ? SIZE_MAX : max_size(AUTOMATIC_BOUND, in_use / 2);
         all = min_size(all, ledger.container_bound);
         lazy = min_size(reuse_learned(), ledger.container_bound - all);
     }
     all -= all / 10; /* for the records that describe that memory */
     size_t threshold = LOAD(ledger.trim_threshold);
-    if (threshold == NO_TRIM_THRESHOLD)
-        return (Bounds){all, all, all, lazy};
-    return (Bounds){all + threshold, threshold,
-                    WORKING_MEMORY + ledger_total(IN_CACHES) + threshold,
-                    min_size(lazy, half_of_use)};
+    if (threshold != NO_TRIM_THRESHOLD)
+        return (Bounds){all + threshold, threshold,
+                        WORKING_MEMORY + ledger_total(IN_CACHES) + threshold,
+                        min_size(lazy, excess(in_use, ledger_total(IN_CACHES)) / 2)};
+    size_t pages = options.retain == RETAIN_AUTOMATIC ? worth_keeping(in_use) : all;
+    return (Bounds){all, min_size(all, pages), all,
+                    min_size(lazy, excess(pages, min_size(all, ledger_total(IDLE))))};
+}
+
+void ledger_note_growth(size_t bytes) {
+    if (reuse_note_growth(min_size(bytes, below_peak())))
+        raise_to(&ledger.regrown_to,
+                 in_any_use() + ledger_total(IDLE) + ledger_total(LAZY) + bytes);
 }
 
 size_t ledger_overshoot(void) {
@@ -73,14 +99,17 @@ bool ledger_allows_reserves(void) {
     return idle_allowance() >= 4 * MIB;
 }
 
-/* What may lapse: with a background thread all that is retained, and otherwise the lazy pages. */
+size_t ledger_lapsing(void) {
+    return ledger_is_timed() ? ledger_retained() : ledger_total(IDLE) + ledger_total(LAZY);
+}
+
 static void watch_lapsing(void) {
-    bool is_timed = ledger_is_timed();
-    if (is_timed && !reuse_is_watching() && ledger_retained() > LOAD(ledger.resting)) {
+    if (reuse_is_watching()) {
+        reuse_note_level(ledger_lapsing());
+    } else if (UNLIKELY(ledger_is_timed()) && ledger_retained() > LOAD(ledger.resting)) {
         reuse_begin_period(ledger_retained());
         event_signal(&ledger.background_has_work);
     }
-    reuse_note_level(is_timed ? ledger_retained() : ledger_total(LAZY));
 }
 
 void ledger_change(Item item, size_t from, size_t to) {
@@ -91,10 +120,12 @@ void ledger_change(Item item, size_t from, size_t to) {
         __atomic_add_fetch(total, to - from, __ATOMIC_SEQ_CST);
     if (item == IN_USE && to > from)
         raise_to(&ledger.peak_use, LOAD(*total));
-    if (item == LAZY || (item < LAZY && UNLIKELY(LOAD(ledger.background_era))))
+    if (item >= IN_USE && to > from)
+        raise_to(&ledger.peak_any_use, in_any_use());
+    if (item <= LAZY)
         watch_lapsing();
-    /* Less in use lowers the bound; less of anything else, or more in use, can break none. */
-    if ((item >= IN_USE) == (to > from))
+    /* Less of what is retained can break no bound. */
+    if (item < IN_USE && to < from)
         return;
     size_t overshoot = ledger_overshoot();
     if (overshoot > LOAD(ledger.tolerated))

@@ -29,9 +29,11 @@ typedef struct Account {
 typedef struct Ledger {
     size_t totals[ITEMS];
     size_t peak_use;
+    size_t peak_any_use; /* with private heaps */
+    size_t regrown_to;   /* the most in use and free together, after pages were needed again */
     /* These change seldom and are read often, so they have a cache line of their own. */
     _Alignas(64) bool is_due;
-    uint32_t round;          /* how often the bounds have been enforced */
+    uint32_t round;          /* the clock by which pages age */
     uint32_t background_era; /* in which the background thread runs, or 0 */
     Event background_has_work;
     size_t most_slack;
@@ -100,6 +102,12 @@ Bounds ledger_bounds(void);
 
 /* Whether the background thread releases by time, in place of the automatic bound. */
 bool ledger_is_timed(void);
+
+/* The memory that may lapse: see reuse.h. */
+size_t ledger_lapsing(void);
+
+/* A heap has made so many clean bytes dirty, and not yet posted their use. */
+void ledger_note_growth(size_t bytes);
 
 /* By how much the worst of the bounds is passed. */
 size_t ledger_overshoot(void);

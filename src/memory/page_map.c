@@ -74,6 +74,12 @@ static void note_free_pages(PageMap *map, const HugePage *huge) {
 }
 
 static void make_dirty(PageMap *map, HugePage *huge, size_t from, size_t to, Span dense) {
+    Span whole = page_span(map, huge, 0, pages_per_huge_page());
+    /* A huge page can replace only pages that are all gone. */
+    if (huge->counts[PAGE_USED] == 0 && huge->counts[PAGE_CLEAN] < pages_per_huge_page() &&
+        dense.start <= whole.start && dense.end + page_size >= whole.end && kernel_release(whole))
+        for (PageState state = PAGE_IDLE; state <= PAGE_LAZY; state++)
+            page_map_change(map, huge, 0, pages_per_huge_page(), state, PAGE_CLEAN);
     /* A huge page is resident as a whole. */
     if (huge->counts[PAGE_CLEAN] == pages_per_huge_page() && huge_pages_choose(map, huge, dense)) {
         from = 0;

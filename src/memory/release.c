@@ -55,6 +55,15 @@ static bool has_free_pages(const HugePage *huge) {
     return huge->counts[PAGE_IDLE] > 0 || huge->counts[PAGE_LAZY] > 0;
 }
 
+static Reach reach_for(const HugePage *huge, PageState state) {
+    if (huge->counts[PAGE_USED] == 0)
+        return WHOLE_HUGE_PAGES;
+    bool is_mostly_free = huge->counts[state] > huge->counts[PAGE_USED];
+    return !is_mostly_free    ? EVERY_PAGE
+           : huge->is_advised ? MOSTLY_FREE_HUGE_PAGES
+                              : ORDINARY_PAGES;
+}
+
 size_t release_pages(PageMap *map, const Release *release, size_t wanted) {
     while (map->free_from < map->free_to && !has_free_pages(&map->huge_pages[map->free_to - 1]))
         map->free_to--;
@@ -64,7 +73,7 @@ size_t release_pages(PageMap *map, const Release *release, size_t wanted) {
     for (size_t index = map->free_to; released < wanted && index-- > map->free_from;) {
         HugePage *huge = &map->huge_pages[index];
         if (huge->counts[release->before] > 0 && huge->last_claimed < release->claimed_before &&
-            (release->takes_parts || huge->counts[PAGE_USED] == 0))
+            reach_for(huge, release->before) <= release->reach)
             released += release_in(map, huge, release, wanted - released);
     }
     return released;

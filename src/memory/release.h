@@ -3,12 +3,20 @@
 
 #include "memory/page_map.h"
 
+/* How far a release goes: from what is cheapest to get back to what is dearest. */
+typedef enum Reach {
+    WHOLE_HUGE_PAGES,
+    ORDINARY_PAGES,
+    MOSTLY_FREE_HUGE_PAGES, /* these two break huge pages up */
+    EVERY_PAGE,
+} Reach;
+
 typedef struct Release {
     PageState before; /* idle or lazy */
     PageState after;  /* lazy or clean */
     uint32_t
         claimed_before; /* it spares huge pages that were claimed from in this round or later */
-    bool takes_parts;   /* of huge pages, which are much dearer to get back than whole ones */
+    Reach reach;
 } Release;
 
 /* Releases about `wanted` bytes, from the top down, and returns how many it released. */

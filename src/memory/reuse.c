@@ -20,14 +20,15 @@ void reuse_note_release(size_t bytes) {
     add(&reuse.released_in_period, bytes);
 }
 
-void reuse_note_growth(size_t bytes) {
+bool reuse_note_growth(size_t bytes) {
     size_t released = LOAD(reuse.released);
-    if (released == 0 || period_is_long_over())
-        return;
+    if (released == 0 || bytes == 0 || period_is_long_over())
+        return false;
     bytes = min_size(bytes, released);
     STORE(reuse.released, released - bytes);
     add(&reuse.learned, bytes);
     add(&reuse.learned_in_period, bytes);
+    return true;
 }
 
 void reuse_note_level(size_t level) {

@@ -30,7 +30,9 @@ static inline bool reuse_is_watching(void) {
 }
 
 void reuse_note_release(size_t bytes);
-void reuse_note_growth(size_t bytes);
+
+/* Returns whether that was memory needed again. */
+bool reuse_note_growth(size_t bytes);
 void reuse_note_level(size_t level);
 
 void reuse_begin_period(size_t level);

@@ -8,6 +8,8 @@
 /* Enforcing goes a little below the bound, so that the next free need not enforce it again. */
 #define MARGIN_SHARE 32
 
+#define ROUND_SHARE 8
+
 /* What the background thread leaves for the next requests. */
 #define RESTING_BYTES (4 * MIB)
 
@@ -50,10 +52,12 @@ static void reclaim_from_threads(Bounds bounds) {
 
 /* Pages that have lain unused go first, or a busy thread would pay for what sleepers keep. Among
  * those, whole huge pages go first: small holes often merge into large ones soon. */
-static size_t release(PageState before, PageState after, size_t wanted) {
+static size_t release(PageState before, PageState after, size_t wanted, Reach furthest) {
     size_t released = 0;
-    for (int pass = 0; pass < 4; pass++) {
-        Release which = {before, after, pass < 2 ? ledger.round - 1 : UINT32_MAX, pass % 2};
+    for (unsigned pass = 0; pass < 2 * (furthest + 1); pass++) {
+        Release which = {before, after,
+                         pass <= furthest ? (uint32_t)excess(ledger.round, 1) : UINT32_MAX,
+                         pass % (furthest + 1)};
         EACH_HEAP (heap) {
             if (released < wanted &&
                 LOAD(heap->account.posted[before == PAGE_IDLE ? IDLE : LAZY]) > 0) {
@@ -66,26 +70,41 @@ static size_t release(PageState before, PageState after, size_t wanted) {
     return released;
 }
 
+/* Time passes as pages are released. One counts as unused once a whole round has passed it by. */
+static void age_pages(size_t released, Bounds bounds) {
+    static size_t released_in_round;
+    released_in_round += released;
+    if (released_in_round > min_size(bounds.idle, bounds.all) / ROUND_SHARE) {
+        released_in_round = 0;
+        STORE(ledger.round, ledger.round + 1);
+    }
+}
+
 /* Returns whether that brought anything down. */
 static bool reduce_to(Bounds bounds) {
     size_t before = ledger_retained();
-    STORE(ledger.round, ledger.round + 1);
     reclaim_from_threads(bounds);
     size_t allowed = min_size(bounds.idle, excess(bounds.all, held_by_threads()));
     size_t margin = min_size(bounds.idle, bounds.all) / MARGIN_SHARE;
     size_t wanted =
         ledger_total(IDLE) + margin / 2 > allowed ? ledger_total(IDLE) + margin - allowed : 0;
-    size_t lazily =
-        release(PAGE_IDLE, PAGE_LAZY, min_size(wanted, excess(bounds.lazy, ledger_total(LAZY))));
+    /* A lower peak is not worth a huge page. */
+    Reach reach = ledger_bounded() + margin / 2 > bounds.all ||
+                          LOAD(ledger.trim_threshold) != NO_TRIM_THRESHOLD
+                      ? EVERY_PAGE
+                      : ORDINARY_PAGES;
+    size_t lazily = release(PAGE_IDLE, PAGE_LAZY,
+                            min_size(wanted, excess(bounds.lazy, ledger_total(LAZY))), reach);
     size_t released =
-        release(PAGE_IDLE, PAGE_CLEAN, allowed > 0 ? excess(wanted, lazily) : EVERYTHING);
-    if (released > 0 && options.retain == RETAIN_AUTOMATIC && !ledger_has_background()) {
+        release(PAGE_IDLE, PAGE_CLEAN, allowed > 0 ? excess(wanted, lazily) : EVERYTHING, reach);
+    age_pages(lazily + released, bounds);
+    if (released > 0 && options.retain == RETAIN_AUTOMATIC) {
         reuse_note_release(released);
-        if (!reuse_is_watching())
-            reuse_begin_period(ledger_total(LAZY));
+        if (!reuse_is_watching() && !ledger_has_background())
+            reuse_begin_period(ledger_lapsing());
     }
     if (ledger_total(LAZY) > bounds.lazy + min_size(bounds.lazy, HUGE_PAGE_SIZE))
-        release(PAGE_LAZY, PAGE_CLEAN, ledger_total(LAZY) - bounds.lazy);
+        release(PAGE_LAZY, PAGE_CLEAN, ledger_total(LAZY) - bounds.lazy, EVERY_PAGE);
     return lazily + released > 0 || ledger_retained() < before;
 }
 
@@ -111,7 +130,7 @@ NOINLINE void retention_enforce(void) {
         if (ledger_overshoot() > LOAD(ledger.tolerated))
             keep_bounds();
         if (ends_period && reuse_has_memories())
-            reuse_begin_period(ledger_total(LAZY));
+            reuse_begin_period(ledger_lapsing());
         lock_release(&lock);
     }
 }

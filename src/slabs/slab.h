@@ -16,13 +16,12 @@
 
 #define SLAB_VERSIONS 32
 
+/* What a flush needs is in the first cache line. */
 typedef struct Slab {
-    Link listed;       /* with its class, while it has a slot available */
-    Link charged;      /* while it counts as retained */
-    struct Slab *next; /* itself, unless it has been recut: see recut.h */
     Run run;
-    uint32_t vacated; /* one bit for each page that the heap has back as idle */
-    uint32_t epoch;   /* of its arena */
+    struct Slab *next; /* itself, unless it has been recut: see recut.h */
+    uint32_t epoch;    /* of its arena */
+    uint32_t vacated;  /* one bit for each page that the heap has back as idle */
     uint32_t survivor_bytes;
     uint16_t survivors;
     uint16_t slots;
@@ -35,6 +34,8 @@ typedef struct Slab {
     bool is_charged;
     bool is_swept;   /* see sweep.h */
     uint8_t version; /* so that no frame reads the same when the record is used anew */
+    Link listed;     /* with its class, while it has a slot available */
+    Link charged;    /* while it counts as retained */
     _Alignas(SLAB_VERSIONS) uint8_t states[]; /* and at least one STATE_COVERED after them */
 } Slab;
 
@@ -56,7 +57,7 @@ static ALWAYS_INLINE uint8_t *frame_states(Frame frame) {
 }
 
 static inline Slab *frame_slab(Frame frame) {
-    return CONTAINER_OF(frame_states(frame), Slab, states);
+    return (Slab *)((uintptr_t)frame_states(frame) - offsetof(Slab, states));
 }
 
 /* The state of the slot that starts so far into a slab. False if none does. One multiplication

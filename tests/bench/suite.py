@@ -22,7 +22,7 @@ import tables  # noqa: E402
 import whole_tools  # noqa: E402
 import workloads  # noqa: E402
 
-TUNED = "libmm-all"
+BACKGROUND = "libmm-background"
 
 
 class Suite:
@@ -37,10 +37,7 @@ class Suite:
         self.peers: list[str] = list(dict.fromkeys(["glibc", *arguments.peers]))
         self.others = [allocators.from_description(text, known) for text in arguments.allocator]
         self.others += [allocators.named(name, known) for name in self.peers]
-        self.tuned_peers = [name for name in self.peers if name.endswith("-huge")]
-        self.plain_peers = [name for name in self.peers if name not in self.tuned_peers]
-        tuned = Allocator(TUNED, self.libmm.library, {"MM_HUGE_PAGES": "all"})
-        self.with_tuned = [self.libmm, *([tuned] if self.tuned_peers else []), *self.others]
+        self.plain_peers = [name for name in self.peers if not name.endswith("-huge")]
         self.measured: dict[str, Workload] = {}
         self.panels: dict[str, list[Workload]] = {}
 
@@ -67,31 +64,38 @@ class Suite:
 
 
 def programs(suite: Suite) -> list[str]:
-    measured = suite.panels["Programs"] = suite.measure_all(suite.program_jobs(), suite.with_tuned)
-    matches = []
-    for workload in measured:
-        if workload.name in workloads.ON_LARGE_BUFFERS and suite.tuned_peers:
-            matches.append((workload, "libmm", suite.plain_peers))
-            matches.append((workload, TUNED, suite.tuned_peers))
-        else:
-            matches.append((workload, "libmm", suite.peers))
-    return [tables.against_glibc(measured), tables.against_the_best("libmm on", matches)]
+    measured = suite.panels["Programs"] = suite.measure_all(suite.program_jobs())
+    return [tables.against_glibc(measured), tables.against_the_best(measured, "libmm", suite.peers)]
+
+
+def background(suite: Suite) -> list[str]:
+    """The thread needs a core to spare, so nothing is pinned."""
+    ours = Allocator(BACKGROUND, suite.libmm.library, {"MM_BACKGROUND": "on"})
+    jobs = [
+        dataclasses.replace(job, name=f"{job.name} unpinned", cpu=None)
+        for job in suite.program_jobs()
+    ]
+    measured = suite.measure_all(jobs, [ours, *suite.others])
+    return [tables.against_the_best(measured, BACKGROUND, suite.peers, with_cpu=True)]
 
 
 def patterns(suite: Suite) -> list[str]:
     jobs = [workloads.pattern(suite.build, name) for name in workloads.PATTERNS.split()]
-    measured = suite.panels["Allocation patterns"] = suite.measure_all(jobs, suite.with_tuned)
-    report = [tables.against_glibc(measured)]
-    for ours, peers in (("libmm", suite.plain_peers), (TUNED, suite.tuned_peers)):
-        matches = [(workload, ours, peers) for workload in measured]
-        report += [tables.against_the_best(f"{ours} on", matches)] if peers else []
-    return report
+    measured = suite.panels["Allocation patterns"] = suite.measure_all(jobs)
+    against_the_best = tables.against_the_best(measured, "libmm", suite.plain_peers)
+    return [tables.against_glibc(measured), against_the_best]
 
 
 def calls(suite: Suite) -> list[str]:
     measured = suite.measure_all(workloads.calls(suite.build))
     tables.draw_calls(suite.build / "calls.png", measured)
     return [tables.calls(measured, suite.peers)]
+
+
+def private_heaps(suite: Suite) -> list[str]:
+    glibc = [each for each in suite.others if each.name == "glibc"]
+    measured = suite.measure_all(workloads.private_heaps(suite.build), [suite.libmm, *glibc])
+    return [tables.calls(measured, ["glibc"])]
 
 
 def memory(suite: Suite) -> list[str]:
@@ -102,7 +106,7 @@ def scaling(suite: Suite) -> list[str]:
     def pattern(name: str, scale: int = 1) -> Workload:
         return suite.measure(workloads.pattern(suite.build, name, scale))
 
-    rows = [["ten times the live blocks", "RSS grows by", "against the fastest peer", "before"]]
+    rows = [["ten times the live blocks", "RSS grows by", "against the fastest", "with a tenth"]]
     for name in ("small-1", "medium"):
         before, after = pattern(name), pattern(name, 10)
         growth = after.typical("libmm", "rss") / before.typical("libmm", "rss")
@@ -168,7 +172,8 @@ def tools(suite: Suite) -> list[str]:
 
 PARTS: dict[str, Callable[[Suite], list[str]]] = {
     part.__name__.replace("_", "-"): part
-    for part in (programs, patterns, calls, memory, scaling, start_up, holes, profiling, tools)
+    for part in (programs, background, patterns, calls, private_heaps)
+    + (memory, scaling, start_up, holes, profiling, tools)
 }
 
 

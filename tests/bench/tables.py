@@ -32,33 +32,25 @@ def against_glibc(workloads: list[Workload]) -> str:
     return format_rows(rows)
 
 
-# One of our settings on a workload, and the peers that it is compared with there.
-Match = tuple[Workload, str, list[str]]
+def against_the_best(
+    workloads: list[Workload], ours: str, peers: list[str], with_cpu: bool = False
+) -> str:
+    def row(title: str, rival: str, pairs: list[tuple[Workload, str]]) -> list[str]:
+        metrics = ("wall", "cpu") if with_cpu else ("wall",)
+        paired = [[w.paired(ours, peer, metric) for w, peer in pairs] for metric in metrics]
+        paired.append([w.paired(ours, "glibc", "rss") for w, _ in pairs])
+        return [title, rival, *(format_ratio(mean_of(each)) for each in paired)]
 
+    def against(peer: str) -> float:
+        return mean_of([w.paired(ours, peer, "wall") for w in workloads]).value
 
-def against_the_best(title: str, matches: list[Match]) -> str:
-    rows = [[title, "fastest peer", "time against it", "RSS against glibc"]]
-    times, sizes = [], []
-    for workload, ours, peers in matches:
-        peer = workload.fastest(peers)
-        times.append(workload.paired(ours, peer, "wall"))
-        sizes.append(workload.paired(ours, "glibc", "rss"))
-        name = workload.name if ours == matches[0][1] else f"{workload.name}, {ours}"
-        rows.append([name, peer, *(format_ratio(ratio_of(each[-1])) for each in (times, sizes))])
-    rss = format_ratio(mean_of(sizes))
-    rows.append([MEAN, "each workload's", format_ratio(mean_of(times)), rss])
-
-    def against(peer: str) -> Ratio:
-        """Where the peer has no part in a match, its nearest setting stands in."""
-        paired = []
-        for workload, ours, peers in matches:
-            alike = [each for each in peers if each.split("-")[0] == peer.split("-")[0]]
-            rival = peer if peer in peers else workload.fastest(alike or peers)
-            paired.append(workload.paired(ours, rival, "wall"))
-        return mean_of(paired)
-
-    best = max(matches[0][2], key=lambda peer: against(peer).value)
-    rows.append([MEAN, f"overall: {best}", format_ratio(against(best)), rss])
+    cpu = ["CPU time against it"] if with_cpu else []
+    rows = [[f"{ours} on", "fastest peer", "time against it", *cpu, "RSS against glibc"]]
+    fastest = [(workload, workload.fastest(peers)) for workload in workloads]
+    rows += [row(workload.name, peer, [(workload, peer)]) for workload, peer in fastest]
+    best = max(peers, key=against)
+    rows.append(row(MEAN, "each workload's", fastest))
+    rows.append(row(MEAN, f"overall: {best}", [(workload, best) for workload in workloads]))
     return format_rows(rows)
 
 

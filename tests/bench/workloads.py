@@ -36,8 +36,6 @@ CALLS = {kind: SIZES for kind in SWEPT} | {
 # The others stay on one CPU: on a virtual machine, two CPUs can differ in speed by half.
 THREADED = """git redis small-2 inherit producer-consumer many-producers shared-table many-threads
     other-thread""".split()
-# These fill big buffers, where huge pages are a matter of tuning.
-ON_LARGE_BUFFERS = ("gm", "z3")
 
 
 def job(name: str, *words: object, env: str = "", **details: Any) -> Job:
@@ -112,8 +110,9 @@ def calls(build: Path) -> list[Job]:
 
 
 def private_heaps(build: Path) -> list[Job]:
+    kind = "heap-churn"
     return [
-        job(call_name("heap-churn", size), build / "tests/calls", "heap-churn", size, reports="wall")
+        job(call_name(kind, size), build / "tests/calls", kind, size, reports="wall")
         for size in (256, 256 * KIB, 4 * KIB * KIB)
     ]
 

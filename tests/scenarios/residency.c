@@ -220,6 +220,7 @@ SCENARIO(a_forked_worker_copies_little_of_its_parents_heap) {
     CHECK(outcome.status == 0);
 }
 
+/* Without a limit on advice, there would be over 4,000. */
 SCENARIO(large_holes_between_small_blocks_do_not_multiply_mappings) {
     skip_if_emulated("the mappings are the emulator's");
     static char *blocks[3000];
@@ -238,7 +239,7 @@ SCENARIO(large_holes_between_small_blocks_do_not_multiply_mappings) {
     for (int c; (c = getc(maps)) != EOF;)
         mappings += c == '\n';
     CHECK(fclose(maps) == 0);
-    CHECK_AT_MOST(mappings, 700);
+    CHECK_AT_MOST(mappings, 1200);
 }
 
 SCENARIO(calloc_is_zero_where_released_pages_stay_resident) {

@@ -28,6 +28,11 @@ static void refuse(unsigned call, unsigned error) {
     install(code, COUNT_OF(code));
 }
 
+void refuse_threads(void) {
+    refuse(SYS_clone3, EAGAIN);
+    refuse(SYS_clone, EAGAIN);
+}
+
 static void name_the_call_and_end(int number, siginfo_t *info, void *context) {
     (void)number;
     (void)context;

@@ -53,6 +53,9 @@ void skip_if_emulated(const char *reason);
 /* Starts this scenario again after an exec, and returns only there. `prepare` runs first. */
 void restart_after(void (*prepare)(void));
 
+/* From now on, no thread can be started. */
+void refuse_threads(void);
+
 bool in_core_mode(void);
 
 /* A field of a file in /proc, such as "VmRSS:" in /proc/self/status, in bytes. */

@@ -231,3 +231,58 @@ SCENARIO(threads_with_wide_heaps_free_into_their_caches) {
     CHECK(pthread_barrier_init(&all_there, NULL, WIDE_THREADS) == 0);
     on_threads(WIDE_THREADS, free_across_a_wide_heap);
 }
+
+static pthread_key_t late_key;
+
+/* In glibc's last round of destructors, after libmm's has had its turn. */
+static void allocate_late(void *round) {
+    if ((uintptr_t)round < 4)
+        pthread_setspecific(late_key, (char *)round + 1);
+    else
+        free(filled(100, 1));
+}
+
+static void *end_with_late_allocation(void *unused) {
+    pthread_setspecific(late_key, (void *)1);
+    return unused;
+}
+
+static void *use_blocks_with_others(void *number) {
+    Random random = random_seeded((size_t)number);
+    serve_request(&random);
+    sem_post(&turns[1]);
+    pthread_barrier_wait(&all_there);
+    for (int i = 0; i < 100000; i++) {
+        char *p = filled(64, (int)(size_t)number);
+        CHECK(is_filled(launder(p), 64, (int)(size_t)number));
+        free(p);
+    }
+    return NULL;
+}
+
+static pthread_key_t plain_key;
+
+static void *only_end(void *unused) {
+    pthread_setspecific(plain_key, "");
+    return unused;
+}
+
+/* glibc reuses an ended thread's stack, with whatever key values were set too late. */
+SCENARIO(a_thread_on_a_reused_stack_does_not_end_anothers_cache) {
+    pthread_t threads[4];
+    pthread_attr_t small;
+    CHECK(pthread_attr_init(&small) == 0 && pthread_attr_setstacksize(&small, 256 * KIB) == 0);
+    CHECK(pthread_key_create(&plain_key, NULL) == 0);
+    CHECK(pthread_key_create(&late_key, allocate_late) == 0);
+    CHECK(pthread_barrier_init(&all_there, NULL, COUNT_OF(threads)) == 0);
+    give_first_turn();
+    in_thread(end_with_late_allocation, NULL);
+    for (size_t i = 0; i < COUNT_OF(threads); i++) {
+        if (i == 2)
+            in_thread(only_end, NULL);
+        CHECK(pthread_create(&threads[i], &small, use_blocks_with_others, (void *)(i + 1)) == 0);
+        sem_wait(&turns[1]);
+    }
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        CHECK(pthread_join(threads[i], NULL) == 0);
+}

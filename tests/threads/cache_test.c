@@ -76,6 +76,16 @@ Test(racing_frees, a_record_that_is_reused_does_not_get_the_losers_mark, .init =
     }
 }
 
+Test(racing_frees, a_state_is_not_trusted_once_its_frame_has_changed, .init = set_up) {
+    void *p = refill_slot(loser, 2 * KIB);
+    flush_all(loser);
+    const MapEntry *entry = map_entry(p);
+    Frame before = entry_frame(entry);
+    mm_trim(); /* sweeps the slab */
+    cr_assert_not(slot_is_live(entry, before, &size_classes[before.size_class].reciprocal, p,
+                               &(uint8_t *){NULL}));
+}
+
 Test(racing_frees, a_free_that_overlaps_a_change_of_its_slab_is_undone, .init = set_up) {
     void *p = refill_slot(loser, 2 * KIB);
     flush_all(loser);

@@ -193,6 +193,10 @@ def test_with_each_option(name, options):
     run_scenario(name, **dict(option.split("=") for option in options.split()))
 
 
+def test_a_signal_handler_exits_beside_the_background_thread():
+    run_scenario("a_signal_handler_exits_from_inside_malloc", MM_BACKGROUND="on")
+
+
 @pytest.mark.parametrize("mode", ["fast", "core"])
 def test_statistics_at_exit_need_only_write(mode):
     report = run_scenario("exit_with_nothing_but_write", MM_STATS=1, MM_MODE=mode).stderr
