@@ -81,7 +81,7 @@ bool roots_visit(Span library, void (*visit)(Span, void *), void *context) {
     close(fd);
     visit(stop_stack_pointers(), context);
     EACH_HEAP (heap)
-        if (heap->id == PRIVATE_HEAP_ID)
+        if (heap->id == PRIVATE_HEAP_ID && !(heap->flags & HEAP_FOR_RECORDS))
             EACH_REGION (region, heap)
                 visit(region->blocks, context);
     return got == 0;

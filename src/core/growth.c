@@ -69,7 +69,7 @@ static bool extend_to(Heap *heap, Region *region, char *end, Span dense) {
     return grew;
 }
 
-/* A stretch can become a huge page only if all of it is mapped at its first touch. So growth ends
+/* A huge page has to be mapped as a whole at its first touch. So growth ends
  * on a boundary where that is wanted, and otherwise stops short of one: then a header brings in no
  * huge page even where the system's setting is `always`. */
 static char *ample_end(char *least, Span dense) {
@@ -97,7 +97,7 @@ static Region *add_region(Heap *heap, char *start) {
     Region **link = &heap->regions;
     while (*link && (*link)->blocks.start < start)
         link = &(*link)->next;
-    memset(region, 0, offsetof(Region, pages));
+    memset(region, 0, heap->flags & HEAP_FIXED ? offsetof(Region, pages) : sizeof *region);
     region->blocks = (Span){start, start};
     region->next = *link;
     region->segment_shift = segment_shift_for(heap);

@@ -41,7 +41,6 @@ typedef struct mm_heap {
     unsigned id;     /* stamped on its blocks */
     Region *regions; /* in address order */
     Region *frozen;
-    unsigned freezes;
     HeapCounts counts;
     Span given_back; /* the memory most recently unmapped, to recognise a double free there */
     /* The rest outlasts the heap, for the next one to use its record. */
@@ -50,6 +49,7 @@ typedef struct mm_heap {
     struct mm_heap *older;
     struct mm_heap *next_spare;
     Lock lock;
+    unsigned freezes;
     Region records[]; /* of the regions */
 } Heap;
 

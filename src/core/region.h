@@ -32,9 +32,9 @@ typedef struct Region {
     FitIndex plain_index;
     size_t index_bytes; /* see placement.h */
     size_t capacity;    /* how many bytes of blocks the tables cover */
-    Span tables;
     char *break_origin; /* where the break was before; NULL if this is not the break */
-    PageMap pages;      /* last, because the record of a caller's buffer ends before it */
+    PageMap pages;      /* the record of a caller's buffer ends before this */
+    Span tables;
 } Region;
 
 /* How far past `start` a block must begin to be aligned: not at all, or by a whole free block. */

@@ -104,10 +104,11 @@ size_t shrink_fully(Heap *heap) {
         shrink_by(heap, &(Release){state, PAGE_CLEAN, UINT32_MAX, EVERY_PAGE}, SIZE_MAX);
     size_t after = dirty_bytes(&heap->counts.pages);
     /* Reading the tables is worth it once the heap has halved. */
-    if (after < heap->counts.pages.most_dirty / 2) {
-        heap->counts.pages.most_dirty = after;
-        EACH_REGION (region, heap)
+    EACH_REGION (region, heap) {
+        if (after < region->pages.most_dirty / 2) {
+            region->pages.most_dirty = after;
             release_empty_pages(region->tables);
+        }
     }
     return excess(before, after);
 }

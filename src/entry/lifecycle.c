@@ -58,6 +58,11 @@ static void start_background_if_asked(void) {
     own_work_end();
 }
 
+static void before_fork(void) {
+    background_before_fork();
+    locks_before_fork();
+}
+
 static void after_fork_in_child(void) {
     locks_after_fork_in_child();
     generation++;
@@ -73,7 +78,7 @@ static void after_fork_in_child(void) {
 __attribute__((constructor(101))) static void on_load(void) {
     started_route();
     own_work_begin();
-    pthread_atfork(locks_before_fork, NULL, after_fork_in_child);
+    pthread_atfork(before_fork, background_after_fork_in_parent, after_fork_in_child);
     if (options_trace_every_block())
         quick_unwinder_prepare();
     own_work_end();

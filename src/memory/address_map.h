@@ -40,8 +40,7 @@ typedef union Frame {
     struct {
         uint64_t : 16;
         uint64_t offset : 10;
-        uint64_t pages : 37;
-        uint64_t is_split : 1; /* by advice on huge pages */
+        uint64_t pages : 38;
     } mapped;
 } Frame;
 

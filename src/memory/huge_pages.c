@@ -5,7 +5,7 @@
 /* Stacks and roomy buffers seldom use more than this. */
 #define SPARED_END (256 * KIB)
 
-/* A process may have about 65,000 mappings, and each makes fork slower. */
+/* Each run of advised memory costs two mappings, of the 65,000 that a process may have. */
 #define MOST_ADVISED_RUNS 256
 
 static long advised_runs;
@@ -20,10 +20,6 @@ Span huge_pages_inside(Span block) {
     return inside.start < inside.end && LOAD(advised_runs) < MOST_ADVISED_RUNS ? inside : (Span){0};
 }
 
-void huge_pages_count_runs(int change) {
-    ATOMIC_ADD(advised_runs, change);
-}
-
 /* Opting out makes a system whose huge pages are `always` behave like the others. */
 void huge_pages_note_growth(const PageMap *map, char *old_end) {
     Span added = {align_up(old_end, page_size), align_up(map->mapped.end, page_size)};
@@ -35,7 +31,7 @@ static void set_advised(const PageMap *map, HugePage *huge, bool is_advised) {
     int neighbours = (huge > map->huge_pages && huge[-1].is_advised) +
                      (huge + 1 < map->huge_pages + map->count && huge[1].is_advised);
     if (huge->is_advised != is_advised)
-        huge_pages_count_runs(is_advised ? 1 - neighbours : neighbours - 1);
+        ATOMIC_ADD(advised_runs, is_advised ? 1 - neighbours : neighbours - 1);
     huge->is_advised = is_advised;
 }
 

@@ -16,9 +16,6 @@ bool huge_pages_enabled(void);
  * before it reads it, and one that uses little of a block uses an end. */
 Span huge_pages_inside(Span block);
 
-/* Each run of advised memory costs the process two mappings. This counts those outside heaps. */
-void huge_pages_count_runs(int change);
-
 /* The map has just grown from `old_end`. */
 void huge_pages_note_growth(const PageMap *map, char *old_end);
 

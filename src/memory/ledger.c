@@ -5,6 +5,7 @@
 #define AUTOMATIC_BOUND (64 * MIB)
 #define CONTAINER_SHARE 8
 #define SPARE_AT_PEAK (512 * KIB)
+#define MOST_SPARE_AT_PEAK (4 * MIB)
 #define SPARE_SHARE 64
 #define MOST_SLACK (128 * KIB)
 
@@ -25,6 +26,8 @@ void ledger_set_trim_threshold(size_t bytes) {
     STORE(ledger.trim_threshold, bytes);
     STORE(ledger.most_slack, min_size(MOST_SLACK, bytes / 64 + 8 * KIB));
     STORE(ledger.is_due, true);
+    if (ledger_has_background())
+        event_signal(&ledger.background_has_work);
 }
 
 bool ledger_is_timed(void) {
@@ -44,7 +47,8 @@ static size_t worth_keeping(size_t in_use) {
     size_t ahead = (ledger_has_background() ? 3 : 1) * HUGE_PAGE_SIZE;
     size_t needed_again =
         min_size(excess(LOAD(ledger.regrown_to), in_use), below_peak() + reuse_learned());
-    return max_size(below_peak(), needed_again) + ahead + SPARE_AT_PEAK + in_use / SPARE_SHARE;
+    return max_size(below_peak(), needed_again) + ahead +
+           clamp_size(reuse_learned(), SPARE_AT_PEAK, MOST_SPARE_AT_PEAK) + in_use / SPARE_SHARE;
 }
 
 Bounds ledger_bounds(void) {

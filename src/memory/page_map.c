@@ -87,7 +87,7 @@ static void make_dirty(PageMap *map, HugePage *huge, size_t from, size_t to, Spa
         note_free_pages(map, huge);
     }
     map->counts->grown += page_map_change(map, huge, from, to, PAGE_CLEAN, PAGE_IDLE) << page_shift;
-    map->counts->most_dirty = max_size(map->counts->most_dirty, dirty_bytes(map->counts));
+    map->most_dirty = max_size(map->most_dirty, dirty_bytes(map->counts));
     char *end = page_span(map, huge, from, to).end;
     map->fresh_from = end > map->fresh_from ? end : map->fresh_from;
 }

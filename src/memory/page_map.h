@@ -17,7 +17,6 @@ typedef enum PageState {
 typedef struct PageCounts {
     size_t bytes[PAGE_STATES]; /* the clean are not counted */
     size_t grown;              /* have become dirty since the ledger was last told */
-    size_t most_dirty;
 } PageCounts;
 
 static inline size_t dirty_bytes(const PageCounts *counts) {
@@ -40,7 +39,8 @@ typedef struct PageMap {
     size_t count;
     size_t free_from; /* no huge page outside this range has idle or lazy pages */
     size_t free_to;
-    char *fresh_from; /* no page from here on has been used since it was mapped */
+    char *fresh_from;  /* no page from here on has been used since it was mapped */
+    size_t most_dirty; /* of the whole heap, as this map grew */
     PageCounts *counts;
 } PageMap;
 

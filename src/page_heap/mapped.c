@@ -14,9 +14,8 @@ static void count(size_t old_size, size_t size) {
     ledger_change(IN_USE, old_size, size);
 }
 
-static Frame frame_for(const void *start, size_t size, bool is_split) {
-    Frame frame = {.mapped = {.is_split = is_split,
-                              .offset = (uintptr_t)start % FRAME_SIZE / GRANULE,
+static Frame frame_for(const void *start, size_t size) {
+    Frame frame = {.mapped = {.offset = (uintptr_t)start % FRAME_SIZE / GRANULE,
                               .pages = size / SMALLEST_PAGE}};
     frame.kind = FRAME_MAPPED;
     return frame;
@@ -27,28 +26,26 @@ size_t mapped_size(const void *p) {
     return frame_starts(frame, FRAME_MAPPED, p) ? frame.mapped.pages * SMALLEST_PAGE : 0;
 }
 
-/* Returns what the map said of the block, or an empty frame. Of two threads that try at once,
- * exactly one succeeds. */
-static Frame take_out(const void *p) {
-    Frame live = frame_at(p);
-    bool is_taken = frame_starts(live, FRAME_MAPPED, p) && live.mapped.pages > 0 &&
-                    __atomic_compare_exchange_n(&map_entry(p)->frame.word, &live.word,
-                                                frame_for(p, 0, false).word, false,
-                                                __ATOMIC_ACQ_REL, __ATOMIC_RELAXED);
-    if (is_taken && live.mapped.is_split)
-        huge_pages_count_runs(-1);
-    return is_taken ? live : (Frame){0};
+/* Returns the block's size, or 0. Of two threads that try at once, exactly one succeeds. */
+static size_t take_out(const void *p) {
+    size_t size = mapped_size(p);
+    Frame live = frame_for(p, size);
+    bool is_taken = size > 0 && __atomic_compare_exchange_n(&map_entry(p)->frame.word, &live.word,
+                                                            frame_for(p, 0).word, false,
+                                                            __ATOMIC_ACQ_REL, __ATOMIC_RELAXED);
+    return is_taken ? size : 0;
 }
 
-/* That makes three mappings of one. They can be joined again only if it was touched before. */
-static bool advise_inside(Span block) {
+/* Advice on a part would split the mapping, and mremap takes only one. So all of it is advised, but
+ * first the ends are read, which leaves them in ordinary pages. */
+static void advise_inside(Span block) {
     Span inside = huge_pages_inside(block);
     if (!inside.start)
-        return false;
-    *(volatile char *)block.start = 0;
-    kernel_advise_huge(inside, true);
-    huge_pages_count_runs(1);
-    return true;
+        return;
+    const volatile char *ends[] = {block.start, inside.start - 1, inside.end, block.end - 1};
+    for (size_t i = 0; i < COUNT_OF(ends); i++)
+        (void)*ends[i];
+    kernel_advise_huge(block, true);
 }
 
 /* No other block may start in the same frame. */
@@ -71,18 +68,17 @@ void *mapped_allocate(const Request *request) {
         return NULL;
     }
     Span block = {start, start + size};
-    bool is_split = false;
     if (is_dense || options.huge_pages == HUGE_PAGES_OFF)
         kernel_advise_huge(block, is_dense);
     else if (!request->zeroed && huge_pages_enabled())
-        is_split = advise_inside(block);
-    frame_set(start, frame_for(start, size, is_split));
+        advise_inside(block);
+    frame_set(start, frame_for(start, size));
     count(0, size);
     return start;
 }
 
 bool mapped_free(void *p) {
-    size_t size = take_out(p).mapped.pages * SMALLEST_PAGE;
+    size_t size = take_out(p);
     if (size == 0)
         return false;
     /* Unmapping fails when it would split a mapping and the process has too many. */
@@ -98,18 +94,14 @@ void *mapped_resize(void *p, size_t size) {
         return NULL;
     size = mapping_size_for(size);
     /* Taken out first: once it has moved, its address may be another block's. */
-    Frame old = take_out(p);
-    size_t old_size = old.mapped.pages * SMALLEST_PAGE;
-    /* mremap takes one mapping. A block that grows has been filled, so all of it is advised. */
-    if (old.mapped.is_split)
-        kernel_advise_huge((Span){p, (char *)p + old_size}, size > old_size);
+    size_t old_size = take_out(p);
     char *moved = old_size > 0 ? kernel_remap(p, old_size, size) : NULL;
     map_cover_from_reserve(moved ? moved : p);
     if (moved) {
-        frame_set(moved, frame_for(moved, size, false));
+        frame_set(moved, frame_for(moved, size));
         count(old_size, size);
     } else if (old_size > 0) {
-        frame_set(p, frame_for(p, old_size, false));
+        frame_set(p, frame_for(p, old_size));
     }
     return moved;
 }
@@ -126,5 +118,5 @@ Span mapped_from(const void *address) {
 }
 
 bool mapped_was_freed(const void *p) {
-    return frame_at(p).word == frame_for(p, 0, false).word;
+    return frame_at(p).word == frame_for(p, 0).word;
 }

@@ -11,6 +11,8 @@
 static pthread_t thread;
 static pthread_key_t starter_key;
 static bool has_key;
+static Lock at_work;
+static uint32_t forks_under_way;
 
 static void *run(void *unused) {
     pthread_setname_np(pthread_self(), "libmm");
@@ -18,7 +20,10 @@ static void *run(void *unused) {
         uint32_t seen = event_count(&ledger.background_has_work);
         if (!ledger_has_background())
             return unused;
-        event_wait(&ledger.background_has_work, seen, retention_tend());
+        lock_acquire(&at_work);
+        uint64_t milliseconds = LOAD(forks_under_way) > 0 ? NEVER : retention_tend();
+        lock_release(&at_work);
+        event_wait(&ledger.background_has_work, seen, milliseconds);
     }
 }
 
@@ -59,9 +64,24 @@ void background_start(void) {
     has_key = has_key || pthread_key_create(&starter_key, stop) == 0;
     if (has_key && pthread_setspecific(starter_key, &thread) == 0) {
         STORE(ledger.resting, 0);
+        STORE(forks_under_way, 0);
         STORE(ledger.background_era, lock_current_era());
         if (!create_thread())
             STORE(ledger.background_era, 0);
     }
     errno = saved_errno;
+}
+
+void background_before_fork(void) {
+    ATOMIC_ADD(forks_under_way, 1);
+    if (ledger_has_background() && locks_held == 0) {
+        lock_acquire(&at_work);
+        lock_release(&at_work);
+    }
+}
+
+void background_after_fork_in_parent(void) {
+    ATOMIC_SUBTRACT(forks_under_way, 1);
+    if (ledger_has_background())
+        event_signal(&ledger.background_has_work);
 }

@@ -5,3 +5,7 @@
 
 /* At start-up, and again in each child of fork. If it fails, the program runs on without it. */
 void background_start(void);
+
+/* It rests during a fork, or the child would have to give up the heap that it was working on. */
+void background_before_fork(void);
+void background_after_fork_in_parent(void);

@@ -119,10 +119,18 @@ static void keep_bounds(void) {
         STORE(ledger.tolerated, overshoot > 0 ? overshoot + min_size(bounds.all / 16, MIB) : 0);
 }
 
-/* Nobody waits here: whoever has the lock looks again after releasing it. */
+/* Whoever has the lock looks again after releasing it, so nobody need wait. But the background
+ * thread is in no call, at whose end the bound would hold. */
+static bool lock_to_enforce(void) {
+    if (!ledger_has_background())
+        return lock_try(&lock);
+    lock_acquire(&lock);
+    return true;
+}
+
 NOINLINE void retention_enforce(void) {
     while ((__atomic_load_n(&ledger.is_due, __ATOMIC_SEQ_CST) || ledger_is_due()) &&
-           lock_try(&lock)) {
+           lock_to_enforce()) {
         __atomic_store_n(&ledger.is_due, false, __ATOMIC_SEQ_CST);
         bool ends_period = !ledger_has_background() && reuse_period_is_over();
         if (ends_period)
@@ -153,7 +161,6 @@ uint64_t retention_tend(void) {
     if (reuse_period_is_over() && ledger_is_timed())
         release_what_has_lapsed();
     lock_release(&lock);
-    retention_enforce();
     return reuse_is_watching() && ledger_is_timed() ? reuse_milliseconds_left() : NEVER;
 }
 

@@ -7,7 +7,7 @@
 typedef enum PieceKind { PIECE_FREE, PIECE_LIVE, PIECE_SLAB } PieceKind;
 typedef enum AreaKind { AREA_BREAK, AREA_MAPPING, AREA_MAPPED_BLOCK } AreaKind;
 
-/* A block of the core, a huge block, a slab, or free frames of a chunk. */
+/* A block of the core, a mapped block, a slab, or free frames of a chunk. */
 typedef struct Piece {
     PieceKind kind;
     Span payload;

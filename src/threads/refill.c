@@ -74,6 +74,11 @@ void *refill_slot(Cache *cache, size_t size) {
     /* What stopped the pop, if anything did, was a free that lost a race. */
     flush_oldest(cache, size_class, bin_count(bin));
     deepen(cache, size_class);
+    /* The core wastes less. Where that counts, it serves a size until the bin has earned a slot. */
+    if (bin_depth(bin) == 0 && chunks_are_scarce()) {
+        depth_note_fetch(cache, size_class, 1);
+        return NULL;
+    }
     Slot only;
     Slot *slots = bin_depth(bin) > 0 ? bin->floor : &only;
     size_t got = slots_fetch(cache->arena, size_class, size, slots,
@@ -117,7 +122,7 @@ bool flush_and_push(Cache *cache, void *p) {
         make_room(cache, frame.size_class);
     } else if (frame.kind == FRAME_LARGE) {
         size_t size = frame.large.granules * GRANULE;
-        if (size > LARGEST_SLOT && size <= LARGEST_CACHED)
+        if (size > BATCH_BYTES && size <= LARGEST_CACHED)
             depth_note_flush(cache, regular_class_for(size), 1);
         return false;
     } else if (frame.kind >= FRAME_SLAB && class_size(frame.size_class) <= BATCH_BYTES) {

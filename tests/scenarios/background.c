@@ -60,6 +60,24 @@ SCENARIO_WITH(a_child_of_fork_has_a_background_thread_of_its_own, BACKGROUND) {
         fail(__FILE__, __LINE__, outcome.errors);
 }
 
+static void check_trim_leaves_little(void *before) {
+    malloc_trim(0);
+    CHECK_AT_MOST(resident_bytes(), *(size_t *)before + 8 * MIB);
+}
+
+SCENARIO_WITH(a_fork_in_the_middle_of_a_release_loses_nothing, BACKGROUND " MM_HUGE_PAGES=off") {
+    skip_if_emulated("the emulator cannot start threads in a child of a threaded process");
+    size_t before = resident_bytes();
+    CHECK(mallopt(M_TRIM_THRESHOLD, -1) == 1);
+    spike();
+    /* That has put the thread to sleep, and this wakes it. */
+    usleep(100000);
+    CHECK(mallopt(M_TRIM_THRESHOLD, (int)GIB) == 1);
+    for (size_t full = resident_bytes(); resident_bytes() + 8 * MIB > full;)
+        usleep(100);
+    CHECK(in_child(check_trim_leaves_little, &before).status == 0);
+}
+
 SCENARIO_WITH(the_background_thread_faults_pages_in_ahead, BACKGROUND) {
     if (in_core_mode() || getpagesize() != 4 * KIB)
         skip("there are no slabs on huge pages");
@@ -82,8 +100,6 @@ SCENARIO_WITH(the_background_thread_takes_no_signal, BACKGROUND) {
 
 SCENARIO_WITH(a_chosen_bound_is_kept_at_the_call_all_the_same, BACKGROUND " MM_RETAIN=16M") {
     spike();
-    /* The background thread may have the last of it in hand. */
-    usleep(100000);
     CHECK_AT_MOST(current_stats().retained_bytes, 16 * MIB);
 }
 

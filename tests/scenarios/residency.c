@@ -156,7 +156,10 @@ static void *check_advice_on_large_blocks(void *unused) {
         char *p = malloc(size);
         char *zeroed = calloc(1, size);
         CHECK(p && zeroed && has_flag(p + size / 2, " hg") && !has_flag(zeroed + size / 2, " hg"));
-        CHECK(!has_flag(p + 100 * KIB, " hg") && !has_flag(p + size - 100 * KIB, " hg"));
+        size_t before = huge_page_bytes();
+        memset(p, 1, 200 * KIB);
+        memset(p + size - 200 * KIB, 1, 200 * KIB);
+        CHECK(huge_page_bytes() == before);
     }
     return unused;
 }
@@ -165,6 +168,17 @@ SCENARIO(large_blocks_have_huge_pages_inside_unless_from_calloc) {
     need_huge_pages();
     check_advice_on_large_blocks(NULL);
     in_thread(check_advice_on_large_blocks, NULL);
+}
+
+static void grow_without_a_copy(void *p) {
+    size_t before = proc_bytes("/proc/self/status", "VmRSS:");
+    CHECK(launder(realloc(p, 100 * MIB)));
+    CHECK_AT_MOST(peak_resident_bytes(), before + 16 * MIB);
+}
+
+SCENARIO(a_child_of_fork_grows_a_mapped_block_without_a_copy) {
+    skip_if_emulated("it needs the real RSS");
+    CHECK(in_child(grow_without_a_copy, filled(64 * MIB, 1)).status == 0);
 }
 
 SCENARIO_WITH(large_blocks_get_huge_pages_on_request, "MM_HUGE_PAGES=all") {
