@@ -5,6 +5,9 @@
 /* Memory that is not touched costs nothing, so a little to spare makes system calls rare. */
 #define GROWTH_PADDING (128 * KIB)
 
+/* Records are small, and their address space is never given back. */
+#define RECORDS_PADDING (32 * KIB)
+
 #define FIRST_CAPACITY (2 * MIB)
 
 /* The break cannot be MAP_NORESERVE, and fork fails once it outgrows RAM. Only blocks this large
@@ -16,6 +19,10 @@ bool break_is_ours;
 /* Short segments make short walks, and long ones small tables. */
 static unsigned segment_shift_for(const Heap *heap) {
     return heap->flags & HEAP_FOR_LARGE ? 14 : 10;
+}
+
+static size_t padding_for(const Heap *heap) {
+    return heap->flags & HEAP_FOR_RECORDS ? RECORDS_PADDING : GROWTH_PADDING;
 }
 
 static void unmap_tables(Heap *heap, Region *region) {
@@ -72,11 +79,11 @@ static bool extend_to(Heap *heap, Region *region, char *end, Span dense) {
 /* A huge page has to be mapped as a whole at its first touch. So growth ends
  * on a boundary where that is wanted, and otherwise stops short of one: then a header brings in no
  * huge page even where the system's setting is `always`. */
-static char *ample_end(char *least, Span dense) {
+static char *ample_end(const Heap *heap, char *least, Span dense) {
     char *boundary = align_up(least + SMALLEST_BLOCK, HUGE_PAGE_SIZE);
     if (dense.start && !is_aligned(dense.start, HUGE_PAGE_SIZE))
         return boundary;
-    char *padded = align_up(least + GROWTH_PADDING, page_size);
+    char *padded = align_up(least + padding_for(heap), page_size);
     char *short_of_boundary = boundary - page_size;
     return padded >= boundary && short_of_boundary >= least + SMALLEST_BLOCK ? short_of_boundary
                                                                              : padded;
@@ -84,7 +91,7 @@ static char *ample_end(char *least, Span dense) {
 
 bool growth_extend(Heap *heap, Region *region, char *end, Span dense) {
     return !(heap->flags & HEAP_FIXED) &&
-           ((options.retain > 0 && extend_to(heap, region, ample_end(end, dense), dense)) ||
+           ((options.retain > 0 && extend_to(heap, region, ample_end(heap, end, dense), dense)) ||
             extend_to(heap, region, region->break_origin ? end : align_up(end, page_size), dense));
 }
 
@@ -148,7 +155,7 @@ static Region *start_on_mapping(Heap *heap, const Request *request) {
     size_t least =
         round_up(block_size_for(request->size) + request->alignment + GRANULE, page_size);
     size_t size = max_size(least, min_size(heap->counts.used / 2, LARGEST_BLOCK / 2));
-    size = round_up(size + (options.retain > 0 ? GROWTH_PADDING : 0), page_size);
+    size = round_up(size + (options.retain > 0 ? padding_for(heap) : 0), page_size);
     if (!heap->home || heap_region_of(heap, heap->home) || heap->frozen)
         heap->home = kernel_suggest_room();
     char *start = NULL;

@@ -30,14 +30,14 @@ typedef struct Ledger {
     size_t totals[ITEMS];
     size_t peak_use;
     size_t peak_any_use; /* with private heaps */
-    size_t regrown_to;   /* the most in use and free together, after pages were needed again */
     /* These change seldom and are read often, so they have a cache line of their own. */
     _Alignas(64) bool is_due;
     uint32_t round;          /* the clock by which pages age */
     uint32_t background_era; /* in which the background thread runs, or 0 */
     Event background_has_work;
     size_t most_slack;
-    size_t tolerated; /* by how much the bounds could not be kept at the last try */
+    size_t regrown_to; /* the most in use and free together, after pages were needed again */
+    size_t tolerated;  /* by how much the bounds could not be kept at the last try */
     size_t trim_threshold;
     size_t container_bound;
     size_t resting; /* what the background thread leaves retained without waking */

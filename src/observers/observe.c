@@ -121,7 +121,7 @@ void *observed_allocate(const Request *request, const void *caller) {
 }
 
 Fault observed_free(void *p, const void *caller) {
-    Found found = {TIER_NONE};
+    Found found = {.tier = TIER_NONE};
     if (needs_sizes()) {
         found = checked_find(p);
         if (found.tier == TIER_NONE)

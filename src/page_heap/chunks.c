@@ -142,7 +142,9 @@ static Candidate find_run(const Pool *pool, size_t frames) {
         Frames starts = chunk->free;
         for (size_t i = 1; i < frames; i++)
             starts &= starts >> 1;
-        return (Candidate){chunk, ones_from_bottom(~starts)};
+        size_t first = ones_from_bottom(~starts);
+        ASSUME(first < MOST_CHUNK_FRAMES); /* its list says that it has such a run */
+        return (Candidate){chunk, first};
     }
     return (Candidate){0};
 }

@@ -55,6 +55,7 @@ static void halve_bins(Cache *cache) {
 static void deepen(Cache *cache, size_t size_class) {
     size_t depth = bin_depth(&cache->bins[size_class]);
     size_t size = class_size(size_class);
+    ASSUME(size > 0);
     size_t earned = depth_earned(cache, size_class);
     if (earned == depth)
         return;
