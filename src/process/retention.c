@@ -150,9 +150,6 @@ static void release_what_has_lapsed(void) {
     bool is_stuck = lapsed > 0 && !reduce_to((Bounds){goal, goal, goal, 0});
     STORE(ledger.resting, (is_stuck ? ledger_retained() : RESTING_BYTES) + MIB);
     reuse_end_period();
-    FULL_FENCE();
-    if (ledger_retained() > ledger.resting)
-        reuse_begin_period(ledger_retained());
 }
 
 uint64_t retention_tend(void) {
@@ -160,6 +157,9 @@ uint64_t retention_tend(void) {
     chunks_fault_ahead();
     if (reuse_period_is_over() && ledger_is_timed())
         release_what_has_lapsed();
+    FULL_FENCE();
+    if (!reuse_is_watching() && ledger_is_timed() && ledger_retained() > LOAD(ledger.resting))
+        reuse_begin_period(ledger_retained());
     lock_release(&lock);
     return reuse_is_watching() && ledger_is_timed() ? reuse_milliseconds_left() : NEVER;
 }
