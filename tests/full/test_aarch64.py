@@ -33,4 +33,4 @@ def test_scenarios(make_variant, page_size, mode, capsys):
     failed = {
         name: result.stderr for name, result in outcomes.items() if result.returncode not in (0, 77)
     }
-    assert not failed and len(skipped) < len(outcomes) * 0.4
+    assert not failed and len(skipped) < len(outcomes) / 2

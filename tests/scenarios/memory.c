@@ -217,6 +217,7 @@ static void check_regrowth(size_t final_size) {
 
 SCENARIO(a_buffer_that_grows_again_and_again_reuses_its_memory) {
     check_regrowth(6 * MIB);
+    skip_if_emulated("the emulator's break has a fixed, small room");
     check_regrowth(40 * MIB);
 }
 
