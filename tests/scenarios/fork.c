@@ -460,7 +460,8 @@ static void fork_among_hammers(pid_t (*split)(void), size_t forks, int generatio
 }
 
 SCENARIO(a_child_takes_over_from_threads_in_mid_call) {
-    fork_among_hammers(fork, getenv("EMULATED") ? 5 : 30, 1);
+    /* The emulator reuses no address, so each child has more of the address map to check. */
+    fork_among_hammers(fork, getenv("EMULATED") ? 3 : 30, 1);
 }
 
 static pid_t fork_without_handlers(void) {
