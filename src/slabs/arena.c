@@ -145,8 +145,7 @@ void arena_begin_change(Arena *arena, Slab *slab) {
 
 void arena_end_change(Arena *arena, Slab *slab) {
     count(arena, slab, 1);
-    bool is_sparse = slab_used_bytes(slab) <= slab_bytes(slab) / 2;
-    set_list(arena, slab, slab->available == 0 ? LIST_NONE : is_sparse ? LIST_SPARSE : LIST_DENSE);
+    set_list(arena, slab, slab->available == 0 ? LIST_NONE : list_for(slab, slab_used_bytes(slab)));
     set_charged(arena, slab, charge_of(slab) > 0);
 }
 

@@ -7,8 +7,12 @@
 
 #include "slabs/slab.h"
 
-/* A slab is sparse while at most half of it is used. */
 typedef enum SlabList { LIST_DENSE, LIST_SPARSE, LIST_NONE } SlabList;
+
+/* A slab is sparse while at most half of it is used. */
+static ALWAYS_INLINE SlabList list_for(const Slab *slab, size_t used_bytes) {
+    return used_bytes <= slab_bytes(slab) / 2 ? LIST_SPARSE : LIST_DENSE;
+}
 
 /* A class with so many sparse slabs can spare them for other classes. */
 #define SPARSE_SLABS_TO_SPARE 8
@@ -80,7 +84,7 @@ void arena_end_change(Arena *arena, Slab *slab);
 /* Counts one taken slot as available, unless that would need the slab filed anew. */
 static ALWAYS_INLINE bool arena_put_quickly(Arena *arena, Slab *slab) {
     size_t size = slab_slot_size(slab);
-    SlabList list = slab_used_bytes(slab) - size <= slab_bytes(slab) / 2 ? LIST_SPARSE : LIST_DENSE;
+    SlabList list = list_for(slab, slab_used_bytes(slab) - size);
     if (slab->list != list || !slab->is_charged || slab->taken <= 1 || !arena_has(arena, slab))
         return false;
     ClassSlabs *slabs = &arena->classes[slab->size_class];
