@@ -71,7 +71,7 @@ static void extend_flat_map(uintptr_t address) {
 }
 
 MapEntry *map_cover(const void *address, bool is_in_first_heap) {
-    MapEntry *entry = map_entry(address);
+    MapEntry *entry = tree_entry(address);
     if (LIKELY(entry))
         return entry;
     lock_acquire(&lock);
@@ -79,7 +79,7 @@ MapEntry *map_cover(const void *address, bool is_in_first_heap) {
         extend_flat_map((uintptr_t)address);
     add_leaf(address);
     lock_release(&lock);
-    return map_entry(address);
+    return tree_entry(address);
 }
 
 bool map_reserve(void) {
@@ -98,7 +98,7 @@ void map_cover_from_reserve(const void *address) {
 /* The first entry from `*address` on, to which that moves. NULL at the end. */
 static const MapEntry *next_entry(uintptr_t *address) {
     while (*address / BRANCH_SPAN < MAP_ROOTS) {
-        const MapEntry *entry = map_entry((void *)*address);
+        const MapEntry *entry = tree_entry((void *)*address);
         if (entry)
             return entry;
         bool has_branch = LOAD(map_roots[*address / BRANCH_SPAN]) != NULL;
@@ -119,7 +119,7 @@ void map_release(Span pages) {
     for (char *at = pages.start, *end; at < pages.end; at = end) {
         end = (char *)min_size(round_up((uintptr_t)at + 1, LEAF_SPAN), (uintptr_t)pages.end);
         at = align_up(at, FRAME_SIZE);
-        const MapEntry *first = at < end ? map_entry(at) : NULL;
+        const MapEntry *first = at < end ? tree_entry(at) : NULL;
         if (!first)
             continue;
         Span own = {align_up(first, page_size),

@@ -79,13 +79,17 @@ static ALWAYS_INLINE MapEntry *flat_entry(const void *address) {
 /* A root leads to a branch, and that to a leaf of entries. */
 extern MapEntry **map_roots[MAP_ROOTS] HIDDEN;
 
-/* NULL for an address that is nowhere near the heap. */
-static ALWAYS_INLINE MapEntry *map_entry(const void *address) {
+static ALWAYS_INLINE MapEntry *tree_entry(const void *address) {
     size_t root = (uintptr_t)address / BRANCH_SPAN;
     MapEntry **branch = LIKELY(root < MAP_ROOTS) ? LOAD_ACQUIRE(map_roots[root]) : NULL;
     MapEntry *leaf =
         LIKELY(branch) ? LOAD_ACQUIRE(branch[(uintptr_t)address / LEAF_SPAN % MAP_FANOUT]) : NULL;
     return LIKELY(leaf) ? leaf + (uintptr_t)address / FRAME_SIZE % MAP_FANOUT : NULL;
+}
+
+/* NULL for an address that is nowhere near the heap. */
+static ALWAYS_INLINE MapEntry *map_entry(const void *address) {
+    return flat_entry(address) ?: tree_entry(address);
 }
 
 static ALWAYS_INLINE Frame entry_frame(const MapEntry *entry) {
@@ -103,7 +107,7 @@ static ALWAYS_INLINE bool entry_is(const MapEntry *entry, Frame frame) {
 }
 
 static ALWAYS_INLINE Frame frame_at(const void *address) {
-    const MapEntry *entry = flat_entry(address) ?: map_entry(address);
+    const MapEntry *entry = map_entry(address);
     return LIKELY(entry) ? entry_frame(entry) : (Frame){0};
 }
 

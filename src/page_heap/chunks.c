@@ -2,6 +2,7 @@
 
 #include "base/list.h"
 #include "memory/huge_pages.h"
+#include "memory/locked.h"
 #include "page_heap/records.h"
 
 /* A pool has chunks of this size while it is too small for huge pages. */
@@ -10,8 +11,6 @@
 
 /* Where the kernel gives no huge page, faulting in this much at once saves most of the cost. */
 #define POPULATED_FRAMES (256 * KIB / FRAME_SIZE)
-
-#define USUAL_LOCK_LIMIT (8 * MIB)
 
 #define FAULTED_AHEAD (2 * HUGE_PAGE_SIZE)
 
@@ -37,12 +36,7 @@ enum { ORDINARY, HUGE_PAGES };
 static Pool pools[2];
 static size_t dense_bytes;
 static unsigned freezes_seen;
-static bool is_memory_locked;
 static bool is_growing; /* since the background thread last looked */
-
-bool chunks_are_scarce(void) {
-    return UNLIKELY(LOAD(is_memory_locked)) && ledger_total(IN_USE) < USUAL_LOCK_LIMIT;
-}
 
 static Frames run_of(size_t first, size_t count) {
     return count > 0 ? ~(Frames)0 >> (MOST_CHUNK_FRAMES - count) << first : 0;
@@ -107,12 +101,9 @@ static Chunk *add_chunk(Heap *heap, Pool *pool, size_t size) {
             heap_free(heap, block);
         return NULL;
     }
-    /* The kernel refuses to release a locked page. */
-    if (dirty_before < USUAL_LOCK_LIMIT && size == SMALL_CHUNK &&
-        !page_map_is_dirty(&heap_region_of(heap, block)->pages,
-                           (Span){block_payload(block), block_payload(block) + 1}))
-        STORE(is_memory_locked,
-              !kernel_release((Span){block_payload(block), block_payload(block) + page_size}));
+    Span first_byte = {block_payload(block), block_payload(block) + 1};
+    if (size == SMALL_CHUNK && !page_map_is_dirty(&heap_region_of(heap, block)->pages, first_byte))
+        locked_probe(first_byte.start, dirty_before);
     bool is_new_huge_page =
         is_huge_page && dirty_bytes(&heap->counts.pages) > dirty_before + size / 2;
     *chunk = (Chunk){.start = block_payload(block),
@@ -161,7 +152,7 @@ static Candidate find_resident(const Heap *heap, size_t pool, size_t frames, boo
 static Candidate find_or_grow(Heap *heap, size_t frames, bool is_dense) {
     Pool *pool = &pools[is_dense && dense_bytes >= SMALLEST_HEAP_FOR_HUGE_PAGES];
     Candidate found = find_run(pool, frames);
-    if (!found.chunk && !chunks_are_scarce() &&
+    if (!found.chunk && !locked_memory_is_scarce() &&
         (pool == &pools[HUGE_PAGES] || pool->bytes >= HUGE_PAGE_SIZE))
         found.chunk = add_chunk(heap, pool, HUGE_PAGE_SIZE);
     if (!found.chunk)

@@ -29,10 +29,6 @@ void run_vacate(Run run, uint32_t pages);
 /* Makes all its pages used again. */
 void run_claim(Run run);
 
-/* Whether the process has locked its memory, and is within an ordinary user's limit on that, which
- * counts every unused frame. This one takes no lock. */
-bool chunks_are_scarce(void);
-
 /* If a huge page was lately taken for a chunk, faults in the memory for the next ones. Nothing may
  * release pages meanwhile. */
 void chunks_fault_ahead(void);

@@ -80,7 +80,7 @@ static ALWAYS_INLINE bool slot_is_live(const MapEntry *entry, Frame frame,
 
 /* The size of a live slot that is no survivor, and otherwise 0. */
 static ALWAYS_INLINE size_t slot_size_if_live(const void *p) {
-    const MapEntry *entry = flat_entry(p) ?: map_entry(p);
+    const MapEntry *entry = map_entry(p);
     Frame frame = LIKELY(entry) ? entry_frame(entry) : (Frame){0};
     const SizeClass *size_class = &size_classes[frame.size_class];
     uint8_t *state;

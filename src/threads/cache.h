@@ -160,7 +160,7 @@ static ALWAYS_INLINE void *bin_pop_large(Cache *cache, size_t size_class, size_t
 
 /* As cache_push, for any live block that has a class. */
 static ALWAYS_INLINE bool bins_push(Cache *cache, void *p) {
-    MapEntry *entry = flat_entry(p) ?: map_entry(p);
+    MapEntry *entry = map_entry(p);
     Frame frame = entry ? entry_frame(entry) : (Frame){0};
     Bin *bin = cache_bin(cache, frame.size_class);
     if (frame_starts(frame, FRAME_LARGE, p))

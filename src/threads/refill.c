@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "memory/locked.h"
 #include "slabs/slots.h"
 #include "threads/depth.h"
 
@@ -76,7 +77,7 @@ void *refill_slot(Cache *cache, size_t size) {
     flush_oldest(cache, size_class, bin_count(bin));
     deepen(cache, size_class);
     /* The core wastes less. Where that counts, it serves a size until the bin has earned a slot. */
-    if (bin_depth(bin) == 0 && chunks_are_scarce()) {
+    if (bin_depth(bin) == 0 && locked_memory_is_scarce()) {
         depth_note_fetch(cache, size_class, 1);
         return NULL;
     }
