@@ -38,14 +38,18 @@ COLD void report_fault(Caller caller, Fault fault, const void *address, bool whi
         abort();
 }
 
-NOINLINE void finish_call_slowly(Caller caller) {
-    retention_enforce();
-    if (LOAD(dump_is_due))
-        dump_serve_signal();
+void report_late_fault(Caller caller) {
     LateFault late = late_fault;
     late_fault.fault = FAULT_NONE;
     if (late.fault != FAULT_NONE)
         report_fault(caller, late.fault, late.address, true);
+}
+
+NOINLINE void finish_call_slowly(Caller caller) {
+    retention_enforce();
+    if (LOAD(dump_is_due))
+        dump_serve_signal();
+    report_late_fault(caller);
 }
 
 COLD void *report_failure(Caller caller, int error, size_t size) {

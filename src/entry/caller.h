@@ -30,6 +30,9 @@ typedef struct Caller {
 /* Prints the message, and aborts if the family or MM_ON_ERROR says so. No lock may be held. */
 void report_fault(Caller caller, Fault fault, const void *address, bool while_freeing);
 
+/* The same for one that this thread has found under a lock, if there is any. */
+void report_late_fault(Caller caller);
+
 void finish_call_slowly(Caller caller);
 
 /* What has to wait until a call holds no lock. */

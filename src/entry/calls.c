@@ -108,7 +108,18 @@ static Found find(const void *p) {
     return found;
 }
 
+/* The old block stays, and its size is known only if it can be read with no lock. */
+static COLD void *copy_off_the_heaps(const void *p, size_t size, Caller caller) {
+    size_t usable = slot_size_if_live(p) ?: mapped_size(p);
+    if (usable == 0 && frame_at(p).kind < FRAME_SWEPT_SLAB && block_is_live(block_of(p)))
+        usable = block_usable(block_of(p));
+    void *moved = usable > 0 ? allocate_plain(size, caller) : report_failure(caller, ENOMEM, size);
+    return moved ? memcpy(moved, p, min_size(usable, size)) : NULL;
+}
+
 static NOINLINE void *reallocate(void *p, size_t size, Caller caller) {
+    if (has_interrupted_a_call())
+        return size > 0 ? copy_off_the_heaps(p, size, caller) : NULL;
     Found found = find(p);
     if (UNLIKELY(found.tier == TIER_NONE || large_is_damaged(p))) {
         report_fault(caller, diagnose(p), p, true);
@@ -171,6 +182,8 @@ size_t call_malloc_trim(Caller caller) {
 
 size_t call_trim(Caller caller) {
     started_route();
+    if (has_interrupted_a_call())
+        return 0;
     size_t released = retention_trim();
     finish_call(caller);
     return released;

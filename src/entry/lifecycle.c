@@ -25,6 +25,11 @@ static void at_thread_end(void) {
     finish_call((Caller){&site, __builtin_return_address(0)});
 }
 
+static void after_background_work(void) {
+    static const CallSite site = {"free", true, NULL, 0};
+    report_late_fault((Caller){&site, __builtin_return_address(0)});
+}
+
 COLD void lifecycle_start(void) {
     int saved_errno = errno;
     kernel_start();
@@ -50,11 +55,12 @@ COLD void lifecycle_start(void) {
     errno = saved_errno;
 }
 
+/* A signal handler may have forked in the middle of a call, which goes on in the child. */
 static void start_background_if_asked(void) {
-    if (!options.background)
+    if (!options.background || locks_held > 0)
         return;
     own_work_begin();
-    background_start();
+    background_start(after_background_work);
     own_work_end();
 }
 

@@ -86,8 +86,12 @@ static ALWAYS_INLINE void ledger_post(Account *account, Item item, size_t amount
         return;
     size_t slack = min_size(amount / 2, LOAD(ledger.most_slack));
     if (posted - amount > 2 * slack) {
-        STORE(account->posted[item], amount + (item < BOUNDED_ITEMS ? slack : 0));
-        ledger_change(item, posted, account->posted[item]);
+        size_t next = amount + (item < BOUNDED_ITEMS ? slack : 0);
+        /* A child that is forked in between takes out what was posted, which must be in the total.
+         */
+        STORE(account->posted[item], min_size(posted, next));
+        ledger_change(item, posted, next);
+        STORE_RELEASE(account->posted[item], next);
     }
 }
 

@@ -14,15 +14,16 @@ static bool has_key;
 static Lock at_work;
 static uint32_t forks_under_way;
 
-static void *run(void *unused) {
+static void *run(void *after_work) {
     pthread_setname_np(pthread_self(), "libmm");
     for (;;) {
         uint32_t seen = event_count(&ledger.background_has_work);
         if (!ledger_has_background())
-            return unused;
+            return NULL;
         lock_acquire(&at_work);
         uint64_t milliseconds = LOAD(forks_under_way) > 0 ? NEVER : retention_tend();
         lock_release(&at_work);
+        ((void (*)(void))after_work)();
         event_wait(&ledger.background_has_work, seen, milliseconds);
     }
 }
@@ -43,7 +44,7 @@ static void stop(void *unused) {
 }
 
 /* A program's thread-local variables come out of the stack, and may need a larger one. */
-static bool create_thread(void) {
+static bool create_thread(void *after_work) {
     pthread_attr_t small;
     pthread_attr_init(&small);
     pthread_attr_setstacksize(&small, STACK_SIZE);
@@ -51,22 +52,22 @@ static bool create_thread(void) {
     sigset_t before;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);
-    int error = pthread_create(&thread, &small, run, NULL);
+    int error = pthread_create(&thread, &small, run, after_work);
     if (error == EINVAL)
-        error = pthread_create(&thread, NULL, run, NULL);
+        error = pthread_create(&thread, NULL, run, after_work);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
     pthread_attr_destroy(&small);
     return error == 0;
 }
 
-void background_start(void) {
+void background_start(void (*after_work)(void)) {
     int saved_errno = errno;
     has_key = has_key || pthread_key_create(&starter_key, stop) == 0;
     if (has_key && pthread_setspecific(starter_key, &thread) == 0) {
         STORE(ledger.resting, 0);
         STORE(forks_under_way, 0);
         STORE(ledger.background_era, lock_current_era());
-        if (!create_thread())
+        if (!create_thread((void *)after_work))
             STORE(ledger.background_era, 0);
     }
     errno = saved_errno;

@@ -3,8 +3,9 @@
  * process alive; calls then keep the bound again. */
 #pragma once
 
-/* At start-up, and again in each child of fork. If it fails, the program runs on without it. */
-void background_start(void);
+/* At start-up, and again in each child of fork. If it fails, the program runs on without it.
+ * The thread calls `after_work` with no lock held: emptying a cache may have shown a fault. */
+void background_start(void (*after_work)(void));
 
 /* It rests during a fork, or the child would have to give up the heap that it was working on. */
 void background_before_fork(void);

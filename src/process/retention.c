@@ -29,7 +29,10 @@ static void take_caches(bool may_use_barrier, size_t slab_goal) {
     if (caches_close() && may_use_barrier)
         caches_drain();
     sweep_down_to(slab_goal);
-    spares_free();
+    Slab *spares = spares_detach();
+    if (spares)
+        caches_close();
+    spares_free(spares);
 }
 
 static size_t held_by_threads(void) {

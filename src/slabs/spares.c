@@ -37,9 +37,20 @@ void spares_add(Slab *slab) {
     unlock();
 }
 
-void spares_free(void) {
-    for (size_t frames = 0; frames < MOST_FRAMES && LOAD(account.posted[IN_CACHES]) > 0; frames++)
-        for (Slab **list = spares[frames]; list < spares[frames] + SLOT_CLASSES; list++)
-            for (Slab *slab; LOAD(*list) && (slab = pop(list));)
-                record_free(slab);
+Slab *spares_detach(void) {
+    Slab *all = NULL;
+    for (size_t frames = 0; frames < MOST_FRAMES && LOAD(account.posted[IN_CACHES]) > 0; frames++) {
+        for (Slab **list = spares[frames]; list < spares[frames] + SLOT_CLASSES; list++) {
+            for (Slab *slab; LOAD(*list) && (slab = pop(list)); all = slab)
+                slab->next = all;
+        }
+    }
+    return all;
+}
+
+void spares_free(Slab *detached) {
+    for (Slab *next; detached; detached = next) {
+        next = detached->next;
+        record_free(detached);
+    }
 }

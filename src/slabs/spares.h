@@ -14,5 +14,7 @@ Slab *spares_take(size_t size_class, size_t frames, size_t size);
 
 void spares_add(Slab *slab);
 
-/* Frees them all. Every cache has just been closed, and so is emptied before its next use. */
-void spares_free(void);
+/* Takes them all out. They may be freed once every cache has been closed after that, and so is
+ * emptied before its next use. */
+Slab *spares_detach(void);
+void spares_free(Slab *detached);

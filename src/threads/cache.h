@@ -99,13 +99,32 @@ static ALWAYS_INLINE bool bin_has_room(const Bin *bin) {
     return LIKELY(bin->top != bin->limit);
 }
 
+/* A thread may be preempted after it has seen the slot live, and meanwhile another may free it too.
+ * One instruction cannot be preempted, and without a lock prefix it is cheap. */
+static ALWAYS_INLINE bool mark_if_live(uint8_t *state, uint8_t mark) {
+    uint8_t expected = STATE_LIVE;
+#if defined(__x86_64__) && !defined(__SANITIZE_THREAD__)
+    bool was_live;
+    __asm__ volatile("cmpxchgb %3, %1"
+                     : "=@cce"(was_live), "+m"(*state), "+a"(expected)
+                     : "q"(mark)
+                     : "memory");
+    return was_live;
+#else
+    bool was_live = __atomic_compare_exchange_n(state, &expected, mark, false, __ATOMIC_RELAXED,
+                                                __ATOMIC_RELAXED);
+    COMPILER_FENCE();
+    return was_live;
+#endif
+}
+
 /* The slot was live when its entry read as `frame`. If that has changed, its slab has been swept or
  * recut, or a racing free has emptied it; the slow path sorts that out. */
 static ALWAYS_INLINE bool bin_push(Bin *bin, Slot slot, uint8_t mark, const MapEntry *entry,
                                    Frame frame) {
     Slot *top = bin->top;
-    STORE(*slot.state, mark);
-    COMPILER_FENCE();
+    if (UNLIKELY(!mark_if_live(slot.state, mark)))
+        return false;
     if (UNLIKELY(!entry_is(entry, frame))) {
         STORE(*slot.state, STATE_LIVE);
         return false;

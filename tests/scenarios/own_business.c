@@ -1,4 +1,5 @@
 /* What a program may do with its own pages, stacks, signals and threads. */
+#include <malloc.h>
 #include <sched.h>
 #include <signal.h>
 #include <sys/mman.h>
@@ -241,8 +242,21 @@ static void exit_if_in_a_call(int number) {
         exit(0); // NOLINT: not safe in a handler, but common
 }
 
+static char *kept_for_exit;
+
+static void resize_and_trim(void) {
+    char *larger = realloc(kept_for_exit, 2 * MIB);
+    malloc_trim(0);
+    _exit(larger && larger[MIB - 1] == 7 ? 0 : 1);
+}
+
 static void allocate_until_interrupted(void *round) {
     static void *blocks[256];
+    /* Only then are the locks real in a program with one thread. */
+    if (getenv("MM_BACKGROUND")) {
+        kept_for_exit = filled(MIB, 7);
+        CHECK(atexit(resize_and_trim) == 0);
+    }
     Random random = random_seeded((size_t)round);
     CHECK(signal(SIGUSR2, exit_if_in_a_call) != SIG_ERR);
     timer_t timer;
