@@ -4,6 +4,7 @@ PREFIX ?= /usr/local
 LIBDIR ?= $(PREFIX)/lib
 TOOLS := mm-run mm-bench mm-check mm-profile mm-report
 MODULE_DIR = $(PREFIX)/share/libmm/mmtools
+MODULES = $(patsubst scripts/mmtools/%,%,$(wildcard $(addprefix scripts/mmtools/,*.py */*.py */*.js)))
 MAN_DIR = $(PREFIX)/share/man
 
 # The tools get the library's place relative to their own, so the whole tree can be moved.
@@ -25,7 +26,8 @@ install: all ## install under PREFIX (/usr/local); also takes DESTDIR and LIBDIR
 	install -Dm644 $(OUT)/libmm-check.so "$(DESTDIR)$(LIBDIR)/libmm/libmm-check.so"
 	install -Dm644 src/mm.h "$(DESTDIR)$(PREFIX)/include/mm.h"
 	install -Dm755 -t "$(DESTDIR)$(PREFIX)/bin" $(addprefix scripts/,$(filter-out mm-run,$(TOOLS)))
-	install -Dm644 -t "$(DESTDIR)$(MODULE_DIR)" scripts/mmtools/*.py scripts/mmtools/*.js
+	for file in $(MODULES); do \
+	    install -Dm644 scripts/mmtools/$$file "$(DESTDIR)$(MODULE_DIR)/$$file" || exit; done
 	@$(call install_through,$(FILL_IN),packaging/libmm.pc.in,644,$(LIBDIR)/pkgconfig/libmm.pc)
 	@$(call install_through,sed -e 's|^mm_version=.*|mm_version=$(VERSION)|' \
 	    -e 's|^mm_library_from_tool=.*|mm_library_from_tool="$(call library_from,$(PREFIX)/bin)"|', \

@@ -26,8 +26,25 @@ static void *allocate(size_t size, size_t alignment, bool is_nothrow) {
     return p;
 }
 
-static const CallSite new_site = {"operator new", true, NULL, 0};
-static const CallSite delete_site = {"operator delete", true, NULL, 0};
+static const CallSite new_site = {.function = "operator new", .is_standard = true};
+static const CallSite delete_site = {.function = "operator delete", .is_standard = true};
+
+/* Under mm-check, the checker is told which operator it was. NULL leaves it to the next one. */
+static void *new_if_checked(const char *symbol, size_t size, size_t alignment, const void *from) {
+    CallSite site = new_site;
+    site.symbol = symbol;
+    return cxx_is_checked() ? call_aligned_slowly(alignment, size, (Caller){&site, from}) : NULL;
+}
+
+static bool delete_if_checked(const char *symbol, void *p, size_t second, const void *from) {
+    CallSite site = delete_site;
+    site.symbol = symbol;
+    site.claimed_size = symbol[strlen("_ZdlPv")] == 'm' ? second : 0;
+    bool is_checked = cxx_is_checked();
+    if (is_checked && p)
+        call_free_slowly(p, (Caller){&site, from});
+    return is_checked;
+}
 
 #define IS_DIRECT LIKELY(LOAD(cxx_is_direct))
 #define CALLER(site) ((Caller){&(site), __builtin_return_address(0)})
@@ -35,7 +52,8 @@ static const CallSite delete_site = {"operator delete", true, NULL, 0};
 /* The slow halves are apart, so that the fast ones need no stack frame. */
 #define DEFINE_NEW(name, forward)                                                                  \
     static NOINLINE void *slow##name(size_t size, const void *tag, Caller caller) {                \
-        void *p = IS_DIRECT ? call_malloc_slowly(size, caller) : NULL;                             \
+        void *p = IS_DIRECT ? call_malloc_slowly(size, caller)                                     \
+                            : new_if_checked(#name, size, GRANULE, caller.return_address);         \
         New *next = p ? NULL : (New *)cxx_next_operator(INDEX##name);                              \
         return p ? p : next ? next(size, tag) : (forward);                                         \
     }                                                                                              \
@@ -45,22 +63,27 @@ static const CallSite delete_site = {"operator delete", true, NULL, 0};
 
 /* The runtime's rounds the size up, and the profile has to count the same on both paths. */
 #define DEFINE_ALIGNED_NEW(name, forward)                                                          \
-    static NOINLINE void *slow##name(size_t size, size_t alignment, const void *tag) {             \
+    static NOINLINE void *slow##name(size_t size, size_t alignment, const void *tag,               \
+                                     const void *from) {                                           \
+        void *p = IS_DIRECT ? NULL : new_if_checked(#name, size, alignment, from);                 \
         AlignedNew *next = (AlignedNew *)cxx_next_operator(INDEX##name);                           \
-        return next ? next(size, alignment, tag) : (forward);                                      \
+        return p ? p : next ? next(size, alignment, tag) : (forward);                              \
     }                                                                                              \
     void *name(size_t size, size_t alignment, const void *tag) {                                   \
         return (IS_DIRECT ? pop_aligned_slot(alignment, round_up(size, alignment)) : NULL)         \
-                   ?: slow##name(size, alignment, tag);                                            \
+                   ?: slow##name(size, alignment, tag, __builtin_return_address(0));               \
     }
 
 #define DEFINE_DELETE(name, forward)                                                               \
-    static NOINLINE void slow##name(void *p, size_t second, size_t third) {                        \
+    static NOINLINE void slow##name(void *p, size_t second, size_t third, const void *from) {      \
+        if (delete_if_checked(#name, p, second, from))                                             \
+            return;                                                                                \
         Delete *next = (Delete *)cxx_next_operator(INDEX##name);                                   \
         next ? next(p, second, third) : (forward);                                                 \
     }                                                                                              \
     void name(void *p, size_t second, size_t third) {                                              \
-        IS_DIRECT ? CALL_FREE(p, CALLER(delete_site)) : slow##name(p, second, third);              \
+        IS_DIRECT ? CALL_FREE(p, CALLER(delete_site))                                              \
+                  : slow##name(p, second, third, __builtin_return_address(0));                     \
     }
 
 CXX_OPERATORS(DEFINE_NEW, DEFINE_ALIGNED_NEW, DEFINE_DELETE)

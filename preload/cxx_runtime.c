@@ -17,6 +17,7 @@ static const char *const names[] = {CXX_OPERATORS(NAME, NAME, NAME) "malloc", "f
 bool cxx_is_direct;
 
 static bool is_resolved;
+static bool is_checked;
 static void *next_operators[CXX_COUNT];
 
 static bool is_the_runtimes(const void *function) {
@@ -77,16 +78,18 @@ static COLD void resolve(void) {
     consider(found, RTLD_NEXT);
     if (!found[0])
         consider_plug_ins(found);
-    bool is_direct = started_route() == ROUTE_PLAIN || observe_only_samples();
+    bool is_unreplaced = true;
     for (size_t index = 0; index < COUNT_OF(names); index++)
-        is_direct &= cxx_is_ours(dlsym(RTLD_DEFAULT, names[index]));
+        is_unreplaced &= cxx_is_ours(dlsym(RTLD_DEFAULT, names[index]));
     for (size_t index = 0; index < CXX_COUNT; index++) {
-        is_direct &= !found[index] || is_the_runtimes(found[index]);
+        is_unreplaced &= !found[index] || is_the_runtimes(found[index]);
         STORE(next_operators[index], found[index]);
     }
     dlerror();
     own_work_end();
-    STORE(cxx_is_direct, is_direct);
+    STORE(cxx_is_direct,
+          is_unreplaced && (started_route() == ROUTE_PLAIN || observe_only_samples()));
+    STORE(is_checked, is_unreplaced && options.is_under_tool && !options.fail_at);
     STORE_RELEASE(is_resolved, true);
 }
 
@@ -94,6 +97,12 @@ void *cxx_next_operator(CxxOperator index) {
     if (UNLIKELY(!LOAD_ACQUIRE(is_resolved)))
         resolve();
     return LOAD(next_operators[index]);
+}
+
+bool cxx_is_checked(void) {
+    if (UNLIKELY(!LOAD_ACQUIRE(is_resolved)))
+        resolve();
+    return LOAD(is_checked);
 }
 
 /* A program that has the runtime linked into it exports these if it uses them, because they are

@@ -37,6 +37,9 @@ typedef enum CxxOperator { CXX_OPERATORS(CXX_INDEX, CXX_INDEX, CXX_INDEX) CXX_CO
  * that no observer is on. Only then may an operator go straight to the heap. */
 extern bool cxx_is_direct HIDDEN;
 
+/* Whether it replaces none, and mm-check wants to know which operator each block came from. */
+bool cxx_is_checked(void);
+
 bool cxx_is_ours(const void *function);
 
 /* The definition that the process would use without libmm's, or NULL. The first call looks at all

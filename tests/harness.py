@@ -11,6 +11,8 @@ PROGRAMS = ROOT / "tests/programs"
 LIBRARY = ROOT / "libmm.so"
 WITH_LIBMM = (f"-L{ROOT}", "-lmm", f"-Wl,-rpath,{ROOT}")
 MM_RUN, MM_BENCH, MM_REPORT = (ROOT / f"scripts/mm-{name}" for name in ("run", "bench", "report"))
+MM_CHECK = ROOT / "scripts/mm-check"
+FOUND = 23
 
 
 def environment(**settings):
@@ -45,6 +47,16 @@ def bench(*arguments, status=0, **details):
     result = run(*SHORT_BENCH, *arguments, status=status, **details)
     assert "Traceback" not in result.stderr
     return result
+
+
+def check(*arguments, status=FOUND, **details):
+    result = run(MM_CHECK, *arguments, status=status, timeout=120, **details)
+    assert "Traceback" not in result.stderr
+    return result
+
+
+def summary(result):
+    return result.stderr.splitlines()[-1]
 
 
 def wait_until(condition):

@@ -7,8 +7,11 @@
 #include <unistd.h>
 
 #include "checks/link.h"
+#include "preload/check/lsan.h"
+#include "preload/check/settings.h"
 
-CheckLink mm_check_link;
+CheckLink mm_check_link = {.configure = settings_configure,
+                           .before_leak_check = lsan_before_leak_check};
 
 static NOINLINE _Noreturn void exit_after_checks(int status, const void *exit_function) {
     if (mm_check_link.at_exit)
@@ -33,7 +36,9 @@ __attribute__((constructor)) static void on_load(void) {
     if (!mm_check_link.log)
         return;
     (void)at_quick_exit(after_quick_exit_handlers);
-    free(malloc(1)); /* loads the unwinders, before the program has threads */
+    free(malloc(1)); /* loads the unwinder, before the program has threads */
+    if (mm_check_link.at_thread_start)
+        mm_check_link.at_thread_start();
     /* A program that only takes malloc's address has a stub, but does not define it. */
     Dl_info library;
     Dl_info allocator;

@@ -3,22 +3,33 @@
  * so it keeps to the stack. */
 #include <alloca.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <limits.h>
 #include <spawn.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "checks/link.h"
 #include "preload/check/next.h"
+#include "preload/check/settings.h"
+
+/* From glibc 2.34 and 2.39 on. */
+__typeof__(posix_spawn) pidfd_spawn, pidfd_spawnp;
+__attribute__((weak)) pid_t pidfd_getpid(int fd);
+int execveat(int folder, const char *path, char *const arguments[], char *const environment[],
+             int flags);
 
 DEFINE_NEXT(execve)
 DEFINE_NEXT(execvpe)
 DEFINE_NEXT(fexecve)
 DEFINE_NEXT(posix_spawn)
 DEFINE_NEXT(posix_spawnp)
+DEFINE_NEXT(pidfd_spawn)
+DEFINE_NEXT(pidfd_spawnp)
 DEFINE_NEXT(system)
 DEFINE_NEXT(popen)
 DEFINE_NEXT(fork)
@@ -26,25 +37,35 @@ DEFINE_NEXT(fork)
 #define PRELOAD "LD_PRELOAD="
 
 /* Copies, because a program may write its title over the originals. */
-static const char *const names[] = {PRELOAD, "MM_CHECK=", "MM_LEAKS=", "MM_LOG=", "MM_ON_ERROR="};
+static const char *const names[] = {
+    PRELOAD, "MM_CHECK=", "MM_LEAKS=", "MM_LOG=", "MM_ON_ERROR=", ONLY,
+    SKIP,    PRUNE,       DEPTH,       UNLOST,    FOLDER};
 static char entries[COUNT_OF(names)][2 * PATH_MAX];
 
-static char *find(char *const *environment, const char *name) {
-    for (; environment && *environment; environment++)
-        if (strncmp(*environment, name, strlen(name)) == 0)
-            return *environment;
-    return NULL;
+/* In place, since a shell reads main's third argument. */
+static void withdraw_from_environment(void) {
+    for (size_t i = 0; i < COUNT_OF(names); i++) {
+        char *entry = settings_find(environ, names[i]);
+        size_t length = strlen(entries[i]);
+        if (entry && length > 0 && strncmp(entry, entries[i], length) == 0) {
+            const char *rest = entry + length + (entry[length] == ':');
+            memmove(entry + strlen(names[i]), rest, strlen(rest) + 1);
+        }
+        *entries[i] = '\0';
+    }
 }
 
 __attribute__((constructor)) static void remember_environment(void) {
     for (size_t i = 1; i < COUNT_OF(names); i++)
-        (void)snprintf(entries[i], sizeof entries[i], "%s", find(environ, names[i]) ?: "");
+        (void)snprintf(entries[i], sizeof entries[i], "%s", settings_find(environ, names[i]) ?: "");
     Dl_info library;
     Dl_info own;
     if (mm_check_link.log && dladdr((const void *)mm_check_link.log, &library) &&
         dladdr(names, &own))
         (void)snprintf(entries[0], sizeof entries[0], PRELOAD "%s:%s", library.dli_fname,
                        own.dli_fname);
+    if (settings_leave_children_alone())
+        withdraw_from_environment();
 }
 
 static size_t length_of(char *const *list) {
@@ -56,13 +77,13 @@ static size_t length_of(char *const *list) {
 
 static size_t room_for(char *const *environment) {
     return (length_of(environment) + COUNT_OF(names) + 1) * sizeof(char *) + strlen(entries[0]) +
-           strlen(find(environment, PRELOAD) ?: "") + 2;
+           strlen(settings_find(environment, PRELOAD) ?: "") + 2;
 }
 
 static char **complete(char *const *environment, char **room) {
     size_t length = length_of(environment);
     char *joined = (char *)(room + length + COUNT_OF(names) + 1);
-    const char *preload = find(environment, PRELOAD);
+    const char *preload = settings_find(environment, PRELOAD);
     for (size_t i = 0; i < length; i++) {
         room[i] = environment[i];
         if (room[i] == preload && *entries[0] && !strstr(preload, entries[0] + strlen(PRELOAD))) {
@@ -71,7 +92,7 @@ static char **complete(char *const *environment, char **room) {
         }
     }
     for (size_t i = 0; i < COUNT_OF(names); i++)
-        if (*entries[i] && !find(environment, names[i]))
+        if (*entries[i] && !settings_find(environment, names[i]))
             room[length++] = entries[i];
     room[length] = NULL;
     return room;
@@ -92,8 +113,8 @@ static void announce(const char *event, pid_t pid, const char *path) {
 
 /* A child that takes these over for itself reports elsewhere, or checks less. */
 static void announce_own_settings(char *const *environment, const char *path) {
-    for (size_t i = 1; i < COUNT_OF(names); i++) {
-        const char *entry = find(environment, names[i]);
+    for (size_t i = 1; i < COUNT_OF(names) && !settings_leave_children_alone(); i++) {
+        const char *entry = settings_find(environment, names[i]);
         if (entry && strcmp(entry, entries[i]) != 0 && strncmp(entry, "MM_LOG=", 7) != 0 &&
             mm_check_link.log)
             mm_check_link.log(NOTE "changed %s for %s", entry, path);
@@ -104,7 +125,7 @@ static void before_exec(const char *path, char *const *environment) {
     announce_own_settings(environment, path);
     if (mm_check_link.at_exec)
         mm_check_link.at_exec();
-    announce("exec", getpid(), path);
+    announce(settings_leave_children_alone() ? "leaving" : "exec", getpid(), path);
 }
 
 static int after_exec(int result) {
@@ -125,6 +146,13 @@ EXPORT int execvpe(const char *name, char *const arguments[], char *const enviro
 EXPORT int fexecve(int fd, char *const arguments[], char *const environment[]) {
     before_exec(arguments[0], environment);
     return after_exec(next_fexecve()(fd, arguments, COMPLETED(environment)));
+}
+
+EXPORT int execveat(int folder, const char *path, char *const arguments[],
+                    char *const environment[], int flags) {
+    before_exec(*path == '/' || (*path && folder == AT_FDCWD) ? path : arguments[0], environment);
+    return after_exec(
+        (int)syscall(SYS_execveat, folder, path, arguments, COMPLETED(environment), flags));
 }
 
 EXPORT int execv(const char *path, char *const arguments[]) {
@@ -163,28 +191,34 @@ DEFINE_LISTED(execl, execve, false)
 DEFINE_LISTED(execle, execve, true)
 DEFINE_LISTED(execlp, execvpe, false)
 
-#define DEFINE_SPAWN(name)                                                                         \
-    EXPORT int name(pid_t *result, const char *path, const posix_spawn_file_actions_t *actions,    \
+/* The result is a pid, or a descriptor for one. A program that looks for a function which this libc
+ * lacks finds the wrapper, and takes ENOSYS as it would from an older kernel. */
+#define DEFINE_SPAWN(name, pid_of_result)                                                          \
+    EXPORT int name(int *result, const char *path, const posix_spawn_file_actions_t *actions,      \
                     const posix_spawnattr_t *attributes, char *const arguments[],                  \
                     char *const environment[]) {                                                   \
+        if (!next_##name())                                                                        \
+            return ENOSYS;                                                                         \
         announce_own_settings(environment, path);                                                  \
-        pid_t pid;                                                                                 \
+        int child;                                                                                 \
         int error =                                                                                \
-            next_##name()(&pid, path, actions, attributes, arguments, COMPLETED(environment));     \
-        if (error == 0)                                                                            \
-            announce("spawned", pid, path);                                                        \
+            next_##name()(&child, path, actions, attributes, arguments, COMPLETED(environment));   \
+        if (error == 0 && !settings_leave_children_alone())                                        \
+            announce("spawned", pid_of_result(child), path);                                       \
         if (error == 0 && result)                                                                  \
-            *result = pid;                                                                         \
+            *result = child;                                                                       \
         return error;                                                                              \
     }
 
-DEFINE_SPAWN(posix_spawn)
-DEFINE_SPAWN(posix_spawnp)
+DEFINE_SPAWN(posix_spawn, (pid_t))
+DEFINE_SPAWN(posix_spawnp, (pid_t))
+DEFINE_SPAWN(pidfd_spawn, pidfd_getpid)
+DEFINE_SPAWN(pidfd_spawnp, pidfd_getpid)
 
 /* These two start their shell by ways of libc's own, with whatever `environ` is by now. */
 static void restore_variables(void) {
     for (size_t i = 0; i < COUNT_OF(names); i++)
-        if (*entries[i] && !find(environ, names[i]))
+        if (*entries[i] && !settings_find(environ, names[i]))
             putenv(entries[i]);
 }
 

@@ -1,9 +1,11 @@
-/* Keeps libmm's handler for SIGSEGV in place. What the program installs is called by that one. */
+/* Hides two kinds of handler from the program: those of fatal.h, and libmm's for SIGSEGV, which
+ * stays in place and calls what the program installs. */
 #include <pthread.h>
 #include <unistd.h>
 
 #include "checks/careful.h"
 #include "checks/link.h"
+#include "preload/check/fatal.h"
 #include "preload/check/next.h"
 
 DEFINE_NEXT(signal)
@@ -44,27 +46,37 @@ static void exchange(const struct sigaction *action, struct sigaction *old) {
         *old = before;
 }
 
+static bool asks_for_watched_default(int number, sighandler_t handler) {
+    return fatal_hidden(handler) == SIG_DFL && fatal_is_watched(number);
+}
+
 EXPORT int sigaction(int number, const struct sigaction *action, struct sigaction *old) {
-    if (!is_trapped(number))
-        return __sigaction(number, action, old);
-    exchange(action, old);
+    if (action && asks_for_watched_default(number, action->sa_handler))
+        action = fatal_action();
+    if (is_trapped(number))
+        exchange(action, old);
+    else if (__sigaction(number, action, old) != 0)
+        return -1;
+    if (old && fatal_hidden(old->sa_handler) != old->sa_handler)
+        *old = (struct sigaction){.sa_handler = SIG_DFL};
     return 0;
 }
 
-static sighandler_t exchange_handler(sighandler_t handler, unsigned flags) {
-    struct sigaction old;
-    exchange(&(struct sigaction){.sa_handler = handler, .sa_flags = (int)flags}, &old);
+static sighandler_t set_handler(int number, sighandler_t handler, __typeof__(signal) *next,
+                                unsigned flags) {
+    if (!is_trapped(number) && !asks_for_watched_default(number, handler))
+        return fatal_hidden(next(number, handler));
+    struct sigaction old = {.sa_handler = SIG_ERR};
+    sigaction(number, &(struct sigaction){.sa_handler = handler, .sa_flags = (int)flags}, &old);
     return old.sa_handler;
 }
 
 EXPORT sighandler_t signal(int number, sighandler_t handler) {
-    return is_trapped(number) ? exchange_handler(handler, SA_RESTART)
-                              : next_signal()(number, handler);
+    return set_handler(number, handler, next_signal(), SA_RESTART);
 }
 
 EXPORT sighandler_t sysv_signal(int number, sighandler_t handler) {
-    return is_trapped(number) ? exchange_handler(handler, SA_RESETHAND | SA_NODEFER)
-                              : next_sysv_signal()(number, handler);
+    return set_handler(number, handler, next_sysv_signal(), SA_RESETHAND | SA_NODEFER);
 }
 
 /* What `signal` means in strict ISO C. */

@@ -1,6 +1,7 @@
 """What the tools share: errors without tracebacks, safe output files, and sizes for people."""
 
 import argparse
+import codecs
 import importlib
 import io
 import os
@@ -10,6 +11,8 @@ from pathlib import Path
 from typing import Any, Callable, NoReturn
 
 from . import location
+
+ANY_TEXT = rb"(?!#!)[^\0]*\Z"
 
 
 class ToolError(Exception):
@@ -88,8 +91,21 @@ def write_whole(path: Path, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
+def decode(content: bytes) -> str:
+    if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return content.decode("utf-16", errors="replace")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
+
+
 def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
 
 
 def format_size(size: float) -> str:

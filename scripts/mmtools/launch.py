@@ -1,20 +1,22 @@
 """Runs the user's command on libmm for mm-check and mm-profile, as if it had been typed itself."""
 
 import argparse
+import contextlib
 import errno
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 from types import FrameType
 from typing import Callable, Optional
 
-from . import settings
+from . import proc
 from .cli import ToolError
-from .job import SHELL_SYNTAX
-from .verify import is_set_id, is_static
+from .programs import SHELL_SYNTAX, adopt_orphans, is_set_id, is_static
+from .variables import inherited_near_misses
 
 FROM_THE_TERMINAL = (signal.SIGINT, signal.SIGQUIT)
 PASSED_ON = (signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
@@ -62,9 +64,11 @@ def is_in_foreground() -> bool:
         return False
 
 
-def parse_with_command(parser: argparse.ArgumentParser) -> argparse.Namespace:
+def parse_with_command(
+    parser: argparse.ArgumentParser, words: Optional[list[str]] = None
+) -> argparse.Namespace:
     parser.add_argument("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(words)
     if arguments.command[:1] == ["--"]:
         del arguments.command[0]
     if not arguments.command:
@@ -95,31 +99,69 @@ def start(words: list[str], environment: dict[str, str]) -> "subprocess.Popen[by
         return start(["/bin/sh", path, *words[1:]], environment)
 
 
+def own_children() -> set[int]:
+    try:
+        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+    except ChildProcessError:
+        return set()
+    statuses = {pid: proc.status_of(str(pid)) for pid in proc.numbers_in("/proc")}
+    return {pid for pid, status in statuses.items() if status and status.parent == os.getpid()}
+
+
+def wait_for_all(command: "subprocess.Popen[bytes]", earlier: set[int], patience: float) -> None:
+    """Orphans are reaped at once, or a script that waits for a daemon's end would see a zombie.
+
+    The `earlier` children are a shell's that has become this tool, as in `2> >(tee log)`.
+    """
+    while command.returncode is None:
+        pid, status = os.wait()
+        if pid == command.pid:
+            command.returncode = os.waitstatus_to_exitcode(status)
+    deadline = time.monotonic() + patience
+    while (left := own_children() - earlier) and time.monotonic() < deadline:
+        time.sleep(POLL_SECONDS / 5)
+        for pid in left:
+            with contextlib.suppress(ChildProcessError):
+                os.waitpid(pid, os.WNOHANG)
+
+
 def run(
     tool: str,
     words: list[str],
     variables: dict[str, str],
     poll: Optional[Callable[[], None]] = None,
+    patience: Optional[float] = None,
 ) -> "subprocess.Popen[bytes]":
-    """Waits for the command, which gets the signals. The tool outlives them, to make its report."""
+    """Waits for the command, which gets the signals. The tool outlives them, to make its report.
+
+    With `patience`, it then waits up to so many seconds for the command's descendants.
+    """
     words, typed = as_typed(words)
-    for warning in settings.inherited_near_misses():
+    for warning in inherited_near_misses():
         say(tool, f"warning: {warning}")
     started: list["subprocess.Popen[bytes]"] = []
 
     def pass_on(number: int, _: Optional[FrameType]) -> None:
         # The terminal has sent it to the command already.
-        if started and not (number in FROM_THE_TERMINAL and is_in_foreground()):
-            started[0].send_signal(number)
+        is_running = started and started[0].returncode is None
+        if is_running and not (number in FROM_THE_TERMINAL and is_in_foreground()):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(started[0].pid, number)
 
     for number in (*FROM_THE_TERMINAL, *PASSED_ON):
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, pass_on)
+    if patience is not None:
+        adopt_orphans()
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    earlier = own_children()
     try:
         started.append(start(words, original_environment() | typed | variables))
     except OSError as error:
         say(tool, f"cannot run {words[0]}: {error.strerror}")
         sys.exit(127 if isinstance(error, FileNotFoundError) else 126)
+    if patience is not None:
+        wait_for_all(started[0], earlier, patience)
     while started[0].returncode is None:
         try:
             started[0].wait(POLL_SECONDS if poll else None)

@@ -1,6 +1,7 @@
 """Turns places in modules into functions, files and lines, with the system's own tools."""
 
 import bisect
+import functools
 import os
 import re
 import shutil
@@ -21,6 +22,9 @@ WRAPPERS = re.compile(
     r"|(de)?allocate$)"
 )
 
+# Rust's older scheme is C++'s with a hash at the end.
+RUST_SYMBOL = re.compile(r"_R|_ZN.*17h[0-9a-f]{16}E")
+
 
 class Place(NamedTuple):
     module: str
@@ -35,6 +39,7 @@ class Frame(NamedTuple):
     module: str
     offset: int
     is_inlined: bool = False
+    symbol: str = ""  # the function, as the linker names it
 
     @property
     def location(self) -> str:
@@ -63,7 +68,7 @@ def source_lines(module: str, offsets: list[int]) -> dict[int, list[Frame]]:
     """Innermost first. Without debug information the tools guess a name, so that is left out."""
     tool = next(filter(shutil.which, LINE_TOOLS), LINE_TOOLS[-1])
     question = "".join(f"{offset:#x}\n" for offset in offsets)
-    lines = iter(ask([tool, "-a", "-f", "-i", "-C", "-e", os.path.abspath(module)], question))
+    lines = iter(ask([tool, "-a", "-f", "-i", "-e", os.path.abspath(module)], question))
     found: dict[int, list[Frame]] = defaultdict(list)
     offset = 0
     for line in lines:
@@ -74,45 +79,62 @@ def source_lines(module: str, offsets: list[int]) -> dict[int, list[Frame]]:
         if place and place[1] != "??" and (place[2] != "0" or "/" in place[1]):
             function = line.partition(" inlined at ")[0].replace("??", "")
             file = os.path.normpath(place[1])
-            found[offset].append(Frame(function, file, int(place[2]), module, offset, True))
+            frame = Frame(function, file, int(place[2]), module, offset, True, function)
+            found[offset].append(frame)
     return {at: [*each[:-1], each[-1]._replace(is_inlined=False)] for at, each in found.items()}
 
 
-def function_names(module: str, offsets: list[int]) -> dict[int, str]:
-    """From the symbol tables, which have sizes."""
-    functions = []
-    for table in ("--no-sort", "--dynamic"):
+class Function(NamedTuple):
+    start: int
+    size: int
+    names: list[str]  # the shortest, which is usually the public one, first
+
+
+@functools.cache
+def functions_of(module: str) -> tuple[list[int], list[Function]]:
+    """From the symbol tables, which have sizes. In order, and with a list of their starts."""
+    names, sizes = defaultdict(set), {}
+    for table in ("--no-sort", "--dynamic") if os.path.isfile(module) else ():
         for line in ask(["nm", "-S", "--defined-only", table, os.path.abspath(module)]):
             words = line.split(maxsplit=3)
             if len(words) == 4 and words[2] in "TtWwi":
-                name = words[3].partition("@")[0]
-                functions.append((int(words[0], 16), -len(name), int(words[1], 16), name))
-    functions.sort()
-    starts = [function[0] for function in functions]
-    names = {}
-    for offset in offsets:
-        index = bisect.bisect_right(starts, offset) - 1
-        if index >= 0 and offset - starts[index] < functions[index][2]:
-            names[offset] = functions[index][3]
-    return names
+                names[int(words[0], 16)].add(words[3].partition("@")[0])
+                sizes[int(words[0], 16)] = int(words[1], 16)
+    starts = sorted(names)
+    return starts, [Function(at, sizes[at], sorted(sorted(names[at]), key=len)) for at in starts]
+
+
+def names_at(module: str, offset: int) -> list[str]:
+    starts, functions = functions_of(module)
+    index = bisect.bisect_right(starts, offset) - 1
+    is_inside = index >= 0 and offset - starts[index] < functions[index].size
+    return functions[index].names if is_inside else []
 
 
 def demangled(names: Iterable[str]) -> dict[str, str]:
-    mangled = sorted({name for name in names if name.startswith(("_Z", "_R"))})
-    return dict(zip(mangled, ask(["c++filt"], "\n".join(mangled) + "\n") if mangled else []))
+    """Those that need it. The option leaves out Rust's hashes, but would alter C++'s names too."""
+    mangled = {name for name in names if name.startswith(("_Z", "_R"))}
+    rust = set(filter(RUST_SYMBOL.match, mangled))
+    found: dict[str, str] = {}
+    for group, options in ((sorted(mangled - rust), ""), (sorted(rust), "--no-verbose")):
+        if group:
+            found.update(zip(group, ask(["c++filt", *options.split()], "\n".join(group) + "\n")))
+    return found
 
 
 def look_up_in(module: str, places: list[Place]) -> dict[Place, list[Frame]]:
     exists = os.path.isfile(module)
     lines = source_lines(module, sorted({place.offset for place in places})) if exists else {}
-    unnamed = [each.offset for each in places if each.offset not in lines and not each.symbol]
-    names = function_names(module, unnamed) if exists and unnamed else {}
-    plain = {place: place.symbol or names.get(place.offset, "") for place in places}
-    readable = demangled(name for place, name in plain.items() if place.offset not in lines)
+
+    def without_line(place: Place) -> list[Frame]:
+        name = place.symbol or next(iter(names_at(module, place.offset)), "")
+        return [Frame(name, "", 0, module, place.offset, symbol=name)]
+
+    found = {place: lines.get(place.offset) or without_line(place) for place in places}
+    readable = demangled(frame.symbol for frames in found.values() for frame in frames)
     return {
-        place: lines.get(place.offset)
-        or [Frame(readable.get(name, name), "", 0, module, place.offset)]
-        for place, name in plain.items()
+        place: [each._replace(function=readable.get(each.symbol, each.symbol)) for each in frames]
+        for place, frames in found.items()
     }
 
 

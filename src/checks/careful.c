@@ -35,14 +35,15 @@ void careful_end(void) {
 
 bool careful_try(void (*work)(void *), void *argument) {
     sigjmp_buf here;
+    sigjmp_buf *outer = recovery;
     if (sigsetjmp(here, 0) != 0) {
-        recovery = NULL;
+        recovery = outer;
         return false;
     }
     recovery = &here;
     COMPILER_FENCE();
     work(argument);
     COMPILER_FENCE();
-    recovery = NULL;
+    recovery = outer;
     return true;
 }

@@ -4,17 +4,21 @@
 #include <sys/auxv.h>
 
 #include "checks/careful.h"
+#include "checks/families.h"
 #include "checks/findings.h"
 #include "checks/guards.h"
 #include "checks/stacks.h"
 #include "process/resize.h"
 #include "traces/generation.h"
+#include "traces/own_work.h"
 
 /* The gaps between samples are random, up to this. */
 #define LONGEST_GAP 18000
 
 /* Moving a block this large at each small step of its growth would take quadratic time. */
 #define SMALLEST_GROWN_IN_PLACE (64 * KIB)
+
+static THREAD_LOCAL int ignoring_depth;
 
 static bool is_sampled(void) {
     static THREAD_LOCAL uint64_t random;
@@ -82,7 +86,8 @@ void *checked_allocate(const Request *request, const Found *old, bool avoids_cac
     Record record = {.size = request->size,
                      .origin = trace_origin(trace),
                      .generation = generation,
-                     .alignment_shift = floor_log2(request->alignment)};
+                     .alignment_shift = floor_log2(request->alignment),
+                     .is_ignored = ignoring_depth > 0};
     place(&record, request, old, wants_guard);
     if (!record.address && options_check_every_block() && kernel_fits_in_ram(request->size) &&
         release_oldest(true))
@@ -92,7 +97,7 @@ void *checked_allocate(const Request *request, const Found *old, bool avoids_cac
         record.address = allocate_bare(request, old, avoids_cache);
     }
     if (options.leaks)
-        stacks_note_thread();
+        stacks_note_allocating_thread(record.origin);
     bool is_wanted = record.address && (record.shape != SHAPE_BARE || options.leaks);
     if (is_wanted && !registry_add(&record) && record.shape != SHAPE_BARE) {
         shape_poison(&record);
@@ -108,12 +113,24 @@ Found checked_find(const void *p) {
     return record.address ? (Found){TIER_BLOCK, false, record.size} : process_find(p);
 }
 
+/* Only mm-check can tell afterwards whether a library has operators of its own. */
+static void check_family(const Known *block, const Trace *freeing) {
+    const char *allocator = block->record.origin->function;
+    if (!options.is_under_tool || !allocator || in_own_work())
+        return;
+    if (family_of(allocator) != family_of(freeing->function))
+        findings_report_mismatch(block, freeing->origin, 0);
+    else if (freeing->claimed_size && freeing->claimed_size != block->record.size)
+        findings_report_mismatch(block, freeing->origin, freeing->claimed_size);
+}
+
 Fault checked_free(void *p, Trace *trace) {
     Known block = {options.leaks || may_have_zones(p) ? registry_remove(p) : (Record){0}, NULL};
     if (block.record.shape == SHAPE_BARE)
         return process_free(p);
     int saved_errno = errno;
     const Origin *origin = trace_origin(trace);
+    check_family(&block, trace);
     blame(&block, shape_check_zones(&block.record), origin);
     shape_poison(&block.record);
     block.freed_by = origin;
@@ -150,6 +167,22 @@ void *checked_resize_in_place(void *p, Found found, size_t size, Trace *trace) {
     registry_unlock();
     blame(&before, changed, origin);
     return resized;
+}
+
+void checked_ignore_block(const void *p) {
+    Record block = registry_find(p);
+    if (!block.address)
+        block = registry_nearest(p).record;
+    bool holds = p == block.address || (uintptr_t)p - (uintptr_t)block.address < block.size;
+    BlockTable *table = registry_lock();
+    Record *record = p && holds ? table_find(table, block.address) : NULL;
+    if (record)
+        record->is_ignored = true;
+    registry_unlock();
+}
+
+void checked_ignore_from_now(bool ignores) {
+    ignoring_depth += ignores ? 1 : -(ignoring_depth > 0);
 }
 
 typedef struct Sweep {

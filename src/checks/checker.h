@@ -19,5 +19,10 @@ Fault checked_free(void *p, Trace *trace);
 /* NULL also if the block should move, so that a use of the old address shows. */
 void *checked_resize_in_place(void *p, Found found, size_t size, Trace *trace);
 
+/* These keep blocks out of the leak report: the one that holds this address, or those that the
+ * thread allocates from now on. The second nests. */
+void checked_ignore_block(const void *p);
+void checked_ignore_from_now(bool ignores);
+
 /* Looks at the red zones of the live blocks, and empties the quarantine. */
 void checked_verify_all(void);

@@ -14,6 +14,12 @@ void findings_report_access(const Known *block, const char *address, const char 
 void findings_report_call(const char *function, const char *what, const void *address,
                           const Origin *call);
 
+/* The block goes to a function of another family, or to a delete that claims another size. */
+void findings_report_mismatch(const Known *block, const Origin *call, size_t claimed_size);
+
+/* A fatal signal, which is not counted. */
+void findings_report_crash(int number, const void *address, const Origin *where);
+
 /* How many there have been so far. */
 size_t findings_count(void);
 

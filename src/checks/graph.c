@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "checks/careful.h"
+#include "checks/inner_pointers.h"
 #include "checks/shapes.h"
 #include "memory/kernel.h"
 #include "traces/generation.h"
@@ -13,7 +14,7 @@
 #define BATCH 64
 #define GROUP 16
 #define DIGITS ((size_t)1 << DIGIT_BITS)
-#define MOST_SLACK (((size_t)1 << 26) - 1)
+#define MOST_SLACK (((size_t)1 << 24) - 1)
 
 /* From this size on, the kernel is asked which pages have never been touched. */
 #define SMALLEST_SPARSE (256 * KIB)
@@ -47,9 +48,12 @@ static Node *sort(Node *nodes, Node *spare, size_t count) {
 }
 
 static Node node_for(const Record *record) {
-    return (Node){record->address, record->size, record->origin,
+    return (Node){record->address,
+                  record->size,
+                  record->origin,
                   .is_inherited = record->generation != generation,
-                  .is_bare = record->shape == SHAPE_BARE};
+                  .is_bare = record->shape == SHAPE_BARE,
+                  .is_ignored = record->is_ignored};
 }
 
 /* In address order, these lookups stay in the cache. */
@@ -124,6 +128,20 @@ static void narrow(const Scan *scan, char *const *starts, size_t range, uint32_t
     }
 }
 
+static bool leads_to(const Scan *scan, Node *node, size_t offset) {
+    if (scan->state == KEPT_BY_RUNTIME)
+        return node->is_runtimes && offset == 0;
+    if (offset == 0 || offset > node->size)
+        return offset == 0;
+    Span block = {node->start, node->start + node->size};
+    if (offset == node->size)
+        return is_empty_array(block, node->origin->function);
+    if (scan->state != REACHED || options.unlost == UNLOST_NONE || node->state != UNREACHED)
+        return true;
+    node->is_pointed_into = true;
+    return is_usual_inner_pointer(block, offset);
+}
+
 static void follow_words(Scan *scan) {
     const Graph *graph = scan->graph;
     size_t count = scan->word_count;
@@ -137,8 +155,7 @@ static void follow_words(Scan *scan) {
     for (size_t i = 0; i < count; i++) {
         Node *node = &graph->nodes[found[i]];
         size_t offset = (size_t)(scan->words[i] - node->start);
-        if (scan->state == KEPT_BY_RUNTIME ? node->is_runtimes && offset == 0
-                                           : offset < max_size(node->size, 1))
+        if (leads_to(scan, node, offset))
             reach(scan, node);
     }
     scan->word_count = 0;
@@ -200,6 +217,9 @@ void graph_mark_node(Graph *graph, Node *node, State state) {
 }
 
 void graph_find_lost(Graph *graph) {
+    for (Node *node = graph->nodes; node < graph->nodes + graph->count; node++)
+        if (node->state == UNREACHED && node->is_pointed_into)
+            graph_mark_node(graph, node, POSSIBLY_LOST);
     for (uint32_t i = 0; i < graph->count; i++) {
         Node *node = &graph->nodes[i];
         if (node->state == UNREACHED) {

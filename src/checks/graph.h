@@ -6,6 +6,7 @@
 typedef enum State {
     UNREACHED,
     REACHED,
+    POSSIBLY_LOST,   /* every path to it has a pointer into the middle of a block */
     KEPT_BY_RUNTIME, /* libc, libstdc++ or the loader allocated it and can still reach it */
     LOST,
     LOST_WITH_OTHER,
@@ -20,7 +21,9 @@ typedef struct Node {
     uint32_t is_inherited : 1;
     uint32_t is_runtimes : 1;
     uint32_t is_bare : 1; /* it has no red zones, and so may have slack */
-    uint32_t slack : 26;  /* what malloc_usable_size lets the program use beyond `size` */
+    uint32_t is_ignored : 1;
+    uint32_t is_pointed_into : 1;
+    uint32_t slack : 24; /* what malloc_usable_size lets the program use beyond `size` */
 } Node;
 
 static inline Span node_contents(const Node *node) {
@@ -48,7 +51,8 @@ void graph_free(const Graph *graph);
 void graph_mark_from(Graph *graph, Span memory, State state);
 void graph_mark_node(Graph *graph, Node *node, State state);
 
-/* Sorts the rest into the lost, and those that a lost one points to. A cycle has one lost block. */
+/* Sorts the rest into the possibly lost, the lost, and those that a lost one points to. A cycle has
+ * one lost block. */
 void graph_find_lost(Graph *graph);
 
 /* The lost block that this one was lost with. */

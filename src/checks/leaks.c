@@ -2,13 +2,12 @@
 
 #include <stdlib.h>
 
-#include "checks/scan.h"
 #include "io/log.h"
 #include "memory/kernel.h"
 #include "options/options.h"
 #include "traces/symbols.h"
 
-typedef enum Fate { FATE_LOST, FATE_LOST_WITH, FATE_UNFREED } Fate;
+typedef enum Fate { FATE_LOST, FATE_LOST_WITH, FATE_POSSIBLY_LOST, FATE_UNFREED } Fate;
 
 /* The blocks of one origin that have had the same fate. */
 typedef struct Group {
@@ -30,24 +29,31 @@ typedef struct Tallies {
     size_t mapped_size;
 } Tallies;
 
-static void add(Tallies *tallies, const Node *node, Fate fate, const Origin *leader) {
-    Group **first = &tallies->of_origin[node->origin->number];
+static void add(Tallies *tallies, const Node *node, const Origin *origin, Fate fate,
+                const Origin *leader) {
+    Group **first = &tallies->of_origin[origin->number];
     Group *group = *first;
     if (!group)
-        tallies->origins[tallies->origin_count++] = node->origin;
+        tallies->origins[tallies->origin_count++] = origin;
     while (group && (group->fate != fate || group->leader != leader))
         group = group->next_of_origin;
     if (!group) {
         group = &tallies->groups[tallies->count++];
-        *group = (Group){node->origin, leader, *first, fate, 0, 0};
+        *group = (Group){origin, leader, *first, fate, 0, 0};
         *first = group;
     }
     group->blocks++;
     group->bytes += node->size;
 }
 
+static bool is_unlost_wanted(const Node *node) {
+    return options.unlost != UNLOST_NONE && !node->is_inherited && !node->is_ignored;
+}
+
 /* What a child has inherited is its parent's to report, unless everything is listed. */
 static bool tally(Tallies *tallies, const Graph *graph) {
+    /* Where only the sum of the reachable blocks is wanted, they all count as from here. */
+    const Origin *anywhere = origin_of(&(Stack){.frames = &(const char *){NULL}});
     size_t origins = origins_newest()->number + (size_t)1;
     size_t size = graph->count * sizeof(Group) + 3 * origins * sizeof(void *);
     Group *groups = kernel_map(size);
@@ -63,10 +69,15 @@ static bool tally(Tallies *tallies, const Graph *graph) {
     for (Node *node = graph->nodes; node < graph->nodes + graph->count; node++) {
         const Node *leader = graph_leader_of(graph, node);
         if (leader->state == LOST && (lists_all || !(node->is_inherited || leader->is_inherited)))
-            add(tallies, node, leader == node ? FATE_LOST : FATE_LOST_WITH,
+            add(tallies, node, node->origin, leader == node ? FATE_LOST : FATE_LOST_WITH,
                 leader == node ? NULL : leader->origin);
-        else if (lists_all && node->state != KEPT_BY_RUNTIME)
-            add(tallies, node, FATE_UNFREED, NULL);
+        else if (node->state == KEPT_BY_RUNTIME || !(lists_all || is_unlost_wanted(node)))
+            continue;
+        else if (node->state == POSSIBLY_LOST)
+            add(tallies, node, node->origin, FATE_POSSIBLY_LOST, NULL);
+        else
+            add(tallies, node, options.unlost == UNLOST_POSSIBLE ? anywhere : node->origin,
+                FATE_UNFREED, NULL);
     }
     return true;
 }
@@ -102,6 +113,8 @@ static void print_groups(Writer *writer, const Tallies *tallies, const Symbols *
             writer_print(writer, ", lost (leak %zu)", tallies->ranks[group->origin->number]);
         } else if (group->fate == FATE_LOST_WITH) {
             writer_print(writer, ", lost with leak %zu", tallies->ranks[group->leader->number]);
+        } else if (group->fate == FATE_POSSIBLY_LOST) {
+            writer_print(writer, ", possibly lost");
         }
         writer_print(writer, ", allocated at:\n");
         symbols_print(writer, symbols, group->origin);
@@ -133,10 +146,11 @@ static void print_caveat(Writer *writer, const char *text) {
     writer_print(writer, "%s\n", text);
 }
 
-void leaks_print(Writer *writer, const void *exit_function) {
+bool leaks_print(Writer *writer, Occasion occasion) {
     Graph graph;
     Outcome outcome;
-    bool has_memory = scan_for_leaks(&graph, &outcome, exit_function);
+    bool has_memory = scan_for_leaks(&graph, &outcome, occasion);
+    bool is_any_lost = false;
     if (has_memory) {
         if (!outcome.knows_roots)
             print_caveat(writer, "cannot tell which blocks are lost: /proc cannot be read");
@@ -146,8 +160,11 @@ void leaks_print(Writer *writer, const void *exit_function) {
                          "point to looks lost");
         if (outcome.knows_roots || options.leaks == LEAKS_ALL)
             has_memory = print_graph(writer, &graph);
+        for (size_t i = 0; i < graph.count; i++)
+            is_any_lost |= graph.nodes[i].state == LOST;
         graph_free(&graph);
     }
     if (!has_memory)
         print_caveat(writer, "no memory for the leak report");
+    return is_any_lost;
 }

@@ -1,7 +1,8 @@
 /* The report of MM_LEAKS. */
 #pragma once
 
+#include "checks/scan.h"
 #include "io/writer.h"
 
-/* Once, at the end of the process. Call this during own work, with no lock held. */
-void leaks_print(Writer *writer, const void *exit_function);
+/* Returns whether any block is lost. Call this during own work, with no lock held. */
+bool leaks_print(Writer *writer, Occasion occasion);

@@ -1,20 +1,20 @@
 #include "checks/roots.h"
 
-#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
+#include "checks/link.h"
 #include "checks/own_memory.h"
 #include "checks/stacks.h"
-#include "checks/stop.h"
 #include "core/registry.h"
+#include "io/proc.h"
 
 typedef struct Walk {
     Span library;
     void (*visit)(Span, void *);
     void *context;
-    char *end_of_guard; /* of the last mapping, if that was inaccessible */
 } Walk;
 
 static void visit_around(const Walk *walk, Span memory, Span left_out) {
@@ -42,47 +42,57 @@ static bool is_device(const char *line) {
     return strstr(line, " /dev/") && !strstr(line, " /dev/zero") && !strstr(line, " /dev/shm/");
 }
 
-/* A stack with no guard below it may be a part of some other data. */
-static void visit_mapping(Walk *walk, char *line) {
+static void visit_mapping(char *line, void *walk) {
     char *rest = line;
     Span mapping;
     mapping.start = (char *)strtoull(rest, &rest, 16);
     mapping.end = (char *)strtoull(rest + 1, &rest, 16);
-    bool may_be_stack = mapping.start == walk->end_of_guard || strstr(line, " [stack]");
-    walk->end_of_guard = strncmp(rest, " ---", 4) == 0 ? mapping.end : NULL;
     if (strncmp(rest, " rw", 3) != 0 || is_device(line))
         return;
-    if (may_be_stack)
-        mapping.start = stacks_live_start(mapping);
-    visit_programs_part(walk, mapping);
+    for (char *from = mapping.start; from < mapping.end;) {
+        Span dead = stacks_next_dead(mapping, from);
+        visit_programs_part(walk, (Span){from, dead.start});
+        from = dead.end;
+    }
+}
+
+static void visit_pointer(const Walk *walk, void *pointer) {
+    walk->visit((Span){(char *)&pointer, (char *)(&pointer + 1)}, walk->context);
+}
+
+static void visit_kernels_word(char *line, void *walk) {
+    const char *epoll_data = strncmp(line, "tfd:", 4) == 0 ? strstr(line, "data:") : NULL;
+    const char *timer_value = strncmp(line, "signal:", 7) == 0 ? strchr(line, '/') : NULL;
+    const char *digits = epoll_data ? epoll_data + 5 : timer_value ? timer_value + 1 : NULL;
+    if (digits)
+        visit_pointer(walk, (void *)strtoull(digits, NULL, 16));
+}
+
+static void visit_descriptor(int fd, void *walk) {
+    char path[64];
+    (void)snprintf(path, sizeof path, "/proc/thread-self/fdinfo/%d", fd);
+    proc_visit_lines(path, visit_kernels_word, walk);
+}
+
+/* What it will give back to the program. The other threads' signal stacks are in their contexts. */
+static void visit_kernels_pointers(Walk *walk) {
+    stack_t signal_stack;
+    if (sigaltstack(NULL, &signal_stack) == 0)
+        visit_pointer(walk, signal_stack.ss_sp);
+    proc_visit_numbers("/proc/thread-self/fdinfo", visit_descriptor, walk);
+    proc_visit_lines("/proc/self/timers", visit_kernels_word, walk);
 }
 
 bool roots_visit(Span library, void (*visit)(Span, void *), void *context) {
-    /* /proc/self has no mappings once the main thread has ended. */
-    int fd = open("/proc/thread-self/maps", O_RDONLY | O_CLOEXEC);
-    if (fd < 0)
-        return false;
-    Walk walk = {library, visit, context, NULL};
-    char text[1024];
-    char line[128]; /* the start of the path is enough */
-    size_t length = 0;
-    ssize_t got;
-    while ((got = read(fd, text, sizeof text)) > 0) {
-        for (const char *c = text; c < text + got; c++) {
-            if (*c == '\n') {
-                line[length] = '\0';
-                visit_mapping(&walk, line);
-                length = 0;
-            } else if (length < sizeof line - 1) {
-                line[length++] = *c;
-            }
-        }
-    }
-    close(fd);
-    visit(stop_stack_pointers(), context);
+    Walk walk = {library, visit, context};
+    stacks_examine(visit, context);
+    visit_kernels_pointers(&walk);
+    for (size_t i = 0; IS_LINKED && i < LOAD(mm_check_link.root_count); i++)
+        visit(mm_check_link.roots[i], context);
     EACH_HEAP (heap)
         if (heap->id == PRIVATE_HEAP_ID && !(heap->flags & HEAP_FOR_RECORDS))
             EACH_REGION (region, heap)
                 visit(region->blocks, context);
-    return got == 0;
+    /* /proc/self has no mappings once the main thread has ended. */
+    return proc_visit_lines("/proc/thread-self/maps", visit_mapping, &walk);
 }

@@ -1,5 +1,6 @@
 /* The memory through which the program can reach blocks: every writable mapping, less libmm's own
- * and the dead parts of stacks. That covers globals, thread-local data and thread-specific keys. */
+ * and the dead parts of stacks. That covers globals, thread-local data and thread-specific keys.
+ * The kernel holds a few pointers too. */
 #pragma once
 
 #include "base/common.h"

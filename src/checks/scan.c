@@ -29,8 +29,6 @@ typedef struct Runtime {
     Span own_data; /* empty if libmm is a part of the program */
 } Runtime;
 
-static Runtime runtime;
-
 static void add_span(Spans *spans, char *start, size_t size) {
     if (start && spans->count < MOST_SPANS)
         spans->spans[spans->count++] = (Span){start, start + size};
@@ -43,9 +41,9 @@ static bool spans_contain(const Spans *spans, const void *address) {
     return false;
 }
 
-static int note_module(struct dl_phdr_info *info, size_t info_size, void *unused) {
+static int note_module(struct dl_phdr_info *info, size_t info_size, void *context) {
     (void)info_size;
-    (void)unused;
+    Runtime *runtime = context;
     const char *path = info->dlpi_name;
     bool is_loader = info->dlpi_addr != 0 && info->dlpi_addr == getauxval(AT_BASE);
     bool is_runtime = is_loader || module_is(path, "libc.so") || module_is(path, "libstdc++.so") ||
@@ -55,14 +53,14 @@ static int note_module(struct dl_phdr_info *info, size_t info_size, void *unused
         char *start = (char *)(info->dlpi_addr + header->p_vaddr);
         Span segment = {start, start + header->p_memsz};
         if (header->p_type == PT_LOAD && module_is(path, "libmm.so") &&
-            span_contains(segment, &runtime))
-            runtime.own_data = segment;
+            span_contains(segment, &options))
+            runtime->own_data = segment;
         if (is_runtime && header->p_type == PT_TLS)
-            add_span(&runtime.data, info->dlpi_tls_data, header->p_memsz);
+            add_span(&runtime->data, info->dlpi_tls_data, header->p_memsz);
         else if (is_runtime && header->p_type == PT_LOAD && (header->p_flags & PF_W))
-            add_span(&runtime.data, start, header->p_memsz);
+            add_span(&runtime->data, start, header->p_memsz);
         else if (is_runtime && header->p_type == PT_LOAD && (header->p_flags & PF_X))
-            add_span(is_loader ? &runtime.loader_code : &runtime.code, start, header->p_memsz);
+            add_span(is_loader ? &runtime->loader_code : &runtime->code, start, header->p_memsz);
     }
     return 0;
 }
@@ -71,45 +69,48 @@ static const char *caller_of(const Node *node) {
     return node->origin->depth > 0 ? node->origin->frames[0] : NULL;
 }
 
-static void excuse_runtime(Graph *graph) {
+static void excuse_runtime(Graph *graph, const Runtime *runtime) {
     Node *end = graph->nodes + graph->count;
     for (Node *node = graph->nodes; node < end; node++)
-        node->is_runtimes = spans_contain(&runtime.code, caller_of(node));
+        node->is_runtimes = spans_contain(&runtime->code, caller_of(node));
     for (Node *node = graph->nodes; node < end; node++)
-        if (spans_contain(&runtime.loader_code, caller_of(node)))
+        if (spans_contain(&runtime->loader_code, caller_of(node)))
             graph_mark_node(graph, node, KEPT_BY_RUNTIME);
-    for (size_t i = 0; i < runtime.data.count; i++)
-        graph_mark_from(graph, runtime.data.spans[i], KEPT_BY_RUNTIME);
+    for (size_t i = 0; i < runtime->data.count; i++)
+        graph_mark_from(graph, runtime->data.spans[i], KEPT_BY_RUNTIME);
 }
 
 static void mark_from_root(Span memory, void *graph) {
     graph_mark_from(graph, memory, REACHED);
 }
 
-static bool mark_reachable(Graph *graph, ExitFrame *frame) {
-    for (const Node *node = graph->nodes; node < graph->nodes + graph->count; node++)
-        if (node->state == KEPT_BY_RUNTIME)
+static bool mark_reachable(Graph *graph, const Runtime *runtime) {
+    for (Node *node = graph->nodes; node < graph->nodes + graph->count; node++) {
+        if (node->is_ignored && node->state != KEPT_BY_RUNTIME)
+            graph_mark_node(graph, node, REACHED);
+        else if (node->state == KEPT_BY_RUNTIME)
             mark_from_root(node_contents(node), graph);
-    mark_from_root((Span){(char *)frame, (char *)(frame + 1)}, graph);
-    return roots_visit(runtime.own_data, mark_from_root, graph);
+    }
+    return roots_visit(runtime->own_data, mark_from_root, graph);
 }
 
 /* Apart, so that the pointers in its frames lie below the part of the stack that is a root. */
-static NOINLINE bool scan(Graph *graph, Outcome *outcome, ExitFrame *frame) {
-    stacks_prepare();
-    if (!stop_prepare())
+static NOINLINE bool scan(Graph *graph, Outcome *outcome, Halt own, bool program_goes_on) {
+    Runtime runtime = {0};
+    dl_iterate_phdr(note_module, &runtime);
+    if (!stacks_prepare() || !stop_prepare())
         return false;
     Graph built;
     bool is_built = graph_build(&built, registry_lock());
     if (is_built) {
         careful_begin();
         bool knows_own_memory = own_memory_lock();
-        outcome->threads_missed = stop_others(frame->stack_pointer);
-        excuse_runtime(&built);
-        outcome->knows_roots = knows_own_memory && mark_reachable(&built, frame);
+        outcome->threads_missed = stop_others(own);
+        excuse_runtime(&built, &runtime);
+        outcome->knows_roots = knows_own_memory && mark_reachable(&built, &runtime);
         if (outcome->knows_roots)
             graph_find_lost(&built);
-        stop_resume_others();
+        stop_resume_others(!program_goes_on);
         own_memory_unlock();
         careful_end();
         *graph = built;
@@ -118,11 +119,15 @@ static NOINLINE bool scan(Graph *graph, Outcome *outcome, ExitFrame *frame) {
     return is_built;
 }
 
-bool scan_for_leaks(Graph *graph, Outcome *outcome, const void *exit_function) {
-    __builtin_unwind_init(); /* puts the registers into this frame, for the second case */
-    dl_iterate_phdr(note_module, NULL);
-    ExitFrame frame;
-    if (!exit_frame_find(&frame, exit_function))
+bool scan_for_leaks(Graph *graph, Outcome *outcome, Occasion occasion) {
+    __builtin_unwind_init(); /* puts the registers into this frame, for when no other is found */
+    ExitFrame frame = {0};
+    if (!occasion.context && !exit_frame_find(&frame, occasion.function))
         frame.stack_pointer = (char *)&frame;
-    return scan(graph, outcome, &frame);
+    Halt own = occasion.context
+                   ? context_halt(occasion.context)
+                   : (Halt){frame.stack_pointer, {(char *)&frame, (char *)(&frame + 1)}};
+    bool has_memory = scan(graph, outcome, own, occasion.program_goes_on);
+    COMPILER_FENCE(); /* a jump instead of the call would give up this frame */
+    return has_memory;
 }

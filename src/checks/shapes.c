@@ -5,8 +5,9 @@
 
 #include "checks/guards.h"
 
-#define ZONE_BYTE 0xFB
-#define FREED_BYTE 0xDD
+/* As a pointer, either faults. As a floating-point number it is tiny, so any sum changes it. */
+#define ZONE_BYTE 0x9B
+#define FREED_BYTE 0x9D
 #define FRONT_ZONE (2 * GRANULE)
 #define LONGEST_END_ZONE 256
 

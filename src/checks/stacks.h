@@ -1,13 +1,27 @@
-/* Knows which parts of the threads' stacks are dead. */
+/* Knows each thread's stack, and which part of it is dead. Of a thread that it has not heard of,
+ * and of a coroutine, all of the stack counts as live. */
 #pragma once
 
-#include "base/common.h"
+#include <pthread.h>
 
-/* Call this in any thread that allocates, so that its stack is recognised once it has ended. */
+#include "traces/origins.h"
+
+/* Hold no lock. */
 void stacks_note_thread(void);
 
-/* Before the locks are taken. */
-void stacks_prepare(void);
+/* The same within an allocation, which may have to leave it to a later one. */
+void stacks_note_allocating_thread(const Origin *origin);
 
-/* Where the live part of this mapping starts, if it is one thread's stack. After stop_others. */
-char *stacks_live_start(Span mapping);
+/* Whether the thread has been joined or detached, so that nobody can ask for its result. */
+void stacks_set_released(pthread_t thread, bool is_released);
+
+void stacks_after_fork_in_child(void);
+
+/* Before the locks are taken. False when there is no memory. */
+bool stacks_prepare(void);
+
+/* After stop_others. Visits the threads' registers and spare stacks, and finds the dead parts. */
+void stacks_examine(void (*visit)(Span memory, void *context), void *context);
+
+/* The lowest dead part of a mapping that ends above `from`; empty, at its end, if there is none. */
+Span stacks_next_dead(Span mapping, const char *from);

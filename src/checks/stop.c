@@ -1,8 +1,6 @@
 #include "checks/stop.h"
 
-#include <dirent.h>
 #include <errno.h>
-#include <fcntl.h>
 #include <linux/futex.h>
 #include <signal.h>
 #include <stdio.h>
@@ -10,10 +8,10 @@
 #include <string.h>
 #include <sys/syscall.h>
 #include <time.h>
-#include <ucontext.h>
 #include <unistd.h>
 
 #include "base/lock.h"
+#include "io/proc.h"
 #include "io/small_file.h"
 #include "memory/kernel.h"
 
@@ -29,83 +27,117 @@
 /* A thread that has run for this long without taking the signal will not take it. */
 #define LONGEST_RUN_IN_NANOSECONDS 50000000
 
-static pid_t *tids;
-static char **stack_pointers; /* NULL for a thread that has not stopped */
+#define LINGERING_SECONDS 1
+
+/* As the kernel takes it. */
+typedef struct Action {
+    void (*handler)(int, siginfo_t *, void *);
+    unsigned long flags;
+    void *restorer;
+    uint64_t mask;
+} Action;
+
+static Stopped *threads;
 static size_t thread_count;
-static uint32_t is_over;
-static bool main_has_ended;
+static uint32_t turn; /* odd while the threads are to stand still */
+static size_t threads_in_handler;
+static bool is_last_turn;
+static Action glibcs;
 
 bool stop_prepare(void) {
-    tids = kernel_map(MOST_THREADS * sizeof *tids);
-    stack_pointers = kernel_map(MOST_THREADS * sizeof *stack_pointers);
-    return tids && stack_pointers;
+    return ENSURE_TABLE(threads, MOST_THREADS);
 }
 
-static size_t index_of(pid_t tid) {
-    size_t count = LOAD_ACQUIRE(thread_count);
+const Stopped *stop_thread(size_t index) {
+    return index < LOAD_ACQUIRE(thread_count) ? &threads[index] : NULL;
+}
+
+const Stopped *stop_find(pid_t tid) {
     size_t index = 0;
-    while (index < count && tids[index] != tid)
+    while (stop_thread(index) && LOAD(threads[index].tid) != tid)
         index++;
-    return index < count ? index : MOST_THREADS;
+    return stop_thread(index);
 }
 
-static bool was_sleeping(const ucontext_t *context) {
-#if defined(__x86_64__)
-    return context->uc_mcontext.gregs[REG_RAX] == -EINTR;
-#else
-    return (long)context->uc_mcontext.regs[0] == -EINTR;
-#endif
+/* A sleep that the signal has cut short is taken up again, rather than end with an error that the
+ * program would otherwise never have had. If it began too late to be known, the thread lingers, in
+ * the hope that the process ends first. It cannot do so for good: it may hold a stream's lock. */
+static void stand_still(ucontext_t *context) {
+    static THREAD_LOCAL SleepingCall repeated;
+    uint32_t own_turn = LOAD_ACQUIRE(turn);
+    Stopped *own = own_turn % 2 ? (Stopped *)stop_find(gettid()) : NULL;
+    bool was_woken = context_was_woken(context);
+    if (was_woken && own && context_repeat_call(context, &own->call)) {
+        repeated = own->call;
+        was_woken = false;
+    }
+    was_woken = was_woken && !context_repeat_call(context, &repeated);
+    if (own) {
+        ATOMIC_ADD(threads_in_handler, 1);
+        Halt halt = context_halt(context);
+        own->halt.registers = halt.registers;
+        STORE_RELEASE(own->halt.stack_pointer, halt.stack_pointer);
+        while (LOAD_ACQUIRE(turn) == own_turn)
+            syscall(SYS_futex, &turn, FUTEX_WAIT_PRIVATE, own_turn, NULL);
+        ATOMIC_SUBTRACT(threads_in_handler, 1);
+    }
+    if (was_woken && LOAD(is_last_turn) && locks_held == 0)
+        syscall(SYS_nanosleep, &(struct timespec){LINGERING_SECONDS, 0}, NULL);
 }
 
-/* A thread that the signal has woken sleeps on here, rather than see an error that it would
- * otherwise never have had; but not with a lock of libmm's, which the report may need. */
 static void on_stop(int number, siginfo_t *info, void *context) {
-    (void)number;
-    (void)info;
     int saved_errno = errno;
-    size_t index = index_of(gettid());
-    if (index < MOST_THREADS)
-        STORE_RELEASE(stack_pointers[index], (char *)context);
-    bool stays = was_sleeping(context) && locks_held == 0;
-    for (uint32_t state; (state = LOAD_ACQUIRE(is_over)) == 0 || stays;)
-        syscall(SYS_futex, &is_over, FUTEX_WAIT_PRIVATE, state, NULL);
+    if (info->si_code == SI_QUEUE)
+        stand_still(context);
+    else if ((uintptr_t)glibcs.handler > (uintptr_t)SIG_IGN)
+        glibcs.handler(number, info, context);
     errno = saved_errno;
 }
 
 /* glibc refuses to do this for its own signal. The careful handler's entry has the way back from
- * a handler filled in. It stays, since a late signal would crash glibc's. */
+ * a handler filled in. It stays, since a signal may be taken late. */
 static void install_handler(void) {
-    struct {
-        void *handler;
-        unsigned long flags;
-        void *restorer;
-        uint64_t mask;
-    } action;
+    Action action;
+    syscall(SYS_rt_sigaction, STOP_SIGNAL, NULL, &action, sizeof action.mask);
+    if (action.handler == on_stop)
+        return;
+    glibcs = action;
     syscall(SYS_rt_sigaction, SIGSEGV, NULL, &action, sizeof action.mask);
-    action.handler = (void *)on_stop;
-    action.flags =
-        (action.flags & ~(unsigned long)(SA_ONSTACK | SA_NODEFER)) | SA_SIGINFO | SA_RESTART;
+    action.handler = on_stop;
+    action.flags = (action.flags & ~(unsigned long)SA_NODEFER) | SA_SIGINFO | SA_RESTART;
     action.mask = UINT64_MAX;
     syscall(SYS_rt_sigaction, STOP_SIGNAL, &action, NULL, sizeof action.mask);
 }
 
-static void signal_new_threads(void) {
-    int folder = open("/proc/self/task", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    _Alignas(struct dirent64) char entries[1024];
-    for (ssize_t length;
-         folder >= 0 && (length = getdents64(folder, entries, sizeof entries)) > 0;) {
-        for (const char *at = entries; at < entries + length;
-             at += ((const struct dirent64 *)at)->d_reclen) {
-            pid_t tid = (pid_t)strtol(((const struct dirent64 *)at)->d_name, NULL, 10);
-            if (tid > 0 && index_of(tid) == MOST_THREADS && thread_count < MOST_THREADS) {
-                tids[thread_count] = tid;
-                STORE_RELEASE(thread_count, thread_count + 1);
-                tgkill(getpid(), tid, STOP_SIGNAL);
-            }
-        }
-    }
-    if (folder >= 0)
-        close(folder);
+static SleepingCall sleeping_call_of(pid_t tid) {
+    char path[64];
+    char text[256];
+    (void)snprintf(path, sizeof path, "/proc/self/task/%d/syscall", tid);
+    SleepingCall call = {0};
+    char *rest = text;
+    if (small_file_read(path, text, sizeof text) == 0 || *text < '0' || *text > '9')
+        return call;
+    call.number = strtol(rest, &rest, 10);
+    for (size_t i = 0; i < CALL_ARGUMENTS; i++)
+        call.arguments[i] = strtoull(rest, &rest, 16);
+    call.stack_pointer = strtoull(rest, &rest, 16);
+    call.next_instruction = strtoull(rest, &rest, 16);
+    return call;
+}
+
+static void signal_if_new(int tid, void *unused) {
+    (void)unused;
+    if (stop_find(tid) || thread_count == MOST_THREADS)
+        return;
+    threads[thread_count] = (Stopped){.tid = tid, .call = sleeping_call_of(tid)};
+    STORE_RELEASE(thread_count, thread_count + 1);
+    syscall(SYS_rt_tgsigqueueinfo, getpid(), tid, STOP_SIGNAL, &(siginfo_t){.si_code = SI_QUEUE});
+}
+
+static bool finds_more_than(size_t count) {
+    if (count == thread_count)
+        proc_visit_numbers("/proc/self/task", signal_if_new, NULL);
+    return count < thread_count;
 }
 
 /* The clock is the one that pthread_getcpuclockid would give, if it took a tid. */
@@ -129,44 +161,37 @@ static size_t patience_for(pid_t tid, int64_t time_run_before) {
     return is_deaf && !awaits_turn ? SHORT_PATIENCE : LONG_PATIENCE;
 }
 
-size_t stop_others(char *own_stack_pointer) {
-    tids[0] = gettid();
-    stack_pointers[0] = own_stack_pointer;
-    thread_count = 1;
+size_t stop_others(Halt own) {
+    threads[0] = (Stopped){.tid = gettid(), .halt = own};
+    STORE_RELEASE(thread_count, 1);
+    STORE_RELEASE(turn, turn | 1);
     if (__libc_single_threaded)
         return 0;
     install_handler();
     size_t missed = 0;
     size_t naps = 0;
-    for (size_t index = 1; index < thread_count || (signal_new_threads(), index < thread_count);
-         index++) {
+    for (size_t index = 1; finds_more_than(index); index++) {
+        Stopped *thread = &threads[index];
         size_t patience = 1;
-        int64_t time_run = time_run_by(tids[index]);
-        while (!LOAD_ACQUIRE(stack_pointers[index]) &&
-               naps < (patience = patience_for(tids[index], time_run))) {
+        int64_t time_run = time_run_by(thread->tid);
+        while (!LOAD_ACQUIRE(thread->halt.stack_pointer) &&
+               naps < (patience = patience_for(thread->tid, time_run))) {
             lock_nap();
             naps++;
         }
-        main_has_ended |= patience == 0 && tids[index] == getpid();
-        missed += patience > 0 && !LOAD_ACQUIRE(stack_pointers[index]);
+        thread->has_ended = patience == 0;
+        missed += patience > 0 && !LOAD_ACQUIRE(thread->halt.stack_pointer);
     }
     return missed;
 }
 
-void stop_resume_others(void) {
-    STORE_RELEASE(is_over, 1);
+/* A thread that is still in the handler at the next turn would seem to sleep there. */
+void stop_resume_others(bool process_is_ending) {
+    STORE(is_last_turn, process_is_ending);
+    STORE_RELEASE(turn, turn + 1);
     if (thread_count > 1)
-        syscall(SYS_futex, &is_over, FUTEX_WAKE_PRIVATE, INT32_MAX, NULL);
-}
-
-bool stop_has_seen(pid_t tid) {
-    return index_of(tid) < MOST_THREADS;
-}
-
-bool stop_found_main_ended(void) {
-    return main_has_ended;
-}
-
-Span stop_stack_pointers(void) {
-    return (Span){(char *)stack_pointers, (char *)(stack_pointers + thread_count)};
+        syscall(SYS_futex, &turn, FUTEX_WAKE_PRIVATE, INT32_MAX, NULL);
+    for (size_t naps = 0;
+         !process_is_ending && LOAD(threads_in_handler) > 0 && naps < SHORT_PATIENCE; naps++)
+        lock_nap();
 }

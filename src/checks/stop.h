@@ -3,19 +3,24 @@
 
 #include <sys/types.h>
 
-#include "base/common.h"
+#include "checks/context.h"
+
+typedef struct Stopped {
+    pid_t tid;
+    bool has_ended; /* as the main thread may have, and still be listed */
+    Halt halt;      /* with no stack pointer if it could not be stopped */
+    SleepingCall call;
+} Stopped;
 
 /* Before the locks are taken. False when there is no memory. */
 bool stop_prepare(void);
 
-/* Each thread leaves its registers on its stack. Returns how many could not be stopped. Call it
- * after careful_begin, and only when the process is about to end. */
-size_t stop_others(char *own_stack_pointer);
-void stop_resume_others(void);
+/* Returns how many could not be stopped. Call it after careful_begin. */
+size_t stop_others(Halt own);
+void stop_resume_others(bool process_is_ending);
 
-/* What stop_others found. A thread counts as seen even if it could not be stopped. */
-bool stop_has_seen(pid_t tid);
-bool stop_found_main_ended(void);
+/* What stop_others found, the calling thread first. NULL past the last one. */
+const Stopped *stop_thread(size_t index);
 
-/* An array, with NULL for a thread that did not stop. They keep a stack that is a heap block. */
-Span stop_stack_pointers(void);
+/* NULL if there is no such thread. */
+const Stopped *stop_find(pid_t tid);

@@ -1,17 +1,15 @@
 #include "checks/trap.h"
 
 #include <errno.h>
-#include <ucontext.h>
 
 #include "checks/careful.h"
+#include "checks/context.h"
 #include "checks/findings.h"
 #include "checks/guards.h"
 #include "checks/link.h"
 #include "io/log.h"
 #include "traces/own_work.h"
-
-/* The program's signal stack may be too small for a report. */
-#define REPORT_STACK (256 * KIB)
+#include "traces/spare_stack.h"
 
 static struct sigaction displaced;
 
@@ -19,42 +17,40 @@ static struct sigaction *forwarded(void) {
     return IS_LINKED ? &mm_check_link.forwarded : &displaced;
 }
 
-#if defined(__x86_64__)
-#define INSTRUCTION_OF(context) ((const void *)(context)->uc_mcontext.gregs[REG_RIP])
-#define VERB_OF(context) ((context)->uc_mcontext.gregs[REG_ERR] & 2 ? "write" : "read")
-#else
-#define INSTRUCTION_OF(context) ((const void *)(context)->uc_mcontext.pc)
-#define VERB_OF(context) "access"
-#endif
-
 /* Only the first thread to fault reports. */
 static bool is_claimed;
-static struct {
+
+typedef struct Trapped {
     Known block;
     const char *address;
-    const char *verb;
-    Stack stack;
-    ucontext_t contexts[2];
-} trapped;
+    const ucontext_t *context;
+} Trapped;
 
-static void report(void) {
-    findings_report_access(&trapped.block, trapped.address, trapped.verb,
-                           origin_of(&trapped.stack));
+const Origin *trap_origin(const void *context) {
+    const char *frames[DEEPEST_TRACE + OWN_FRAMES];
+    Stack stack = {.frames = frames};
+    own_work_begin();
+    stack_capture_at_fault(&stack, context_instruction(context));
+    own_work_end();
+    return origin_of(&stack);
+}
+
+static void report(void *argument) {
+    const Trapped *trapped = argument;
+    findings_report_access(&trapped->block, trapped->address, context_verb(trapped->context),
+                           trap_origin(trapped->context));
     findings_summarize();
     if (IS_LINKED)
         log_message(NOTE "stopped");
 }
 
-static void report_on_own_stack(void) {
-    char *stack = kernel_map(REPORT_STACK);
-    if (!stack || getcontext(&trapped.contexts[1]) != 0) {
-        report();
-        return;
-    }
-    trapped.contexts[1].uc_stack = (stack_t){.ss_sp = stack, .ss_size = REPORT_STACK};
-    trapped.contexts[1].uc_link = &trapped.contexts[0];
-    makecontext(&trapped.contexts[1], report, 0);
-    swapcontext(&trapped.contexts[0], &trapped.contexts[1]);
+/* The program's signal stack may be too small for a report. */
+static void report_on_own_stack(Trapped *trapped) {
+    char *stack = kernel_map(SPARE_STACK_SIZE);
+    if (stack)
+        call_on_stack(trapped, report, stack + SPARE_STACK_SIZE);
+    else
+        report(trapped);
 }
 
 /* The instruction runs again, and this time the kernel ends the process there. */
@@ -100,12 +96,8 @@ static void on_fault(int number, siginfo_t *info, void *context) {
         errno = saved_errno;
         forward(number, info, context);
     } else if (!__atomic_exchange_n(&is_claimed, true, __ATOMIC_ACQUIRE)) {
-        trapped.block = block;
-        trapped.address = info->si_addr;
-        trapped.verb = VERB_OF((ucontext_t *)context);
         own_work_begin();
-        stack_capture_at_fault(&trapped.stack, INSTRUCTION_OF((ucontext_t *)context));
-        report_on_own_stack();
+        report_on_own_stack(&(Trapped){block, info->si_addr, context});
         own_work_end();
         let_it_kill();
     }

@@ -1,4 +1,9 @@
 /* Reports an access to a guarded block's inaccessible pages, and passes on every other fault. */
 #pragma once
 
+#include "traces/origins.h"
+
 void trap_install(void);
+
+/* The stack that a signal has interrupted, for its handler. */
+const Origin *trap_origin(const void *context);

@@ -25,14 +25,19 @@ static void print(Caller caller, const char *what) {
     errno = saved_errno;
 }
 
-COLD void report_fault(Caller caller, Fault fault, const void *address, bool while_freeing) {
+static NOINLINE void print_fault(Caller caller, const char *description, const void *address) {
     char what[256];
-    (void)snprintf(what, sizeof what, "%s: %p", fault_describe(fault, while_freeing), address);
+    (void)snprintf(what, sizeof what, "%s: %p", description, address);
+    print(caller, what);
+}
+
+COLD void report_fault(Caller caller, Fault fault, const void *address, bool while_freeing) {
+    const char *description = fault_describe(fault, while_freeing);
+    Trace trace = trace_of(caller);
     if (fault != FAULT_REPORTED && options.check)
-        findings_report_call(caller.site->function, fault_describe(fault, while_freeing), address,
-                             trace_origin(&(Trace){caller.return_address, NULL}));
+        findings_report_call(caller.site->function, description, address, trace_origin(&trace));
     else if (fault != FAULT_REPORTED)
-        print(caller, what);
+        print_fault(caller, description, address);
     if (options.on_error == ON_ERROR_BY_FAMILY ? caller.site->is_standard
                                                : options.on_error == ON_ERROR_ABORT)
         abort();

@@ -4,12 +4,15 @@
 #include "base/fault.h"
 #include "memory/ledger.h"
 #include "observers/dump.h"
+#include "traces/origins.h"
 
 typedef struct CallSite {
     const char *function;
     bool is_standard; /* malloc's family rather than mm_malloc's */
     const char *file; /* NULL without MM_TRACK_CALLERS */
     int line;
+    const char *symbol;  /* the linker's name for a C++ operator, under mm-check */
+    size_t claimed_size; /* by a sized delete, under mm-check */
 } CallSite;
 
 /* Two words, so that it travels in registers and the fast path needs no stack frame. */
@@ -21,11 +24,16 @@ typedef struct Caller {
 /* For use in an exported function itself, not in one that it calls. */
 #define CALLER_OF_FAMILY(standard)                                                                 \
     __extension__({                                                                                \
-        static const CallSite site = {__func__, standard, NULL, 0};                                \
+        static const CallSite site = {.function = __func__, .is_standard = (standard)};            \
         (Caller){&site, __builtin_return_address(0)};                                              \
     })
 #define STANDARD_CALLER CALLER_OF_FAMILY(true)
 #define MM_CALLER CALLER_OF_FAMILY(false)
+
+static inline Trace trace_of(Caller caller) {
+    const CallSite *site = caller.site;
+    return (Trace){caller.return_address, site->symbol ?: site->function, site->claimed_size, NULL};
+}
 
 /* Prints the message, and aborts if the family or MM_ON_ERROR says so. No lock may be held. */
 void report_fault(Caller caller, Fault fault, const void *address, bool while_freeing);

@@ -36,7 +36,7 @@ static NOINLINE void *allocate(const Request *request, Caller caller) {
         p = process_allocate(request);
     } else {
         annotate_mute();
-        p = observed_allocate(request, caller.return_address);
+        p = observed_allocate(request, trace_of(caller));
         annotate_unmute();
     }
     if (UNLIKELY(options.signal))
@@ -84,7 +84,7 @@ static NOINLINE void release(void *p, Caller caller) {
         fault = process_free(p);
     } else {
         annotate_mute();
-        fault = observed_free(p, caller.return_address);
+        fault = observed_free(p, trace_of(caller));
         annotate_unmute();
     }
     if (UNLIKELY(fault != FAULT_NONE))
@@ -135,7 +135,7 @@ static NOINLINE void *reallocate(void *p, size_t size, Caller caller) {
         result = resize_or_move(p, found, size);
     } else {
         annotate_mute();
-        result = observed_reallocate(p, found, size, caller.return_address);
+        result = observed_reallocate(p, found, size, trace_of(caller));
         annotate_unmute();
     }
     finish_call(caller);

@@ -2,8 +2,8 @@
 
 #include <pthread.h>
 #include <stdio.h>
+#include <stdio_ext.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "checks/checks.h"
 #include "checks/findings.h"
@@ -15,9 +15,8 @@
 #include "observers/stats.h"
 #include "options/paths.h"
 #include "traces/own_work.h"
+#include "traces/spare_stack.h"
 
-/* Not that of a child of vfork, which must leave its parent's memory alone. */
-static pid_t own_pid;
 static bool has_ended;
 
 static bool may_print(void) {
@@ -29,22 +28,39 @@ static bool ending_has_work(void) {
     return may_print() || recording_path.pattern;
 }
 
-static COLD void print_reports(const void *exit_function) {
+static bool wants_leak_check(void) {
+    return options.leaks && (!IS_LINKED || mm_check_link.before_leak_check());
+}
+
+COLD bool ending_print_reports(Occasion occasion) {
     own_work_begin();
+    bool checks_leaks = wants_leak_check();
     Destination destination = log_open();
     Writer writer = {.fd = destination.fd};
-    if (options.stats)
+    if (options.stats && !occasion.program_goes_on)
         stats_print(&writer);
-    if (options.leaks)
-        leaks_print(&writer, exit_function);
+    bool is_any_lost = checks_leaks && leaks_print(&writer, occasion);
     writer_flush(&writer);
     log_close(destination);
     own_work_end();
+    return is_any_lost;
 }
 
-static COLD void finish(const void *exit_function) {
-    if (__atomic_exchange_n(&has_ended, true, __ATOMIC_RELAXED))
-        return;
+extern FILE *_IO_list_all;
+
+/* fflush would wait for a thread that is reading, and from glibc 2.38 on so would fcloseall. */
+static void flush_idle_streams(void) {
+    for (FILE *stream = _IO_list_all; stream; stream = stream->_chain) {
+        if (ftrylockfile(stream) == 0) {
+            if (__fpending(stream) > 0)
+                (void)fflush_unlocked(stream);
+            funlockfile(stream);
+        }
+    }
+}
+
+static COLD void conclude(void *argument) {
+    const Occasion *occasion = argument;
     log_enter_exit();
     if (locks_held > 0) {
         log_message("no report: a signal handler has called exit in the middle of an allocation");
@@ -57,19 +73,24 @@ static COLD void finish(const void *exit_function) {
     if (recording_path.pattern)
         recording_finish();
     if (options.stats || options.leaks)
-        print_reports(exit_function);
+        ending_print_reports(*occasion);
     if (IS_LINKED)
         log_message(NOTE "finished");
     if (has_found && options.on_error != ON_ERROR_REPORT) {
-        (void)fcloseall(); /* unlike fflush, it does not wait for a thread that is reading */
+        flush_idle_streams();
         abort();
     }
+}
+
+COLD void ending_finish(Occasion occasion) {
+    if (!__atomic_exchange_n(&has_ended, true, __ATOMIC_RELAXED))
+        spare_stack_run(conclude, &occasion);
 }
 
 static COLD void at_exit_handlers_end(int status, void *unused) {
     (void)status;
     (void)unused;
-    finish((const void *)exit);
+    ending_finish((Occasion){.function = (const void *)exit});
 }
 
 /* A handler that is registered now runs after all the destructors, which may still free. */
@@ -78,33 +99,13 @@ __attribute__((destructor)) static void on_unload(void) {
     bool is_overdue = ending_has_work() && on_exit(at_exit_handlers_end, NULL) != 0;
     own_work_end();
     if (is_overdue)
-        finish((const void *)exit);
-}
-
-static COLD void at_abrupt_exit(const void *exit_function) {
-    if (getpid() == own_pid)
-        finish(exit_function);
-}
-
-/* The heap is about to vanish. Nothing counts as a leak then. */
-static COLD void at_exec(void) {
-    if (getpid() == own_pid && locks_held == 0) {
-        checks_conclude();
-        findings_summarize();
-        late_fault.fault = FAULT_NONE;
-    }
+        ending_finish((Occasion){.function = (const void *)exit});
 }
 
 void ending_prepare(void) {
+    if (has_ended)
+        has_ended = !IS_LINKED;
     /* With the copy of stderr, a daemon would keep its caller's pipe open. The tools need none. */
     if (may_print() && !IS_LINKED)
         log_prepare_for_exit();
-    if (IS_LINKED) {
-        has_ended = false;
-        own_pid = getpid();
-        mm_check_link.log = log_message;
-        mm_check_link.at_exit = at_abrupt_exit;
-        mm_check_link.at_exec = at_exec;
-        log_message(NOTE "started");
-    }
 }

@@ -5,7 +5,10 @@
 
 #include "checks/checks.h"
 #include "checks/findings.h"
+#include "checks/link.h"
+#include "checks/stacks.h"
 #include "entry/caller.h"
+#include "entry/check_hooks.h"
 #include "entry/ending.h"
 #include "memory/kernel.h"
 #include "observers/dump.h"
@@ -15,18 +18,18 @@
 #include "process/background.h"
 #include "traces/generation.h"
 #include "traces/own_work.h"
-#include "traces/quick_unwinder.h"
+#include "traces/spare_stack.h"
 
 Route route;
 
 /* Its cache has just been emptied, which may have shown a fault. */
 static void at_thread_end(void) {
-    static const CallSite site = {"pthread_exit", true, NULL, 0};
+    static const CallSite site = {.function = "pthread_exit", .is_standard = true};
     finish_call((Caller){&site, __builtin_return_address(0)});
 }
 
 static void after_background_work(void) {
-    static const CallSite site = {"free", true, NULL, 0};
+    static const CallSite site = {.function = "free", .is_standard = true};
     report_late_fault((Caller){&site, __builtin_return_address(0)});
 }
 
@@ -34,7 +37,9 @@ COLD void lifecycle_start(void) {
     int saved_errno = errno;
     kernel_start();
     locks_start();
-    options_load();
+    char **environment = options_load();
+    if (IS_LINKED)
+        mm_check_link.configure(environment, &options);
     if (annotate_is_wanted()) {
         /* memcheck needs a header between blocks, and freed blocks that are really free. */
         options.under_valgrind = options.core_mode = true;
@@ -47,6 +52,7 @@ COLD void lifecycle_start(void) {
     if (options.check || options.leaks)
         checks_start();
     ending_prepare();
+    check_hooks_start();
     if (recording_path.pattern)
         recording_start();
     ledger_start();
@@ -73,7 +79,9 @@ static void after_fork_in_child(void) {
     locks_after_fork_in_child();
     generation++;
     findings_after_fork_in_child();
+    stacks_after_fork_in_child();
     ending_prepare();
+    check_hooks_start();
     dump_after_fork_in_child();
     if (recording_path.pattern)
         recording_start();
@@ -86,7 +94,7 @@ __attribute__((constructor(101))) static void on_load(void) {
     own_work_begin();
     pthread_atfork(before_fork, background_after_fork_in_parent, after_fork_in_child);
     if (options_trace_every_block())
-        quick_unwinder_prepare();
+        spare_stack_prepare();
     own_work_end();
     dump_listen_for_signal();
     start_background_if_asked();

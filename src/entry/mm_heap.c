@@ -133,7 +133,8 @@ EXPORT bool mm_heap_owns(mm_heap *heap, const void *p) {
 }
 
 #define TRACKED_CALLER                                                                             \
-    ((Caller){&(CallSite){function, false, file, line}, __builtin_return_address(0)})
+    ((Caller){&(CallSite){.function = function, .file = file, .line = line},                       \
+              __builtin_return_address(0)})
 
 EXPORT void mm_heap_destroy_at(mm_heap *heap, const char *function, const char *file, int line) {
     destroy(heap, TRACKED_CALLER);

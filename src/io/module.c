@@ -4,6 +4,7 @@
 #include <limits.h>
 #include <link.h>
 #include <string.h>
+#include <sys/auxv.h>
 #include <unistd.h>
 
 /* The loader gives the main program no name. */
@@ -92,14 +93,14 @@ Span module_code(const char *prefix) {
     return search.code;
 }
 
-static int read_unloads(struct dl_phdr_info *info, size_t info_size, void *count) {
-    (void)info_size;
-    *(size_t *)count = info->dlpi_subs;
-    return 1;
-}
-
-size_t module_unloads(void) {
-    size_t count = 0;
-    dl_iterate_phdr(read_unloads, &count);
-    return count;
+bool module_is_loader(const void *code) {
+    static Span known;
+    Module module;
+    if (!LOAD_ACQUIRE(known.end) && getauxval(AT_BASE) != 0 && module_find(code, &module) &&
+        module.bias == getauxval(AT_BASE)) {
+        STORE(known.start, module.segment.start);
+        STORE_RELEASE(known.end, module.segment.end);
+    }
+    char *end = LOAD_ACQUIRE(known.end);
+    return end && span_contains((Span){LOAD(known.start), end}, code);
 }

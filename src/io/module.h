@@ -20,5 +20,5 @@ bool module_is(const char *path, const char *prefix);
 /* The code of such a library; empty if it is not loaded. */
 Span module_code(const char *prefix);
 
-/* How many libraries have been unloaded so far. */
-size_t module_unloads(void);
+/* Takes the loader's lock, until the answer has once been yes. */
+bool module_is_loader(const void *code);

@@ -111,16 +111,15 @@ static void *allocate_own(const Request *request) {
     return p;
 }
 
-void *observed_allocate(const Request *request, const void *caller) {
+void *observed_allocate(const Request *request, Trace trace) {
     if (in_own_work())
         return allocate_own(request);
-    Trace trace = {caller, NULL};
     size_t weight = weigh(request->size);
     void *p = is_due_to_fail() ? NULL : place(*request, NULL, weight, &trace);
     return record(p, request->size, weight, &trace);
 }
 
-Fault observed_free(void *p, const void *caller) {
+Fault observed_free(void *p, Trace trace) {
     Found found = {.tier = TIER_NONE};
     if (needs_sizes()) {
         found = checked_find(p);
@@ -130,7 +129,7 @@ Fault observed_free(void *p, const void *caller) {
         annotate_freed(p);
     }
     tracker_remove(p);
-    Fault fault = checked_free(p, &(Trace){caller, NULL});
+    Fault fault = checked_free(p, &trace);
     if (fault == FAULT_NONE && tally_is_kept() && !in_own_work())
         tally_free(found.usable);
     if (!in_own_work())
@@ -172,8 +171,7 @@ static void *move(char *p, Found found, size_t size, size_t weight, Trace *trace
 }
 
 /* To the observers, a realloc is a free and an allocation. */
-void *observed_reallocate(void *p, Found found, size_t size, const void *caller) {
-    Trace trace = {caller, NULL};
+void *observed_reallocate(void *p, Found found, size_t size, Trace trace) {
     if (in_own_work()) {
         tracker_remove(p);
         return move(p, found, size, 0, &trace);

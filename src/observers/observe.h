@@ -4,6 +4,7 @@
 #pragma once
 
 #include "process/process.h"
+#include "traces/origins.h"
 
 /* Which fast paths the options need bypassed. */
 Diversion observe_diversion(void);
@@ -11,8 +12,7 @@ Diversion observe_diversion(void);
 /* Whether all that they need of most allocations is that they are counted down in `locals`. */
 bool observe_only_samples(void);
 
-/* `caller` is the return address of the call into libmm. Otherwise these are as in process.h and
- * resize.h. */
-void *observed_allocate(const Request *request, const void *caller);
-void *observed_reallocate(void *p, Found found, size_t size, const void *caller);
-Fault observed_free(void *p, const void *caller);
+/* As in process.h and resize.h. */
+void *observed_allocate(const Request *request, Trace trace);
+void *observed_reallocate(void *p, Found found, size_t size, Trace trace);
+Fault observed_free(void *p, Trace trace);

@@ -187,8 +187,9 @@ static char **find_environment(void) {
     return (char **)(argc + 1) + *argc + 1;
 }
 
-void options_load(void) {
-    char *nothing[] = {NULL};
-    char **environment = getauxval(AT_SECURE) ? NULL : find_environment();
-    options_read(environment ? environment : nothing);
+char **options_load(void) {
+    static char *nothing[] = {NULL};
+    char **environment = (getauxval(AT_SECURE) ? NULL : find_environment()) ?: nothing;
+    options_read(environment);
+    return environment;
 }

@@ -10,6 +10,7 @@ typedef enum Fill { FILL_NONE, FILL_ZERO, FILL_JUNK } Fill;
 typedef enum HugePages { HUGE_PAGES_OFF, HUGE_PAGES_ON, HUGE_PAGES_ALL } HugePages;
 typedef enum Check { CHECK_OFF, CHECK_ON, CHECK_GUARD, CHECK_SAMPLE } Check;
 typedef enum Leaks { LEAKS_OFF, LEAKS_ALL, LEAKS_LOST } Leaks;
+typedef enum Unlost { UNLOST_NONE, UNLOST_POSSIBLE, UNLOST_REACHABLE } Unlost;
 typedef enum OnError { ON_ERROR_BY_FAMILY, ON_ERROR_ABORT, ON_ERROR_REPORT } OnError;
 
 typedef struct Options {
@@ -31,6 +32,10 @@ typedef struct Options {
     size_t retain;
     size_t limit;
     size_t fail_at; /* 0 for never */
+    /* Only mm-check sets these: see checks/link.h. */
+    bool is_under_tool;
+    Unlost unlost; /* which blocks get a stack in the leak report, besides the lost */
+    size_t depth;  /* of call stacks; 0 for the default */
 } Options;
 
 extern Options options HIDDEN;
@@ -43,8 +48,8 @@ static ALWAYS_INLINE bool options_trace_every_block(void) {
     return options_check_every_block() || options.leaks;
 }
 
-/* Reads the process's environment, unless the program is set-uid or set-gid. */
-void options_load(void);
+/* Reads the process's environment, unless the program is set-uid or set-gid. Returns it. */
+char **options_load(void);
 
 /* Resets the options, and reads them from this array. Entries that hold a path are replaced. */
 void options_read(char **environment);

@@ -3,16 +3,17 @@
 
 #include "traces/origins.h"
 
-#define HEAVIEST (((uint64_t)1 << 40) - 1)
+#define HEAVIEST (((uint64_t)1 << 39) - 1)
 
 typedef struct Record {
     char *address; /* NULL for none */
     size_t size;   /* as requested */
     Origin *origin;
-    uint64_t weight : 40;     /* the bytes that it stands for in the profile */
+    uint64_t weight : 39;     /* the bytes that it stands for in the profile */
     uint64_t generation : 16; /* of the process that allocated it: each fork starts a new one */
-    uint64_t shape : 2;       /* this and the next are the checker's */
+    uint64_t shape : 2;       /* this and the rest are the checker's */
     uint64_t alignment_shift : 6;
+    uint64_t is_ignored : 1; /* the program has said that it is no leak */
 } Record;
 
 /* Open addressing, at most half full. All zeros is an empty one. */

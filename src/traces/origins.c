@@ -1,5 +1,6 @@
 #include "traces/origins.h"
 
+#include <alloca.h>
 #include <errno.h>
 #include <string.h>
 
@@ -7,6 +8,7 @@
 #include "memory/kernel.h"
 #include "options/options.h"
 #include "traces/own_work.h"
+#include "traces/spare_stack.h"
 
 #define CHUNK (256 * KIB)
 
@@ -39,6 +41,7 @@ static Origin *find(const Stack *stack, uint32_t hash) {
     Origin *origin = table ? LOAD_ACQUIRE(table[hash & (bucket_count() - 1)]) : NULL;
     for (; origin; origin = origin->next_in_bucket)
         if (origin->hash == hash && origin->depth == stack->depth &&
+            origin->function == stack->function &&
             memcmp(origin->frames, stack->frames, stack->depth * sizeof *stack->frames) == 0)
             break;
     return origin;
@@ -62,6 +65,7 @@ static Origin *add(const Stack *stack, uint32_t hash) {
                        .older = newest,
                        .hash = hash,
                        .number = newest->number + 1,
+                       .function = stack->function,
                        .depth = stack->depth};
     memcpy(origin->frames, stack->frames, stack->depth * sizeof *stack->frames);
     STORE_RELEASE(newest, origin);
@@ -80,17 +84,26 @@ Origin *origin_of(const Stack *stack) {
     return origin;
 }
 
+static void capture(void *argument) {
+    Trace *trace = argument;
+    Stack stack = {trace->function, 0,
+                   alloca((stack_depth_limit() + OWN_FRAMES) * sizeof *stack.frames)};
+    stack_capture(&stack, trace->caller);
+    trace->origin = origin_of(&stack);
+}
+
 Origin *trace_origin(Trace *trace) {
     if (trace->origin)
         return trace->origin;
     int saved_errno = errno;
-    Stack stack = {1, {(const char *)trace->caller - 1}};
-    if (!in_own_work()) {
+    if (in_own_work()) {
+        const char *frame = (const char *)trace->caller - 1;
+        trace->origin = origin_of(&(Stack){trace->function, 1, &frame});
+    } else {
         own_work_begin();
-        stack_capture(&stack, trace->caller);
+        spare_stack_run(capture, trace);
         own_work_end();
     }
-    trace->origin = origin_of(&stack);
     errno = saved_errno;
     return trace->origin;
 }

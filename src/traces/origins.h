@@ -6,7 +6,7 @@
 /* In the order of pprof's heap profiles. */
 enum { ALLOCATED_OBJECTS, ALLOCATED_BYTES, LIVE_OBJECTS, LIVE_BYTES, MEASURES };
 
-/* It is never freed, and its frames never change. */
+/* It is never freed, and its frames change only as plug_ins.h says. */
 typedef struct Origin {
     struct Origin *next_in_bucket;
     struct Origin *older;
@@ -14,7 +14,8 @@ typedef struct Origin {
     uint32_t place_in_recording;
     uint32_t recording;
     uint32_t hash;
-    uint32_t number; /* from 0, in order of appearance */
+    uint32_t number;      /* from 0, in order of appearance */
+    const char *function; /* as in Stack */
     size_t depth;
     const char *frames[];
 } Origin;
@@ -27,7 +28,9 @@ Origin *origins_newest(void);
 
 /* A call into libmm. Its stack is unwound at most once, and only if someone asks. */
 typedef struct Trace {
-    const void *caller; /* the return address */
+    const void *caller;   /* the return address */
+    const char *function; /* as in Stack */
+    size_t claimed_size;  /* what a sized delete has said, or 0 */
     Origin *origin;
 } Trace;
 

@@ -1,7 +1,9 @@
 #include "traces/plain_frames.h"
 
 #include <dlfcn.h>
+#include <link.h>
 #include <string.h>
+#include <sys/auxv.h>
 
 #include "memory/kernel.h"
 #include "traces/frame_rule.h"
@@ -9,6 +11,8 @@
 #if defined(__x86_64__) && defined(DLFO_EH_SEGMENT_TYPE)
 
 #define MEMOS 2048
+#define LASTING_BITS 14
+#define LASTING_RULES ((size_t)1 << LASTING_BITS)
 
 /* The .eh_frame_hdr section, as linkers write it. Its addresses count from its own start. */
 typedef struct Index {
@@ -31,7 +35,20 @@ typedef struct Memo {
 
 _Static_assert(sizeof(FrameRule) == sizeof(uint64_t), "a rule must fit a memo");
 
+/* A rule and its address in one word, which threads cannot tear. */
+typedef union Step {
+    uint64_t word;
+    struct {
+        uint64_t high_address : 48 - LASTING_BITS;
+        uint64_t has_caller : 1;
+        uint64_t top_is_from_frame_pointer : 1;
+        uint64_t frame_pointer_at : 8;
+        uint64_t top_offset : 20;
+    };
+} Step;
+
 static Memo *memos;
+static Step *lasting; /* for modules that are never unloaded, and so need no check */
 
 /* The last row that starts at or below this offset, or else the first. */
 static size_t find_row(const Index *index, ptrdiff_t offset, Memo *memo) {
@@ -83,30 +100,76 @@ static bool find_rule(const Index *index, const char *address, FrameRule *rule) 
     return true;
 }
 
+/* What the loader lists before itself was there when the program started. */
+static bool is_never_unloaded(const struct link_map *module) {
+    struct dl_find_object loader;
+    if (_dl_find_object((void *)getauxval(AT_BASE), &loader) != 0)
+        return *module->l_name == '\0';
+    const struct link_map *each = loader.dlfo_link_map;
+    while (each && each != module)
+        each = each->l_prev;
+    return each != NULL;
+}
+
+static Step *place_of(const char *address) {
+    return &lasting[((uintptr_t)address ^ (uintptr_t)address >> LASTING_BITS) % LASTING_RULES];
+}
+
+/* The module of the last frame that was looked up. */
+typedef struct Place {
+    struct dl_find_object module;
+    bool is_lasting;
+} Place;
+
+/* 0 if the frame is not plain. */
+static NOINLINE Step look_up(char *address, Place *place) {
+    struct dl_find_object *module = &place->module;
+    if (!span_contains((Span){module->dlfo_map_start, module->dlfo_map_end}, address)) {
+        if (_dl_find_object(address, module) != 0)
+            return (Step){0};
+        place->is_lasting = is_never_unloaded(module->dlfo_link_map);
+    }
+    FrameRule rule;
+    if (!find_rule(module->dlfo_eh_frame, address, &rule))
+        return (Step){0};
+    Step step = {.high_address = (uintptr_t)address >> LASTING_BITS,
+                 .has_caller = rule.return_address_at,
+                 .top_is_from_frame_pointer = rule.top_register == FRAME_POINTER,
+                 .frame_pointer_at = rule.frame_pointer_at,
+                 .top_offset = rule.top_offset};
+    if (step.top_offset != rule.top_offset || step.has_caller != rule.return_address_at)
+        return (Step){0};
+    if (place->is_lasting)
+        STORE(place_of(address)->word, step.word);
+    return step;
+}
+
 NOINLINE size_t plain_frames_unwind(void **frames, size_t capacity) {
-    if (!ENSURE_TABLE(memos, MEMOS))
+    if (!ENSURE_TABLE(memos, MEMOS) || !ENSURE_TABLE(lasting, LASTING_RULES))
         return 0;
     /* Asking for this makes the compiler push the caller's, just below the return address. */
     char *const *own_frame = __builtin_frame_address(0);
     char *frame_pointer = own_frame[0];
     char *address = own_frame[1];
     char *const *top = own_frame + 2;
-    struct dl_find_object module = {0};
+    Place place;
+    place.module.dlfo_map_start = place.module.dlfo_map_end = NULL;
+    place.is_lasting = false;
     size_t count = 0;
     while (address) {
         frames[count++] = address--; /* a call may be its function's last instruction */
         if (count >= capacity)
             break;
-        FrameRule rule;
-        if ((!span_contains((Span){module.dlfo_map_start, module.dlfo_map_end}, address) &&
-             _dl_find_object(address, &module) != 0) ||
-            !find_rule(module.dlfo_eh_frame, address, &rule))
+        Step step = {LOAD(place_of(address)->word)};
+        if (UNLIKELY(step.high_address != (uintptr_t)address >> LASTING_BITS))
+            step = look_up(address, &place);
+        if (UNLIKELY(step.word == 0))
             return 0;
-        const char *base = rule.top_register == FRAME_POINTER ? frame_pointer : (const char *)top;
-        top = (char *const *)(base + rule.top_offset);
-        address = rule.return_address_at ? *(top - rule.return_address_at) : NULL;
-        if (address && rule.frame_pointer_at)
-            frame_pointer = *(top - rule.frame_pointer_at);
+        const char *base = step.top_is_from_frame_pointer ? frame_pointer : (const char *)top;
+        top = (char *const *)(base + step.top_offset);
+        address = step.has_caller ? top[-1] : NULL;
+        if (address && step.frame_pointer_at)
+            frame_pointer = *(top - step.frame_pointer_at);
     }
     return count;
 }

@@ -8,13 +8,11 @@
 #include "options/options.h"
 #include "traces/exit_frame.h"
 #include "traces/plain_frames.h"
-#include "traces/quick_unwinder.h"
-
-/* Frames of libmm's own that may lie above the caller's. */
-#define OWN_FRAMES 10
+#include "traces/plug_ins.h"
 
 /* Deeper stacks say little more about an error, and every call would pay for them. */
 #define DEEPEST_WHEN_CHECKING 20
+#define DEEPEST_WHEN_PROFILING 48
 
 enum { UNWINDER_COLD, UNWINDER_LOADING, UNWINDER_READY };
 
@@ -23,12 +21,6 @@ static int unwinder_state;
 /* The unwinder allocates under a lock of its own when code has been registered with it at run time,
  * and must not be entered again then. */
 static Span unwinder_code;
-
-static bool is_in_loader(const void *address) {
-    Module module;
-    return getauxval(AT_BASE) != 0 && module_find(address, &module) &&
-           module.bias == getauxval(AT_BASE);
-}
 
 /* libgcc's, which a static link of backtrace brings in. It fills in three pointers. */
 __attribute__((weak)) const void *_Unwind_Find_FDE(void *address, void **bases);
@@ -53,49 +45,50 @@ static bool has_unwind_tables(void) {
  * in the middle of the loader's own work. */
 static bool warm_up(const void *caller) {
     int expected = UNWINDER_COLD;
-    if (!environ || is_in_loader(caller) ||
+    if (!environ || module_is_loader(caller) ||
         !__atomic_compare_exchange_n(&unwinder_state, &expected, UNWINDER_LOADING, false,
                                      __ATOMIC_RELAXED, __ATOMIC_RELAXED))
         return false;
     void *frame;
     backtrace(&frame, 1);
     unwinder_code = module_code("libgcc_s.so");
-    /* It takes the loader's lock and 256 KiB for each thread, which a few samples are not worth. */
-    if (options_trace_every_block())
-        quick_unwinder_load();
     if (options.leaks)
         exit_frame_prepare();
     STORE_RELEASE(unwinder_state, UNWINDER_READY);
     return true;
 }
 
-static ALWAYS_INLINE void unwind(Stack *stack, const void *first, bool may_be_quick) {
-    stack->depth = 1;
-    if (!has_unwind_tables() ||
-        (LOAD_ACQUIRE(unwinder_state) != UNWINDER_READY && !warm_up(first)) ||
-        span_contains(unwinder_code, first))
-        return;
+size_t stack_depth_limit(void) {
     bool is_checking = options.check || options.leaks == LEAKS_LOST;
-    size_t deepest = is_checking ? DEEPEST_WHEN_CHECKING : DEEPEST_TRACE;
-    void *frames[OWN_FRAMES + DEEPEST_TRACE];
-    size_t count = may_be_quick ? quick_unwind(frames, OWN_FRAMES + deepest, first) : 0;
-    if (count == 0)
-        count = plain_frames_unwind(frames, OWN_FRAMES + deepest);
-    if (count == 0)
-        count = (size_t)backtrace(frames, (int)(OWN_FRAMES + deepest));
+    return options.depth ? min_size(options.depth, DEEPEST_TRACE)
+           : is_checking ? DEEPEST_WHEN_CHECKING
+                         : DEEPEST_WHEN_PROFILING;
+}
+
+static ALWAYS_INLINE void unwind(Stack *stack, const void *first, const char *innermost) {
+    size_t count = 0;
+    size_t deepest = stack_depth_limit();
+    const char **frames = stack->frames;
+    if (has_unwind_tables() && (LOAD_ACQUIRE(unwinder_state) == UNWINDER_READY || warm_up(first)) &&
+        !span_contains(unwinder_code, first))
+        count = plain_frames_unwind((void **)frames, OWN_FRAMES + deepest)
+                    ?: (size_t)backtrace((void **)frames, (int)(OWN_FRAMES + deepest));
     size_t next = 0;
     while (next < count && frames[next++] != first) {
     }
-    while (next < count && stack->depth < deepest)
-        stack->frames[stack->depth++] = (const char *)frames[next++] - 1;
+    frames[0] = innermost;
+    size_t depth = 1;
+    while (next < count && depth < deepest)
+        frames[depth++] = frames[next++] - 1;
+    stack->depth = depth;
 }
 
 void stack_capture(Stack *stack, const void *caller) {
-    stack->frames[0] = (const char *)caller - 1;
-    unwind(stack, caller, true);
+    if (options_trace_every_block())
+        plug_ins_notice_call(caller);
+    unwind(stack, caller, (const char *)caller - 1);
 }
 
 void stack_capture_at_fault(Stack *stack, const void *instruction) {
-    stack->frames[0] = instruction;
-    unwind(stack, instruction, false);
+    unwind(stack, instruction, instruction);
 }

@@ -3,13 +3,19 @@
 
 #include "base/common.h"
 
-#define DEEPEST_TRACE 48
+#define DEEPEST_TRACE 500
+
+/* Frames of libmm's own that may lie above the caller's. */
+#define OWN_FRAMES 14
 
 /* Each frame is an address inside a call instruction, innermost first. */
 typedef struct Stack {
+    const char *function; /* the one of libmm's that was called, as the linker names it; or NULL */
     size_t depth;
-    const char *frames[DEEPEST_TRACE];
+    const char **frames; /* with room for stack_depth_limit() + OWN_FRAMES */
 } Stack;
+
+size_t stack_depth_limit(void);
 
 /* `caller` is the return address of the call into libmm; the stack starts there. It is the only
  * frame where unwinding would not be safe. Call this during own work, with no lock held. */

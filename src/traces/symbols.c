@@ -1,14 +1,12 @@
 #include "traces/symbols.h"
 
-#include <fcntl.h>
-#include <link.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
-#include <sys/stat.h>
-#include <unistd.h>
 
+#include "io/elf.h"
 #include "memory/kernel.h"
+#include "options/options.h"
+#include "traces/plug_ins.h"
 
 #define MOST_IMAGES 1024
 
@@ -28,53 +26,20 @@ const Symbol *symbols_find(const Symbols *symbols, const char *address) {
                              (uintptr_t)address);
 }
 
-static Span map_file(const char *path) {
-    struct stat status;
-    char *start = MAP_FAILED;
-    int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
-    if (fd >= 0 && fstat(fd, &status) == 0)
-        start = mmap(NULL, (size_t)status.st_size, PROT_READ, MAP_PRIVATE, fd, 0);
-    if (fd >= 0)
-        close(fd);
-    return start == MAP_FAILED ? (Span){NULL, NULL} : (Span){start, start + status.st_size};
-}
+/* The symbols of one image. */
+typedef struct Range {
+    Symbol *first;
+    const Symbol *end;
+} Range;
 
-/* NULL unless all of it is inside the file, which may have been replaced by anything. */
-static const void *file_part(Span file, size_t offset, size_t size) {
-    return offset <= span_size(file) && size <= span_size(file) - offset ? file.start + offset
-                                                                         : NULL;
-}
-
-static void name_from_table(const Image *image, const ElfW(Shdr) * table,
-                            const ElfW(Shdr) * strings, Symbol *first, const Symbol *end) {
-    const ElfW(Sym) *entries = file_part(image->file, table->sh_offset, table->sh_size);
-    const char *names = file_part(image->file, strings->sh_offset, strings->sh_size);
-    if (!entries || !names || strings->sh_size == 0 || names[strings->sh_size - 1] != '\0')
-        return;
-    for (size_t i = 0; i < table->sh_size / sizeof *entries; i++) {
-        const ElfW(Sym) *entry = &entries[i];
-        if (ELF64_ST_TYPE(entry->st_info) != STT_FUNC || entry->st_name >= strings->sh_size)
-            continue;
-        const char *name = names + entry->st_name;
-        uintptr_t start = image->module.bias + entry->st_value;
-        /* Of several names for one function, the shortest is usually the public one. */
-        for (Symbol *symbol = first_at_or_above(first, end, start);
-             symbol < end && (uintptr_t)symbol->address - start < entry->st_size; symbol++)
-            if (!symbol->function || strlen(name) < strlen(symbol->function))
-                symbol->function = name;
-    }
-}
-
-static void name_functions(const Image *image, Symbol *first, const Symbol *end) {
-    const ElfW(Ehdr) *header = file_part(image->file, 0, sizeof *header);
-    if (!header || memcmp(header->e_ident, ELFMAG, SELFMAG) != 0)
-        return;
-    const ElfW(Shdr) *sections =
-        file_part(image->file, header->e_shoff, header->e_shnum * sizeof *sections);
-    for (size_t i = 0; sections && i < header->e_shnum; i++)
-        if ((sections[i].sh_type == SHT_SYMTAB || sections[i].sh_type == SHT_DYNSYM) &&
-            sections[i].sh_link < header->e_shnum)
-            name_from_table(image, &sections[i], &sections[sections[i].sh_link], first, end);
+/* Of several names for one function, the shortest is usually the public one. */
+static void name_frames(ElfFunction function, void *context) {
+    const Range *range = context;
+    uintptr_t start = range->first->image->module.bias + function.address;
+    for (Symbol *symbol = first_at_or_above(range->first, range->end, start);
+         symbol < range->end && (uintptr_t)symbol->address - start < function.size; symbol++)
+        if (!symbol->function || strlen(function.name) < strlen(symbol->function))
+            symbol->function = function.name;
 }
 
 static int by_address(const void *a, const void *b) {
@@ -102,7 +67,11 @@ static void collect_frames(Symbols *symbols, const Origin *const *origins, size_
 }
 
 bool symbols_resolve(Symbols *symbols, const Origin *const *origins, size_t count) {
-    size_t size = MOST_IMAGES * sizeof(Image) + count * DEEPEST_TRACE * sizeof(Symbol);
+    plug_ins_catch_up();
+    /* One more, which symbols_find gives for a frame that has changed since. */
+    size_t size = MOST_IMAGES * sizeof(Image) + sizeof(Symbol);
+    for (size_t i = 0; i < count; i++)
+        size += origins[i] ? origins[i]->depth * sizeof(Symbol) : 0;
     Image *images = kernel_map(size);
     if (!images)
         return false;
@@ -112,21 +81,23 @@ bool symbols_resolve(Symbols *symbols, const Origin *const *origins, size_t coun
     const Symbol *end = symbols->symbols + symbols->count;
     for (Symbol *symbol = symbols->symbols; symbol < end && symbols->image_count < MOST_IMAGES;) {
         Image *image = &images[symbols->image_count];
-        if (!module_find(symbol->address, &image->module)) {
+        if (!plug_ins_find_module(symbol->address, &image->module)) {
             symbol++;
             continue;
         }
         symbols->image_count++;
-        image->file = map_file(image->module.path);
+        image->file = elf_map(image->module.path);
         Symbol *first = symbol;
         for (; symbol < end && span_contains(image->module.segment, symbol->address); symbol++)
             symbol->image = image;
-        name_functions(image, first, symbol);
+        elf_visit_functions(image->file, name_frames, &(Range){first, symbol});
     }
     return true;
 }
 
 void symbols_print(Writer *writer, const Symbols *symbols, const Origin *origin) {
+    if (options.is_under_tool && origin->function)
+        writer_print(writer, "    by %s\n", origin->function);
     for (size_t i = 0; i < origin->depth; i++) {
         const Symbol *symbol = symbols_find(symbols, origin->frames[i]);
         writer_print(writer, "    #%-2zu %.1500s ", i, symbol->function ? symbol->function : "?");
@@ -140,7 +111,6 @@ void symbols_print(Writer *writer, const Symbols *symbols, const Origin *origin)
 
 void symbols_free(const Symbols *symbols) {
     for (size_t i = 0; i < symbols->image_count; i++)
-        if (symbols->images[i].file.start)
-            munmap(symbols->images[i].file.start, span_size(symbols->images[i].file));
+        elf_unmap(symbols->images[i].file);
     kernel_unmap(symbols->images, symbols->mapped_size);
 }

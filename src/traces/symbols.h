@@ -13,7 +13,7 @@ typedef struct Image {
 
 typedef struct Symbol {
     const char *address;
-    const Image *image;   /* NULL for generated code, or a library that has been closed */
+    const Image *image;   /* NULL for generated code */
     const char *function; /* NULL if the file does not say */
 } Symbol;
 

@@ -12,11 +12,12 @@ from typing import Callable, Optional
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "scripts"))
 
-from mmtools import allocators, chart, cli, results, rounds  # noqa: E402
-from mmtools.allocators import Allocator  # noqa: E402
-from mmtools.job import Job  # noqa: E402
-from mmtools.results import Workload, ratio_of  # noqa: E402
-from mmtools.table import LEGEND, format_ratio, format_rows  # noqa: E402
+from mmtools import cli  # noqa: E402
+from mmtools.bench import allocators, chart, results, rounds  # noqa: E402
+from mmtools.bench.allocators import Allocator  # noqa: E402
+from mmtools.bench.job import Job  # noqa: E402
+from mmtools.bench.results import Workload, ratio_of  # noqa: E402
+from mmtools.bench.table import LEGEND, format_ratio, format_rows  # noqa: E402
 
 import tables  # noqa: E402
 import whole_tools  # noqa: E402

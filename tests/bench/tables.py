@@ -4,9 +4,9 @@ import statistics
 from pathlib import Path
 from typing import Callable
 
-from mmtools import chart
-from mmtools.results import Ratio, Workload, ratio_of
-from mmtools.table import format_ratio, format_rows
+from mmtools.bench import chart
+from mmtools.bench.results import Ratio, Workload, ratio_of
+from mmtools.bench.table import format_ratio, format_rows
 
 from workloads import SIZES, SWEPT, call_name
 

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from mmtools import location
 from mmtools.cli import ToolError
-from mmtools.job import Job
-from mmtools.table import format_rows
+from mmtools.bench.job import Job
+from mmtools.bench.table import format_rows
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
 MEMCHECK = ["valgrind", "-q", "--trace-children=yes", "--leak-check=full"]

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from mmtools.job import Command, Job
+from mmtools.bench.job import Command, Job
 
 PROGRAMS = Path(__file__).resolve().parent / "programs"
 PATTERNS = """small-1 small-2 inherit producer-consumer many-producers shared-table medium large

@@ -6,10 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from harness import LIBRARY, ROOT, preloaded, run
+from harness import FOUND, LIBRARY, MM_CHECK, preloaded, run
 
-MM_CHECK = ROOT / "scripts/mm-check"
-FOUND = 23
 PATIENCE = 60
 OVERRUN = "overrun: write at offset 48 of a block of 48 bytes"
 MODES = ("on", "guard")
@@ -184,19 +182,10 @@ def test_a_finding_at_exit_does_not_wait_for_a_reading_thread(blocks):
     assert OVERRUN in result.stderr and result.stdout == "buffered\n"
 
 
-@pytest.mark.parametrize("has_libunwind", [True, False])
-def test_stacks_are_whole_in_a_plug_in_that_takes_the_place_of_another(
-    build, tmp_path, has_libunwind
-):
-    if not has_libunwind:
-        (tmp_path / "libunwind.so.8").write_text("not a library")
+def test_stacks_are_whole_in_a_plug_in_that_takes_the_place_of_another(build):
     plug_ins = [build("reloads.c", f"-DFRAME={size}", "-shared", "-fPIC") for size in (400, 2400)]
-    report = alone(build("reloads.c"), *plug_ins, MM_LEAKS="lost", LD_LIBRARY_PATH=tmp_path)
+    report = alone(build("reloads.c"), *plug_ins, MM_LEAKS="lost")
     assert "2800 bytes in 2 blocks" in report
     assert report.count("__libc_start_main") == report.count("allocated at")
-
-
-def test_stacks_are_whole_without_libunwind(roots, tmp_path):
-    (tmp_path / "libunwind.so.8").write_text("not a library")
-    report = alone(roots, "in_global", "lose", MM_LEAKS="lost", LD_LIBRARY_PATH=tmp_path)
-    assert re.search(r"1234 bytes in 1 block, lost.*allocate_into.*__libc_start_main", report, re.S)
+    for size, plug_in in zip((400, 2400), plug_ins):
+        assert re.search(rf"  {size} bytes in 1 block.*\n +#0 +\w+ \({plug_in}\+", report), report

@@ -98,7 +98,7 @@ def test_programs_that_ignore_the_preload_are_refused(build):
 @pytest.mark.parametrize("program", ["./app", "/way to go/app"])
 def test_the_loaders_trace_is_read_when_threads_share_a_line(monkeypatch, first, program):
     monkeypatch.syspath_prepend(ROOT / "scripts")
-    from mmtools.verify import malloc_library
+    from mmtools.bench.verify import malloc_library
 
     record = f"  7:\tbinding file {program} [0] to /lib/libmm.so [0]: normal symbol `%s'"
     Path("trace").write_text(record % first + record % "malloc" + " [GLIBC_2.2.5]\n" * 2)
@@ -158,8 +158,8 @@ def test_rounds_go_on_while_they_are_needed_and_affordable(
     monkeypatch, in_turns, asked, seconds, scatter, expected
 ):
     monkeypatch.syspath_prepend(ROOT / "scripts")
-    from mmtools.results import Sample, Workload
-    from mmtools.rounds import round_numbers
+    from mmtools.bench.results import Sample, Workload
+    from mmtools.bench.rounds import round_numbers
 
     workload = Workload("job", [], {"steady": [], "noisy": []}, in_turns)
     for number in round_numbers(workload, asked):
@@ -222,7 +222,7 @@ def test_a_static_program_in_a_pipeline_is_pointed_out(build):
 def test_the_tool_knows_every_setting_of_the_library():
     pattern = r"MM_[A-Z_]+[A-Z]"
     in_library = re.findall(rf'{{"({pattern})"', (ROOT / "src/options/options.c").read_text())
-    names = (ROOT / "scripts/mmtools/settings.py").read_text().partition(".split()")[0]
+    names = (ROOT / "scripts/mmtools/variables.py").read_text().partition(".split()")[0]
     assert sorted(re.findall(pattern, names)) == sorted(in_library)
 
 

@@ -9,10 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from harness import MM_RUN, PROGRAMS, ROOT, assert_one_line_error, run
+from harness import FOUND, MM_CHECK, MM_RUN, PROGRAMS, ROOT
+from harness import assert_one_line_error, check, run, summary
 
-MM_CHECK = ROOT / "scripts/mm-check"
-FOUND = 23
 CLEAN = "mm-check: no errors and no leaks"
 INCOMPLETE = "mm-check: the check is incomplete; nothing was found in the rest"
 ONE_LEAK = "mm-check: found 1 leak of 100 bytes in 1 block"
@@ -32,16 +31,6 @@ def static(build):
 @pytest.fixture
 def bugs(build):
     return build("bugs.c")
-
-
-def check(*arguments, status=FOUND, **details):
-    result = run(MM_CHECK, *arguments, status=status, timeout=120, **details)
-    assert "Traceback" not in result.stderr
-    return result
-
-
-def summary(result):
-    return result.stderr.splitlines()[-1]
 
 
 def test_a_clean_command_keeps_its_status_and_its_streams():
@@ -271,11 +260,14 @@ def test_suppressions_as_people_save_them(steps, way):
         ("leak:a\nlose\n", ["line 2", "leak:PATTERN", "'lose'"]),
         ("leak:\n", ["line 1"]),
         ("leek:lose\n", ["line 1", "leek"]),
-        ("{\n  name\n  Memcheck:Leak\n}\n", ["line 1", "Valgrind"]),
+        ("{\n  name\n  Memcheck:Leak\n}\n", ["line 1", "fun:"]),
+        ("\n{\n  name\n  Memcheck:Leak\n  fun:a\n", ["line 2", "no }"]),
+        ("{\n  name\n  Memcheck:Leek\n  fun:a\n}\n", ["line 1", "Leek"]),
+        ("{\n  name\n  Memcheck:Leak\n  func:a\n}\n", ["line 1", "func:a"]),
         (b"\x7fELF\0\0\xff\x1b", ["line 1"]),
-        ("#" * (2**20 + 1), ["1 MiB"]),
+        ("#" * (2**24 + 1), ["16 MiB"]),
     ],
-    ids=["bare", "empty", "misspelt", "valgrind", "binary", "huge"],
+    ids=["bare", "empty", "misspelt", "no-frame", "open", "kind", "frame", "binary", "huge"],
 )
 def test_a_bad_suppression_file_stops_before_the_command_runs(content, parts):
     result = check_suppressing(content, "touch", "ran", status=1)
@@ -452,6 +444,6 @@ def test_a_shell_started_after_clearenv_is_checked(build):
     assert "overrun: write at offset 10" in result.stderr
 
 
-@pytest.mark.parametrize("script", ["env MM_CHECK=off true", "sleep 1 >/dev/null 2>&1 &"])
+@pytest.mark.parametrize("script", ["env MM_CHECK=off true", "sleep 2 >/dev/null 2>&1 &"])
 def test_a_child_that_escapes_makes_no_clean_run(script):
-    assert "incomplete" in run(ROOT / "scripts/mm-check", "sh", "-c", script).stderr
+    assert "incomplete" in run(MM_CHECK, "--wait=0.1", "sh", "-c", script).stderr

@@ -1,0 +1,25 @@
+/* mm-check's variables, and which processes they choose. */
+#pragma once
+
+#include "options/options.h"
+
+/* Each list has a pattern on each line. */
+#define ONLY "LIBMM_CHECK_ONLY="
+#define SKIP "LIBMM_CHECK_SKIP="
+#define PRUNE "LIBMM_CHECK_PRUNE=" /* programs that are left alone with all that they start */
+#define DEPTH "LIBMM_CHECK_DEPTH="
+#define UNLOST "LIBMM_CHECK_UNLOST="
+#define FOLDER "LIBMM_CHECK_FOLDER="
+#define IS_COMMAND                                                                                 \
+    "LIBMM_CHECK_IS_COMMAND=" /* emptied by the first program, which is never pruned */
+
+/* The whole entry, or NULL. The name ends with its "=". */
+char *settings_find(char *const *environment, const char *name);
+
+void settings_configure(char **environment, Options *settings);
+
+/* Whether the programs that this process starts are to run without libmm. */
+bool settings_leave_children_alone(void);
+
+/* Where the logs are. */
+const char *settings_folder(void);

@@ -1,0 +1,95 @@
+/* Tells libmm of every thread from its start, and of the moment when its result is given up. */
+#include <errno.h>
+#include <pthread.h>
+#include <stdlib.h>
+#include <threads.h>
+
+#include "checks/link.h"
+#include "preload/check/next.h"
+
+DEFINE_NEXT(pthread_create)
+DEFINE_NEXT(pthread_detach)
+DEFINE_NEXT(pthread_join)
+DEFINE_NEXT(pthread_tryjoin_np)
+DEFINE_NEXT(pthread_timedjoin_np)
+DEFINE_NEXT(pthread_clockjoin_np)
+DEFINE_NEXT(thrd_create)
+DEFINE_NEXT(thrd_detach)
+DEFINE_NEXT(thrd_join)
+
+typedef struct Start {
+    void *(*posix)(void *);
+    int (*iso)(void *);
+    void *argument;
+} Start;
+
+/* As glibc's descriptor would, this keeps the argument reachable while the thread runs. */
+static THREAD_LOCAL volatile Start own_start;
+
+static Start *new_start(Start start) {
+    Start *copy = mm_check_link.at_thread_start ? malloc(sizeof *copy) : NULL;
+    if (copy)
+        *copy = start;
+    return copy;
+}
+
+static void begin(Start *start) {
+    mm_check_link.at_thread_start();
+    own_start = *start;
+    free(start);
+}
+
+static void *run_posix(void *start) {
+    begin(start);
+    return own_start.posix(own_start.argument);
+}
+
+static int run_iso(void *start) {
+    begin(start);
+    return own_start.iso(own_start.argument);
+}
+
+EXPORT int pthread_create(pthread_t *thread, const pthread_attr_t *attributes,
+                          void *(*routine)(void *), void *argument) {
+    Start *start = new_start((Start){.posix = routine, .argument = argument});
+    int error =
+        next_pthread_create()(thread, attributes, start ? run_posix : routine, start ?: argument);
+    if (error != 0)
+        free(start);
+    return error;
+}
+
+EXPORT int thrd_create(thrd_t *thread, thrd_start_t routine, void *argument) {
+    Start *start = new_start((Start){.iso = routine, .argument = argument});
+    int result = next_thrd_create()(thread, start ? run_iso : routine, start ?: argument);
+    if (result != thrd_success)
+        free(start);
+    return result;
+}
+
+/* This comes before the call, after which the thread's memory may be gone. */
+static void set_released(pthread_t thread, bool is_released) {
+    if (mm_check_link.set_thread_released)
+        mm_check_link.set_thread_released(thread, is_released);
+}
+
+#define DEFINE_RELEASE(name, parameters, arguments)                                                \
+    EXPORT int name parameters {                                                                   \
+        set_released(thread, true);                                                                \
+        int error = next_##name() arguments;                                                       \
+        if (error == EBUSY || error == ETIMEDOUT)                                                  \
+            set_released(thread, false);                                                           \
+        return error;                                                                              \
+    }
+
+DEFINE_RELEASE(pthread_detach, (pthread_t thread), (thread))
+DEFINE_RELEASE(pthread_join, (pthread_t thread, void **result), (thread, result))
+DEFINE_RELEASE(pthread_tryjoin_np, (pthread_t thread, void **result), (thread, result))
+DEFINE_RELEASE(pthread_timedjoin_np,
+               (pthread_t thread, void **result, const struct timespec *until),
+               (thread, result, until))
+DEFINE_RELEASE(pthread_clockjoin_np,
+               (pthread_t thread, void **result, clockid_t clock, const struct timespec *until),
+               (thread, result, clock, until))
+DEFINE_RELEASE(thrd_detach, (thrd_t thread), (thread))
+DEFINE_RELEASE(thrd_join, (thrd_t thread, int *result), (thread, result))

@@ -1,0 +1,183 @@
+"""Benchmark results, their statistics, and their file format (see docs/formats.md)."""
+
+import itertools
+import json
+import math
+import os
+import platform
+import re
+import statistics
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from .. import location
+from ..cli import ToolError, printable, require_module, write_whole
+
+FORMAT = "libmm-bench"
+VERSION = 1
+METRICS = ("wall", "cpu", "rss", "faults")
+
+
+@dataclass(frozen=True)
+class Sample:
+    wall: float  # seconds
+    cpu: float
+    rss: int  # bytes, at the peak
+    faults: int
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """A geometric mean over the rounds, and its 95% confidence interval."""
+
+    value: float
+    low: float
+    high: float
+
+    @property
+    def is_noise(self) -> bool:
+        return self.low <= 1 <= self.high
+
+
+def ratio_of(per_round: list[float], left_out: int = 0) -> Ratio:
+    """Without so many rounds at each extreme; the interval is then Tukey and McLaughlin's."""
+    logs = sorted(math.log(ratio) for ratio in per_round)
+    end = len(logs) - left_out
+    kept = logs[left_out:end]
+    mean = statistics.fmean(kept)
+    winsorised = kept[:1] * left_out + kept + kept[-1:] * left_out
+    error = statistics.stdev(winsorised) * math.sqrt(len(logs)) / len(kept)
+    quantile = float(require_module("scipy.special").stdtrit(len(kept) - 1, 0.975))
+    margin = min(quantile * error, 50)
+    return Ratio(math.exp(mean), math.exp(mean - margin), math.exp(mean + margin))
+
+
+@dataclass
+class Workload:
+    name: str
+    command: list[str]
+    samples: dict[str, list[Sample]]  # for each allocator, one for each round
+    in_turns: bool = False
+
+    def values(self, allocator: str, metric: str) -> list[float]:
+        return [getattr(sample, metric) or 1e-6 for sample in self.samples[allocator]]
+
+    def typical(self, allocator: str, metric: str) -> float:
+        return statistics.geometric_mean(self.values(allocator, metric))
+
+    def paired(self, allocator: str, baseline: str, metric: str) -> list[float]:
+        """Ratios within each round, which cancels the machine's drift."""
+        pairs = zip(self.values(allocator, metric), self.values(baseline, metric))
+        return [own / other for own, other in pairs]
+
+    def ratio(self, allocator: str, baseline: str, metric: str) -> Ratio:
+        """When the whole machine stalls, the copy whose turn it is pays for all of it."""
+        ratios = self.paired(allocator, baseline, metric)
+        return ratio_of(ratios, len(ratios) // 10 if self.in_turns else 0)
+
+    def widest_margin(self) -> float:
+        """Half the widest interval in time, of two allocators that are not plainly far apart."""
+        pairs = itertools.combinations(self.samples, 2)
+        ratios = (self.ratio(one, other, "wall") for one, other in pairs)
+        close = (ratio for ratio in ratios if ratio.low < 1.05 and ratio.high > 1 / 1.05)
+        return max((ratio.high / ratio.value - 1 for ratio in close), default=0)
+
+    def fastest(self, among: list[str]) -> str:
+        return min(among, key=lambda allocator: self.typical(allocator, "wall"))
+
+
+def describe_machine() -> dict[str, Any]:
+    def find(path: str, pattern: str) -> str:
+        found = re.search(pattern, Path(path).read_text()) if Path(path).exists() else None
+        return found[1] if found else "unknown"
+
+    return {
+        "cpu": find("/proc/cpuinfo", r"model name\s*: (.*)"),
+        "cores": len(os.sched_getaffinity(0)),
+        "kernel": platform.release(),
+        "libc": " ".join(platform.libc_ver()),
+        "huge_pages": find("/sys/kernel/mm/transparent_hugepage/enabled", r"\[(.*)\]"),
+        "libmm": location.version(),
+    }
+
+
+def save(path: Path, workloads: list[Workload], baseline: str) -> None:
+    def ratios(workload: Workload) -> dict[str, Any]:
+        others = workload.samples if baseline in workload.samples else {}
+        return {
+            name: {metric: asdict(workload.ratio(name, baseline, metric)) for metric in METRICS}
+            for name in others
+            if name != baseline
+        }
+
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "machine": describe_machine(),
+        "baseline": baseline,
+        "workloads": [asdict(workload) | {"ratios": ratios(workload)} for workload in workloads],
+    }
+    write_whole(path, json.dumps(document, indent=1).encode() + b"\n")
+
+
+class Damaged(Exception):
+    """Names a field, and what is wrong with it."""
+
+
+KINDS: dict[Any, str] = {dict: "an object", list: "a list", str: "text", (int, float): "a number"}
+
+
+def field_of(parent: Any, where: str, key: str, kind: Any) -> Any:
+    if not isinstance(parent, dict):
+        raise Damaged(f"{where} should be an object")
+    name = f"{where}.{key}".lstrip(".")
+    if key not in parent:
+        raise Damaged(f"{name} is missing")
+    if not isinstance(parent[key], kind) or isinstance(parent[key], bool):
+        raise Damaged(f"{name} should be {KINDS[kind]}, not {json.dumps(parent[key])[:40]}")
+    return parent[key]
+
+
+def read_sample(entry: Any, where: str) -> Sample:
+    values = [field_of(entry, where, metric, (int, float)) for metric in METRICS]
+    for metric, value in zip(METRICS, values):
+        if not 0 <= value < 1e30:
+            raise Damaged(f"{where}.{metric} is out of range: {str(value)[:40]}")
+    return Sample(*values)
+
+
+def read_workload(entry: Any, where: str) -> Workload:
+    name, command = field_of(entry, where, "name", str), field_of(entry, where, "command", list)
+    samples: dict[str, list[Sample]] = {}
+    for allocator in field_of(entry, where, "samples", dict):
+        runs = field_of(entry["samples"], f"{where}.samples", allocator, list)
+        place = f"{where}.samples.{allocator}"
+        samples[allocator] = [read_sample(run, f"{place}[{i}]") for i, run in enumerate(runs)]
+        expected = len(next(iter(samples.values())))
+        if len(runs) != max(expected, 2):
+            wanted = "2 or more" if expected < 2 else f"{expected} like the first"
+            raise Damaged(f"{place} should have {wanted} rounds, not {len(runs)}")
+    if not samples:
+        raise Damaged(f"{where}.samples names no allocator")
+    return Workload(name, [str(word) for word in command], samples, entry.get("in_turns") is True)
+
+
+def load(path: Path) -> list[Workload]:
+    try:
+        document = json.loads(path.read_bytes())
+    except json.JSONDecodeError as error:
+        place = f"line {error.lineno}, column {error.colno}"
+        raise ToolError(f"{path} is cut short, or is not JSON: see {place}") from None
+    except (ValueError, RecursionError):
+        raise ToolError(f"{path} is not JSON") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ToolError(f"{path} does not hold results of mm-bench: its format is not {FORMAT!r}")
+    try:
+        found = field_of(document, "", "version", (int, float))
+        if found != VERSION:
+            raise ToolError(f"{path} has format version {found}; this mm-bench reads {VERSION}")
+        entries = field_of(document, "", "workloads", list)
+        return [read_workload(entry, f"workloads[{i}]") for i, entry in enumerate(entries)]
+    except Damaged as damage:
+        raise ToolError(printable(f"{path} is damaged: {damage}")) from None

@@ -1,0 +1,91 @@
+"""Names the findings' frames, and decides which of them stand."""
+
+import functools
+import re
+from pathlib import Path
+
+from .. import symbols
+from ..cli import ToolError
+from . import lsan_options, suppressions
+from .log import Finding, Log
+from .names import Namer
+from .request import FOUND, LEAK_KINDS, TOOL, Request
+from .suppressions import Suppressions
+
+OPERATOR = re.compile(r"_Z(n[wa]m|d[la]Pv)")
+
+
+@functools.cache
+def has_own_operators(module: str) -> bool:
+    return any(OPERATOR.match(n) for each in symbols.functions_of(module)[1] for n in each.names)
+
+
+def is_real_mismatch(finding: Finding) -> bool:
+    """A library may keep its own new and delete to itself. To libmm they are malloc and free."""
+    for stack in finding.stacks.values():
+        for call in stack.calls[:1] if not OPERATOR.match(stack.entry) else []:
+            is_operator = any(frame.function.startswith("operator ") for frame in call)
+            if is_operator or has_own_operators(call[0].module):
+                return False
+    return True
+
+
+def name_frames(findings: list[Finding]) -> None:
+    stacks = [stack for finding in findings for stack in finding.stacks.values()]
+    known = symbols.look_up(place for stack in stacks for place in stack.places)
+    for stack in stacks:
+        stack.calls = [known[place] for place in stack.places]
+
+
+@functools.cache
+def in_force(files: tuple[Path, ...], built_in: str) -> Suppressions:
+    own = suppressions.parse(built_in, "__lsan_default_suppressions")
+    return suppressions.joined([*map(suppressions.load, files), own])
+
+
+def rules_of(log: Log, request: Request) -> tuple[Suppressions, bool]:
+    """Also whether the process wants leaks found. What is wrong with its own rules is said once."""
+    files = tuple(request.suppression_files)
+    try:
+        options = lsan_options.parse(log.lsan_options, log.executable)
+        own_files = (options.suppressions,) if options.suppressions else ()
+        built_in = "\n".join(dict.fromkeys(log.suppressions))
+        return in_force(files + own_files, built_in), options.detects_leaks
+    except (ToolError, OSError) as error:
+        log.messages.append(f"{TOOL}: {log.name}'s own suppressions are ignored: {error}")
+        return in_force(files, ""), True
+
+
+def judge(logs: list[Log], request: Request) -> None:
+    """Takes out what is no finding after all, and marks what is suppressed."""
+    name_frames([finding for log in logs for finding in log.findings])
+    shows_mismatches = not request.valgrind or request.valgrind.shows_mismatches
+    rules = {}
+    for log in (log for log in logs if log.findings):
+        rules[log.pid], wants_leaks = rules_of(log, request)
+        log.findings = [
+            each
+            for each in log.findings
+            if (wants_leaks or each.kind not in LEAK_KINDS)
+            and (not each.is_mismatch or (shows_mismatches and is_real_mismatch(each)))
+        ]
+    ruled = [(each, rules[log.pid]) for log in logs for each in log.findings if rules[log.pid]]
+    namer = Namer(stack for finding, _ in ruled for stack in finding.stacks.values())
+    # A leak comes before those that were lost with it.
+    for finding, its in ruled:
+        follows = finding.leader is not None and finding.leader.is_suppressed
+        finding.is_suppressed = follows or its.cover(finding, namer)
+
+
+def fails(finding: Finding, request: Request) -> bool:
+    return not finding.is_suppressed and finding.kind in ("error", *request.failing_kinds)
+
+
+def status_for(log: Log) -> int:
+    """An exitcode of 0 lets leaks pass, but not errors."""
+    if any(each.kind == "error" and not each.is_suppressed for each in log.findings):
+        return lsan_options.inherited().status or FOUND
+    try:
+        return lsan_options.parse(log.lsan_options).status
+    except ToolError:
+        return FOUND

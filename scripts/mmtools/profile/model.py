@@ -1,0 +1,145 @@
+"""A recording with names: whose memory it is, once the allocating helpers are seen through."""
+
+import os
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Hashable, Iterable, TypeVar
+
+from .. import symbols
+from ..cli import format_size
+from ..symbols import Frame
+from .recording import Figures, Recording
+
+Stack = tuple[Frame, ...]
+Key = TypeVar("Key", bound=Hashable)
+
+WRAPPER = re.compile(r"(\w*?)((m|c|re)alloc(?!at)|memalign|strn?dup|memdup)\w*", re.IGNORECASE)
+NO_STACK = Frame("(stacks that were not recorded)", "", 0, "", 0)
+DEEPEST_RECORDED = 48
+MIB = 1 << 20
+
+
+@dataclass
+class Profile:
+    recording: Recording
+    stacks: dict[Stack, Figures]  # innermost first, from the site on
+    sites: dict[Stack, Figures]  # a frame, and those that it was inlined into
+    is_cut: bool  # much of the peak has stacks too deep to reach main
+
+
+def added(pairs: Iterable[tuple[Key, Figures]]) -> dict[Key, Figures]:
+    groups = defaultdict(list)
+    for key, figures in pairs:
+        groups[key].append(figures)
+    return {key: Figures(*map(sum, zip(*group))) for key, group in groups.items()}
+
+
+def find_wrappers(stacks: Iterable[Stack]) -> set[str]:
+    """By its name alone, a function may also be one that allocates for itself."""
+    callers = defaultdict(set)
+    certain = set()
+    for stack in stacks:
+        for frame, caller in zip(stack[:8], stack[1:]):
+            if found := WRAPPER.fullmatch(frame.function.partition("(")[0].rpartition(":")[2]):
+                callers[frame.function].add(caller.function or caller.offset)
+                if len(found[1]) <= 4 or not frame.file:
+                    certain.add(frame.function)
+    return certain | {name for name, its in callers.items() if len(its) > 1}
+
+
+def without_wrappers(stack: Stack, wrappers: set[str]) -> Stack:
+    """What a wrapper calls goes with it, named or not."""
+    start = 0
+    for index, frame in enumerate(stack[:-1]):
+        if frame.function in wrappers:
+            start = index + 1
+        elif frame.function and not symbols.is_library_code(frame):
+            break
+    return tuple(symbols.from_the_program(list(stack[start:]))) or (NO_STACK,)
+
+
+def without_start_up(stack: Stack) -> Stack:
+    """In a stripped program, _start would pass for the program's own code."""
+    ends = (i for i, frame in enumerate(stack) if i and frame.function.startswith("__libc_start_"))
+    return stack[:next(ends, None)]
+
+
+def named_part(stack: Stack) -> Stack:
+    """Code without a symbol counts towards its caller, unless that would blame the C library."""
+    named = tuple(frame for frame in stack if frame.function)
+    return stack if all(map(symbols.is_library_code, named)) else named
+
+
+def site_of(stack: Stack) -> Stack:
+    if not stack[0].function:
+        return stack[:1]
+    length = next((i for i, frame in enumerate(stack) if not frame.is_inlined), len(stack) - 1) + 1
+    return tuple(frame._replace(offset=0, is_inlined=False) for frame in stack[:length])
+
+
+def name_of(frame: Frame) -> str:
+    return frame.function or f"{os.path.basename(frame.module)}+{frame.offset:#x}"
+
+
+def shortened(name: str) -> str:
+    """Without template arguments, parameters and the return type."""
+    short, count = name.replace("(anonymous namespace)::", ""), 1
+    while count and "operator" not in name:
+        short, count = re.subn(r"<[^<>]*>", "", short)
+    if name.startswith("(") or "operator" in name:
+        return name[:80]
+    return short.partition("(")[0].rpartition(" ")[2][:80] or name[:80]
+
+
+def describe(site: Stack) -> tuple[str, str, list[str]]:
+    """Its name, its place, and a line for each frame that it is a part of."""
+    first, *rest = site
+    context = [f"inlined in {shortened(each.function)} {each.location}" for each in rest]
+    place = first.location if first.file else os.path.basename(first.module)
+    return shortened(name_of(first)), place, context
+
+
+def as_called(frame: Frame, recording: Recording) -> Frame:
+    """The program's file may have another name than the one that it was started by."""
+    is_program = frame.module and ".so" not in frame.module
+    return frame._replace(module=recording.name) if is_program else frame
+
+
+def name_all(recordings: list[Recording]) -> list[Profile]:
+    known = symbols.look_up(p for each in recordings for places, _ in each.sites for p in places)
+    profiles = []
+    for recording in recordings:
+        raw = added(
+            (tuple(as_called(f, recording) for place in places for f in known[place]), figures)
+            for places, figures in recording.sites
+        )
+        raw = added((without_start_up(stack), figures) for stack, figures in raw.items())
+        wrappers = find_wrappers(raw)
+        stacks = added((named_part(without_wrappers(s, wrappers)), f) for s, f in raw.items())
+        sites = added((site_of(stack), figures) for stack, figures in stacks.items())
+        cut = sum(f.peak for places, f in recording.sites if len(places) >= DEEPEST_RECORDED)
+        profiles.append(Profile(recording, stacks, sites, cut > recording.peak.size / 4))
+    return profiles
+
+
+def caveats(profile: Profile) -> list[str]:
+    recording = profile.recording
+    peak, rss = recording.peak.size, recording.most_rss
+    notes = []
+    if rss > 4 * peak + 24 * MIB:
+        notes.append(
+            f"{recording.name} hardly used malloc: {format_size(peak)} of an RSS of"
+            f" {format_size(rss)}. The rest is files, memory from its parent, or memory that it"
+            " maps itself, as Go, Java, browsers and other programs with their own allocator do."
+        )
+    elif recording.name.startswith("python") and rss > 1.5 * peak + 16 * MIB:
+        notes.append("CPython has its own allocator for small objects; set PYTHONMALLOC=malloc.")
+    nameless = added((s[0].module, f) for s, f in profile.sites.items() if not s[0].file)
+    for module, figures in nameless.items():
+        if module and figures.peak > peak / 2:
+            advice = "for lines and all functions, build it with -g or install its symbols"
+            notes.append(f"{os.path.basename(module)} has no debug information: {advice}.")
+    if recording.is_full:
+        notes.append("The recording could not grow, so some call stacks are missing.")
+    return notes if symbols.has_tools() else [*notes, symbols.NO_TOOLS]

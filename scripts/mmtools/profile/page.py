@@ -1,0 +1,127 @@
+"""The profiles of a run as one HTML page, with nothing to fetch. page.js draws it."""
+
+import json
+import shlex
+from pathlib import Path
+from typing import Any, Iterable
+
+from ..cli import ToolError, format_size, printable, require_module
+from ..snapshot import page, reader
+from .model import Profile, Stack, added, caveats, describe, name_of, shortened
+from .recording import Figures, Recording
+
+MOST_STACKS = 500  # for each measure
+MOST_SITES = 30
+MOST_LISTED = 200
+
+STYLE = """
+body { max-width: 1280px }
+#controls { display: flex; flex-wrap: wrap; gap: 6px 18px; margin: 8px 0 }
+select, input { font: inherit } #process { max-width: 100% } #search { width: 230px }
+#sites td { vertical-align: top; border-top: 1px solid #e3e3e3; padding-block: 3px }
+#sites td:last-child { overflow-wrap: anywhere; width: 100% } #sites small { display: block }
+#sites tr.match td { background: #fde7f3 } #answer { font-size: 17px; overflow-wrap: anywhere }
+#caveats p { background: #fff4d6; padding: 4px 10px } #command { color: #555; font-size: 13px }
+"""
+
+BODY = """
+<h1 id="title"></h1><p><code id="command"></code></p>
+<p id="processes" hidden><label>Process: <select id="process"></select></label></p>
+<p id="answer"></p><div id="caveats"></div>
+<div id="controls">
+<label>Show <select id="measure"><option>live bytes at the peak<option>live bytes at the end
+<option>bytes allocated in all<option>number of calls</select></label>
+<label>Top row <select id="direction"><option>outermost callers<option>allocating functions</select>
+</label><label>Search <input id="search" type="search" placeholder="function or file"></label>
+<span id="matches"></span></div>
+<p class="note" id="guide"></p><div id="flame"></div>
+<h2>Where it was allocated</h2>
+<p class="note">Helpers such as <code>operator new</code>, <code>xmalloc</code> and the C++
+containers count towards their callers, as do functions without a name. All figures are estimates
+from samples.</p><table id="sites"></table>
+<h2>Over time</h2><p class="note">Live bytes are what the program has from <code>malloc</code>.
+The RSS is all its memory that is in RAM.</p><div id="timeline"></div><div id="snapshot"></div>
+<noscript>This page needs JavaScript.</noscript>
+"""
+
+
+def largest(figures: dict[Stack, Figures], count: int) -> set[Stack]:
+    """By any of the measures."""
+    chosen: set[Stack] = set()
+    for measure in range(len(Figures._fields)):
+        chosen.update(sorted(figures, key=lambda stack: -figures[stack][measure])[:count])
+    return chosen
+
+
+def labels_of(stack: Stack) -> tuple[tuple[str, str], ...]:
+    """Name and file. Direct recursion is one frame."""
+    labels = [(name_of(frame), frame.file or frame.module) for frame in stack]
+    return tuple(label for i, label in enumerate(labels) if i == 0 or label != labels[i - 1])
+
+
+def rounded(figures: Iterable[float]) -> list[int]:
+    return [round(figure) for figure in figures]
+
+
+def snapshot_html(recording: Recording) -> str:
+    try:
+        taken = reader.load(Path(f"{recording.path}.snapshot"))
+    except (OSError, ToolError):
+        return ""
+    live = sum(bucket.total for bucket in taken.sizes)
+    when = (
+        f'<p class="note">This and the map below are from a moment when {format_size(live)} was'
+        f" live; the peak was {format_size(recording.peak.size)}.</p>"
+    )
+    rss = page.rss_section(taken).replace("</h2>", f"</h2>{when}", 1)
+    return rss + page.map_section(taken) + page.sizes_section(taken)
+
+
+def data_of(profile: Profile) -> dict[str, Any]:
+    recording = profile.recording
+    whole = largest(profile.stacks, MOST_STACKS)
+    rest = (("(many small call stacks)", ""),)
+    stacks = added((labels_of(s) if s in whole else rest, f) for s, f in profile.stacks.items())
+    labels = {label: n for n, label in enumerate({label for stack in stacks for label in stack})}
+    return {
+        "name": recording.name,
+        "command": printable(shlex.join(recording.words)),
+        "peak": recording.peak,
+        "rss": recording.most_rss,
+        "hasExited": recording.has_exited,
+        "isCut": profile.is_cut,
+        "caveats": caveats(profile),
+        "labels": [(name, file, shortened(name)) for name, file in labels],
+        "stacks": [[rounded(f), [labels[label] for label in stack]] for stack, f in stacks.items()],
+        "sites": [
+            [rounded(profile.sites[s]), *describe(s)] for s in largest(profile.sites, MOST_SITES)
+        ],
+        "live": [(round(seconds, 4), size) for seconds, size in recording.live],
+        "resident": [(round(seconds, 4), size) for seconds, size in sorted(recording.rss)],
+        "snapshot": snapshot_html(recording),
+    }
+
+
+def plotly_script() -> str:
+    require_module("plotly")
+    script: str = require_module("plotly.offline").get_plotlyjs()
+    return script
+
+
+def render(profiles: list[Profile], others: list[Recording]) -> str:
+    def entry(recording: Recording) -> str:
+        command = printable(" ".join([recording.name, *recording.words[1:]]))[:90]
+        return f"{format_size(recording.peak.size)} at the peak: [{recording.pid}] {command}"
+
+    listed = [entry(each) for each in [*(p.recording for p in profiles), *others][:MOST_LISTED]]
+    unlisted = len(profiles) + len(others) - len(listed)
+    listed += [f"and {unlisted:,} smaller ones"] * (unlisted > 0)
+    data = {"listed": listed, "profiles": [data_of(each) for each in profiles]}
+    embedded = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
+    own_script = Path(__file__).with_suffix(".js").read_text()
+    return (
+        f"{page.START}<title>Heap profile of {page.text(profiles[0].recording.name)}</title>"
+        f'<link rel="icon" href="data:,"><style>{page.STYLE}{STYLE}</style>{BODY}'
+        f'<script id="data" type="application/json">{embedded}</script>'
+        f"<script>{plotly_script()}</script><script>{own_script}</script></html>\n"
+    )

@@ -1,0 +1,1 @@
+"""Snapshots of the heap, as mm-report and mm-profile show them."""

@@ -1,0 +1,59 @@
+#include "checks/context.h"
+
+#include <errno.h>
+
+#if defined(__x86_64__)
+#define REGISTER(name) (context->uc_mcontext.gregs[REG_##name])
+#define INSTRUCTION REGISTER(RIP)
+#define STACK_POINTER REGISTER(RSP)
+#define RESULT REGISTER(RAX)
+#define LATER_ARGUMENTS REGISTER(RSI), REGISTER(RDX), REGISTER(R10), REGISTER(R8), REGISTER(R9)
+#define OVERWRITTEN_BY_RESULT(call) ((call)->number)
+#define VERB (REGISTER(ERR) & 2 ? "write" : "read")
+#define SYSTEM_CALL_LENGTH 2
+#define RED_ZONE 128
+#else
+#define REGISTER(number) (context->uc_mcontext.regs[number])
+#define INSTRUCTION (context->uc_mcontext.pc)
+#define STACK_POINTER (context->uc_mcontext.sp)
+#define RESULT REGISTER(0)
+#define LATER_ARGUMENTS REGISTER(1), REGISTER(2), REGISTER(3), REGISTER(4), REGISTER(5)
+#define OVERWRITTEN_BY_RESULT(call) ((call)->arguments[0])
+#define VERB ((void)context, "access")
+#define SYSTEM_CALL_LENGTH 4
+#define RED_ZONE 0
+#endif
+
+const void *context_instruction(const ucontext_t *context) {
+    return (const void *)INSTRUCTION;
+}
+
+const char *context_verb(const ucontext_t *context) {
+    return VERB;
+}
+
+/* The kernel has put the vector registers between the context and the top of its frame. */
+Halt context_halt(ucontext_t *context) {
+    char *live = (char *)STACK_POINTER - RED_ZONE;
+    char *start = context->uc_stack.ss_sp;
+    Span signal_stack = {start, start ? start + context->uc_stack.ss_size : NULL};
+    char *top = span_contains(signal_stack, context) ? signal_stack.end : live;
+    return (Halt){live, {(char *)context, top}};
+}
+
+bool context_was_woken(const ucontext_t *context) {
+    return (long)RESULT == -EINTR;
+}
+
+bool context_repeat_call(ucontext_t *context, const SleepingCall *call) {
+    __typeof__(RESULT) later[] = {LATER_ARGUMENTS};
+    bool is_same = (uintptr_t)INSTRUCTION == call->next_instruction &&
+                   (uintptr_t)STACK_POINTER == call->stack_pointer;
+    for (size_t i = 0; i < COUNT_OF(later); i++)
+        is_same &= (uintptr_t)later[i] == call->arguments[i + 1];
+    if (is_same) {
+        RESULT = OVERWRITTEN_BY_RESULT(call);
+        INSTRUCTION -= SYSTEM_CALL_LENGTH;
+    }
+    return is_same;
+}

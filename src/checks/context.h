@@ -1,0 +1,35 @@
+/* A thread's registers, as a signal handler is given them. */
+#pragma once
+
+#include <ucontext.h>
+
+#include "base/common.h"
+
+#define CALL_ARGUMENTS 6
+
+/* A system call that a thread sleeps in. */
+typedef struct SleepingCall {
+    long number;
+    uintptr_t arguments[CALL_ARGUMENTS];
+    uintptr_t stack_pointer;
+    uintptr_t next_instruction;
+} SleepingCall;
+
+const void *context_instruction(const ucontext_t *context);
+
+/* "read", "write" or "access", of a fault. */
+const char *context_verb(const ucontext_t *context);
+
+/* What the search for leaks needs of a thread that stands still. */
+typedef struct Halt {
+    char *stack_pointer; /* nothing below it is live */
+    Span registers;
+} Halt;
+
+Halt context_halt(ucontext_t *context);
+
+/* Whether the signal seems to have cut a system call short. */
+bool context_was_woken(const ucontext_t *context);
+
+/* If it was that call, has it made again when the handler returns. */
+bool context_repeat_call(ucontext_t *context, const SleepingCall *call);
