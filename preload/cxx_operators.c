@@ -37,8 +37,7 @@ static void *new_if_checked(const char *symbol, size_t size, size_t alignment, c
 }
 
 static bool delete_if_checked(const char *symbol, void *p, size_t second, const void *from) {
-    CallSite site = delete_site;
-    site.symbol = symbol;
+    CallSite site = {.function = "free", .is_standard = true, .symbol = symbol};
     site.claimed_size = symbol[strlen("_ZdlPv")] == 'm' ? second : 0;
     bool is_checked = cxx_is_checked();
     if (is_checked && p)

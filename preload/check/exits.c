@@ -37,8 +37,6 @@ __attribute__((constructor)) static void on_load(void) {
         return;
     (void)at_quick_exit(after_quick_exit_handlers);
     free(malloc(1)); /* loads the unwinder, before the program has threads */
-    if (mm_check_link.at_thread_start)
-        mm_check_link.at_thread_start();
     /* A program that only takes malloc's address has a stub, but does not define it. */
     Dl_info library;
     Dl_info allocator;

@@ -42,14 +42,18 @@ static const char *const names[] = {
     SKIP,    PRUNE,       DEPTH,       UNLOST,    FOLDER};
 static char entries[COUNT_OF(names)][2 * PATH_MAX];
 
-/* In place, since a shell reads main's third argument. */
+/* The entries stay where they are, emptied: programs find the auxiliary vector after the last. */
 static void withdraw_from_environment(void) {
     for (size_t i = 0; i < COUNT_OF(names); i++) {
-        char *entry = settings_find(environ, names[i]);
         size_t length = strlen(entries[i]);
-        if (entry && length > 0 && strncmp(entry, entries[i], length) == 0) {
-            const char *rest = entry + length + (entry[length] == ':');
-            memmove(entry + strlen(names[i]), rest, strlen(rest) + 1);
+        for (char **entry = environ; length > 0 && entry && *entry; entry++) {
+            if (strncmp(*entry, entries[i], length) != 0)
+                continue;
+            const char *others = *entry + length + ((*entry)[length] == ':');
+            if (i == 0)
+                memmove(*entry + strlen(PRELOAD), others, strlen(others) + 1);
+            else
+                *entry = (char *)names[i];
         }
         *entries[i] = '\0';
     }

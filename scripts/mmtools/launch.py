@@ -140,11 +140,14 @@ def run(
     for warning in inherited_near_misses():
         say(tool, f"warning: {warning}")
     started: list["subprocess.Popen[bytes]"] = []
+    early: list[int] = []
 
     def pass_on(number: int, _: Optional[FrameType]) -> None:
         # The terminal has sent it to the command already.
-        is_running = started and started[0].returncode is None
-        if is_running and not (number in FROM_THE_TERMINAL and is_in_foreground()):
+        is_shared = number in FROM_THE_TERMINAL and is_in_foreground()
+        if not started:
+            early.append(number)
+        elif started[0].returncode is None and not is_shared:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(started[0].pid, number)
 
@@ -160,6 +163,8 @@ def run(
     except OSError as error:
         say(tool, f"cannot run {words[0]}: {error.strerror}")
         sys.exit(127 if isinstance(error, FileNotFoundError) else 126)
+    for each in early:
+        os.kill(started[0].pid, each)
     if patience is not None:
         wait_for_all(started[0], earlier, patience)
     while started[0].returncode is None:

@@ -11,6 +11,8 @@
 #define OVERWRITTEN_BY_RESULT(call) ((call)->number)
 #define VERB (REGISTER(ERR) & 2 ? "write" : "read")
 #define SYSTEM_CALL_LENGTH 2
+#define IS_AT_SYSTEM_CALL ((uintptr_t)(REGISTER(RCX) - INSTRUCTION) <= SYSTEM_CALL_LENGTH)
+#define END_OF_PLAIN_REGISTERS (&context->uc_mcontext.gregs[REG_RIP])
 #define RED_ZONE 128
 #else
 #define REGISTER(number) (context->uc_mcontext.regs[number])
@@ -21,6 +23,8 @@
 #define OVERWRITTEN_BY_RESULT(call) ((call)->arguments[0])
 #define VERB ((void)context, "access")
 #define SYSTEM_CALL_LENGTH 4
+#define IS_AT_SYSTEM_CALL false /* a call preserves some vector registers */
+#define END_OF_PLAIN_REGISTERS (&context->uc_mcontext.pc)
 #define RED_ZONE 0
 #endif
 
@@ -32,12 +36,15 @@ const char *context_verb(const ucontext_t *context) {
     return VERB;
 }
 
-/* The kernel has put the vector registers between the context and the top of its frame. */
+/* The kernel has put the vector registers between the context and the top of its frame. At a
+ * system call they hold only what earlier work has left there, which would hide leaks. */
 Halt context_halt(ucontext_t *context) {
     char *live = (char *)STACK_POINTER - RED_ZONE;
     char *start = context->uc_stack.ss_sp;
     Span signal_stack = {start, start ? start + context->uc_stack.ss_size : NULL};
-    char *top = span_contains(signal_stack, context) ? signal_stack.end : live;
+    char *top = IS_AT_SYSTEM_CALL                      ? (char *)END_OF_PLAIN_REGISTERS
+                : span_contains(signal_stack, context) ? signal_stack.end
+                                                       : live;
     return (Halt){live, {(char *)context, top}};
 }
 

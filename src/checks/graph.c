@@ -216,15 +216,34 @@ void graph_mark_node(Graph *graph, Node *node, State state) {
     graph_mark_from(graph, node_contents(node), state);
 }
 
+/* Shell's method, since qsort may allocate. */
+static void sort_in_place(uint64_t *keys, size_t count) {
+    for (size_t gap = count / 2; gap > 0; gap = gap == 2 ? 1 : gap * 5 / 11) {
+        for (size_t i = gap, at; i < count; i++) {
+            uint64_t key = keys[i];
+            for (at = i; at >= gap && keys[at - gap] > key; at -= gap)
+                keys[at] = keys[at - gap];
+            keys[at] = key;
+        }
+    }
+}
+
 void graph_find_lost(Graph *graph) {
     for (Node *node = graph->nodes; node < graph->nodes + graph->count; node++)
         if (node->state == UNREACHED && node->is_pointed_into)
             graph_mark_node(graph, node, POSSIBLY_LOST);
-    for (uint32_t i = 0; i < graph->count; i++) {
-        Node *node = &graph->nodes[i];
+    /* A cycle is blamed on the block with the oldest call stack, wherever the blocks lie. */
+    uint64_t *order = (uint64_t *)(graph->pending + round_up(graph->count, 2));
+    size_t count = 0;
+    for (uint32_t i = 0; i < graph->count; i++)
+        if (graph->nodes[i].state == UNREACHED)
+            order[count++] = (uint64_t)graph->nodes[i].origin->number << 32 | i;
+    sort_in_place(order, count);
+    for (const uint64_t *key = order; key < order + count; key++) {
+        Node *node = &graph->nodes[(uint32_t)*key];
         if (node->state == UNREACHED) {
             node->state = LOST;
-            flood(&(Scan){.graph = graph, .state = LOST_WITH_OTHER, .leader = i},
+            flood(&(Scan){.graph = graph, .state = LOST_WITH_OTHER, .leader = (uint32_t)*key},
                   node_contents(node));
         }
     }

@@ -118,6 +118,7 @@ AT_START void stacks_after_fork_in_child(void) {
 }
 
 bool stacks_prepare(void) {
+    stacks_note_thread();
     return ENSURE_TABLE(marks, MOST_MARKS) && ENSURE_TABLE(dead, MOST_MARKS);
 }
 

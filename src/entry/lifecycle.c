@@ -93,8 +93,10 @@ __attribute__((constructor(101))) static void on_load(void) {
     started_route();
     own_work_begin();
     pthread_atfork(before_fork, background_after_fork_in_parent, after_fork_in_child);
-    if (options_trace_every_block())
+    if (options_trace_every_block()) {
         spare_stack_prepare();
+        stacks_note_thread();
+    }
     own_work_end();
     dump_listen_for_signal();
     start_background_if_asked();

@@ -17,7 +17,8 @@ ALL = [*LEAKS, "c_functions", "overrun", "double_free", "invalid_free", "mismatc
 @pytest.fixture(scope="module", params=["Debug", "RelWithDebInfo"])
 def project(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("cmake")
-    run("cmake", "-S", PROGRAMS / "cmake_tests", "-B", folder, f"-DCMAKE_BUILD_TYPE={request.param}")
+    build_type = f"-DCMAKE_BUILD_TYPE={request.param}"
+    run("cmake", "-S", PROGRAMS / "cmake_tests", "-B", folder, build_type)
     run("cmake", "--build", folder, "-j2")
     return folder
 
@@ -38,7 +39,8 @@ def test_ctest_counts_the_same_defects(project):
 def test_the_text_has_the_same_records_and_summaries(project):
     def essentials(tool):
         text = run(tool, *FULL, project / "shelf_tests", "kept", *ALL).stderr
-        wanted = r"== +(Invalid .*|Mismatched .*|.* in loss record|.*: [\d,]+ bytes in .*|ERROR .*)"
+        sums = r"(?:.* lost|still reachable|suppressed|in use at exit|ERROR SUMMARY): .*"
+        wanted = rf"== +(Invalid .*|Mismatched .*|.* in loss record|{sums})"
         return sorted(re.findall(wanted, text))
 
     theirs, ours = map(essentials, TOOLS.values())

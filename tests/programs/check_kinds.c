@@ -297,7 +297,7 @@ static NOINLINE void hide_block(void) {
 static void *sleep_undisturbed(void *unused) {
     is_ready = true;
     poll(NULL, 0, -1);
-    _exit(98);
+    REQUIRE(!is_ready);
     return unused;
 }
 
@@ -316,7 +316,9 @@ static void asks_for_leaks(void) {
         abort();
     free((void *)(disguised ^ DISGUISE));
     printf("%d\n", __lsan_do_recoverable_leak_check());
-    REQUIRE(setuid(getuid()) == 0); /* glibc does this with the signal that stops the threads */
+    /* glibc does this with the signal that stops the threads, and so ends the sleep. */
+    is_ready = false;
+    REQUIRE(setuid(getuid()) == 0);
 }
 
 static void busy_until_signal(void) {

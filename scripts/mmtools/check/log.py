@@ -187,7 +187,7 @@ def read(path: Path) -> Log:
         if not reader.read_line(line) and not log.is_skipped:
             log.messages.append(line)
     # One that has ended in a constructor has not said which it is.
-    log.has_been_checked |= not log.is_skipped
+    log.has_been_checked |= log.is_unfinished and not log.is_skipped
     return log
 
 

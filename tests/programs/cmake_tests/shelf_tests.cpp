@@ -41,7 +41,7 @@ static void usual_inner_pointers() {
 }
 
 static void c_functions() {
-    kept[0] = std::realloc(kept[1], 11);
+    kept[0] = std::realloc(kept[2], 11);
     kept[0] = std::realloc(std::calloc(1, 1), 22);
     kept[0] = aligned_alloc(64, 128);
     if (posix_memalign(const_cast<void **>(kept), 64, 44) == 0)
