@@ -2,7 +2,7 @@
 
 PREFIX ?= /usr/local
 LIBDIR ?= $(PREFIX)/lib
-TOOLS := mm-run mm-bench mm-check mm-profile mm-report
+TOOLS := mm-run mm-bench mm-check mm-profile mm-report mm-stat
 MODULE_DIR = $(PREFIX)/share/libmm/mmtools
 MODULES = $(patsubst scripts/mmtools/%,%,$(wildcard $(addprefix scripts/mmtools/,*.py */*.py */*.js)))
 MAN_DIR = $(PREFIX)/share/man

@@ -10,6 +10,7 @@ SECTIONS {
         */io/*.o(.text)
         */core/best_fit.o(.text) */slabs/view.o(.text)
         */process/survey.o(.text) */process/usage.o(.text) */process/diagnose.o(.text .text.unlikely)
+        */entry/attachment.o(.text .text.unlikely) */entry/check_hooks.o(.text.unlikely)
         */entry/private_heap.o(.text) */entry/introspection.o(.text)
         */preload/cxx_*.o(.text .text.unlikely .text.unlikely.*)
         . = ALIGN(CONSTANT(MAXPAGESIZE));

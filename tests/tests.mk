@@ -89,7 +89,7 @@ bench: ## compare with glibc, mimalloc, jemalloc and tcmalloc; see BENCH=--help
 
 C_FILES := $(wildcard src/*.h src/*/*.[ch] preload/*.[ch] preload/check/*.[ch] tests/*/*.[ch] docs/*.c docs/examples/*.c)
 CXX_FILES := $(wildcard tests/*/*.cpp tests/bench/programs/*.cpp tests/programs/*/*.cpp)
-PYTHON_TOOLS := $(addprefix scripts/,mm-bench mm-check mm-profile mm-report mmtools)
+PYTHON_TOOLS := $(addprefix scripts/,mm-bench mm-check mm-profile mm-report mm-stat mmtools)
 PYTHON_SOURCE := $(PYTHON_TOOLS) tests/bench
 SHELL_FILES := .ci/run scripts/mm-run scripts/install-packages scripts/check-layers \
 	$(wildcard tests/*/*.sh tests/bench/programs/*.sh packaging/*.sh)

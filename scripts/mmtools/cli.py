@@ -104,8 +104,19 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
 
 
+def seconds(text: str) -> float:
+    """For argparse, whose message has this name."""
+    if not 0 <= float(text) < 1e9:
+        raise ValueError
+    return float(text)
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
+def format_change(size: float) -> str:
+    return f"{'-' if size < 0 else '+'}{format_size(abs(size))}"
 
 
 def format_size(size: float) -> str:

@@ -65,13 +65,15 @@ def is_in_foreground() -> bool:
 
 
 def parse_with_command(
-    parser: argparse.ArgumentParser, words: Optional[list[str]] = None
+    parser: argparse.ArgumentParser,
+    words: Optional[list[str]] = None,
+    needs_command: Callable[[argparse.Namespace], bool] = lambda _: True,
 ) -> argparse.Namespace:
     parser.add_argument("command", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
     arguments = parser.parse_args(words)
     if arguments.command[:1] == ["--"]:
         del arguments.command[0]
-    if not arguments.command:
+    if not arguments.command and needs_command(arguments):
         parser.error("no command given")
     return arguments
 

@@ -22,6 +22,12 @@ WRAPPERS = re.compile(
     r"|(de)?allocate$)"
 )
 
+LIBRARY_SOURCE = re.compile(
+    r"/include/([\w-]+/)?(c\+\+|bits)/|(^|/)library/(std|core|alloc)/src/|/hashbrown-\d[^/]*/src/"
+)
+LIBRARY_NAME = re.compile(r"([\w:]+ )?std::|<?(\S+ as )?(std|core|alloc|hashbrown)::")
+RUST_ALLOCATOR = re.compile(r"(__rustc::)?__r(ust|dl|g)_(alloc|realloc|alloc_zeroed)$")
+
 # Rust's older scheme is C++'s with a hash at the end.
 RUST_SYMBOL = re.compile(r"_R|_ZN.*17h[0-9a-f]{16}E")
 
@@ -149,13 +155,15 @@ def look_up(places: Iterable[Place]) -> dict[Place, list[Frame]]:
 
 
 def is_library_code(frame: Frame) -> bool:
-    """The C and C++ libraries, also where their templates and headers are part of the program."""
+    """The C, C++ and Rust libraries, also where their code is a part of the program."""
     name = os.path.basename(frame.module)
     if re.match(r"(ld-linux.*|libc|libstdc\+\+|libc\+\+(abi)?|libmm(-check)?)\.so", name):
         return True
+    if RUST_ALLOCATOR.match(frame.function):
+        return True
     if frame.file:
-        return bool(re.search(r"/include/([\w-]+/)?(c\+\+|bits)/", frame.file))
-    return bool(WRAPPERS.match(frame.function) or re.match(r"([\w:]+ )?std::", frame.function))
+        return bool(LIBRARY_SOURCE.search(frame.file))
+    return bool(WRAPPERS.match(frame.function) or LIBRARY_NAME.match(frame.function))
 
 
 def from_the_program(frames: list[Frame]) -> list[Frame]:

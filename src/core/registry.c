@@ -7,13 +7,13 @@
 
 /* Each change is published by one store, so a fork leaves nothing half done. */
 static Lock lock;
-static Heap *newest;
+Heap *newest_heap;
 
 /* Records are reused and never unmapped, so a destroyed heap can be recognised as one. */
 static Heap *spares;
 
 Heap *registry_newest(void) {
-    return LOAD_ACQUIRE(newest);
+    return LOAD_ACQUIRE(newest_heap);
 }
 
 static uintptr_t self_mark(const Heap *heap) {
@@ -36,8 +36,8 @@ static Heap *take_record(void) {
     heap = kernel_map(round_up(sizeof(Heap) + MOST_REGIONS * sizeof(Region), page_size));
     if (heap) {
         heap->id = PRIVATE_HEAP_ID;
-        heap->older = newest;
-        STORE_RELEASE(newest, heap);
+        heap->older = newest_heap;
+        STORE_RELEASE(newest_heap, heap);
     }
     return heap;
 }

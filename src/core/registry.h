@@ -16,6 +16,7 @@ void heap_destroy(Heap *heap);
 bool heap_is_valid(const Heap *heap);
 
 /* The list only grows, so it needs no lock. A destroyed heap stays in it, with no memory. */
+extern Heap *newest_heap HIDDEN;
 Heap *registry_newest(void);
 
 #define EACH_HEAP(heap) for (Heap * (heap) = registry_newest(); (heap); (heap) = (heap)->older)

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "checks/findings.h"
+#include "entry/attachment.h"
 #include "io/log.h"
 #include "io/module.h"
 #include "process/retention.h"
@@ -54,6 +55,8 @@ NOINLINE void finish_call_slowly(Caller caller) {
     retention_enforce();
     if (LOAD(dump_is_due))
         dump_serve_signal();
+    if (LOAD(beacon.request))
+        attachment_serve();
     report_late_fault(caller);
 }
 

@@ -3,6 +3,7 @@
 
 #include "base/fault.h"
 #include "memory/ledger.h"
+#include "observers/beacon.h"
 #include "observers/dump.h"
 #include "traces/origins.h"
 
@@ -45,7 +46,8 @@ void finish_call_slowly(Caller caller);
 
 /* What has to wait until a call holds no lock. */
 static inline void finish_call(Caller caller) {
-    if (UNLIKELY(ledger_is_due() || LOAD(dump_is_due) || late_fault.fault != FAULT_NONE))
+    if (UNLIKELY(ledger_is_due() || LOAD(dump_is_due) || LOAD(beacon.request) ||
+                 late_fault.fault != FAULT_NONE))
         finish_call_slowly(caller);
 }
 

@@ -131,7 +131,7 @@ static NOINLINE void *reallocate(void *p, size_t size, Caller caller) {
         return NULL;
     }
     void *result;
-    if (route == ROUTE_PLAIN) {
+    if (LOAD(route) == ROUTE_PLAIN) {
         result = resize_or_move(p, found, size);
     } else {
         annotate_mute();
@@ -152,7 +152,7 @@ static NOINLINE void *move_slot(void *p, size_t size, size_t usable, Caller call
 }
 
 void *call_realloc(void *p, size_t size, Caller caller) {
-    bool is_unobserved = route == ROUTE_PLAIN || locals.largest_skipped;
+    bool is_unobserved = LOAD(route) == ROUTE_PLAIN || locals.largest_skipped;
     size_t usable = LIKELY(is_unobserved && size > 0) ? slot_size_if_live(p) : 0;
     if (usable == 0)
         return reallocate(p, size, caller);

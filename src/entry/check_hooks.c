@@ -11,6 +11,7 @@
 #include "entry/ending.h"
 #include "io/elf.h"
 #include "io/log.h"
+#include "observers/reports.h"
 #include "traces/own_work.h"
 #include "traces/spare_stack.h"
 
@@ -70,8 +71,9 @@ typedef struct Question {
 
 static COLD void answer(void *argument) {
     Question *question = argument;
-    question->is_any_lost = ending_print_reports(
-        (Occasion){.function = question->called_function, .program_goes_on = true});
+    question->is_any_lost =
+        reports_print(false, options.leaks,
+                      (Occasion){.function = question->called_function, .program_goes_on = true});
 }
 
 static COLD bool report_leaks(const void *called_function) {

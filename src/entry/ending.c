@@ -7,12 +7,11 @@
 
 #include "checks/checks.h"
 #include "checks/findings.h"
-#include "checks/leaks.h"
 #include "checks/link.h"
 #include "io/log.h"
 #include "observers/dump.h"
 #include "observers/recording.h"
-#include "observers/stats.h"
+#include "observers/reports.h"
 #include "options/paths.h"
 #include "traces/own_work.h"
 #include "traces/spare_stack.h"
@@ -20,30 +19,12 @@
 static bool has_ended;
 
 static bool may_print(void) {
-    return options.stats || options.leaks || options.check || profile_path.pattern ||
-           snapshot_path.pattern;
+    return options.stats || options.leaks || options.check || options.signal ||
+           profile_path.pattern || snapshot_path.pattern;
 }
 
 static bool ending_has_work(void) {
     return may_print() || recording_path.pattern;
-}
-
-static bool wants_leak_check(void) {
-    return options.leaks && (!IS_LINKED || mm_check_link.before_leak_check());
-}
-
-COLD bool ending_print_reports(Occasion occasion) {
-    own_work_begin();
-    bool checks_leaks = wants_leak_check();
-    Destination destination = log_open();
-    Writer writer = {.fd = destination.fd};
-    if (options.stats && !occasion.program_goes_on)
-        stats_print(&writer);
-    bool is_any_lost = checks_leaks && leaks_print(&writer, occasion);
-    writer_flush(&writer);
-    log_close(destination);
-    own_work_end();
-    return is_any_lost;
 }
 
 extern FILE *_IO_list_all;
@@ -73,7 +54,7 @@ static COLD void conclude(void *argument) {
     if (recording_path.pattern)
         recording_finish();
     if (options.stats || options.leaks)
-        ending_print_reports(*occasion);
+        reports_print(options.stats, options.leaks, *occasion);
     if (IS_LINKED)
         log_message(NOTE "finished");
     if (has_found && options.on_error != ON_ERROR_REPORT) {

@@ -10,6 +10,3 @@ void ending_prepare(void);
 
 /* The last checks and the reports; only the first call makes them. */
 void ending_finish(Occasion occasion);
-
-/* Returns whether any block is lost. */
-bool ending_print_reports(Occasion occasion);

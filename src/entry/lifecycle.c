@@ -7,6 +7,7 @@
 #include "checks/findings.h"
 #include "checks/link.h"
 #include "checks/stacks.h"
+#include "entry/attachment.h"
 #include "entry/caller.h"
 #include "entry/check_hooks.h"
 #include "entry/ending.h"
@@ -33,6 +34,10 @@ static void after_background_work(void) {
     report_late_fault((Caller){&site, __builtin_return_address(0)});
 }
 
+void lifecycle_choose_route(void) {
+    STORE(route, observe_diversion() == DIVERT_NOTHING ? ROUTE_PLAIN : ROUTE_OBSERVED);
+}
+
 COLD void lifecycle_start(void) {
     int saved_errno = errno;
     kernel_start();
@@ -57,7 +62,8 @@ COLD void lifecycle_start(void) {
         recording_start();
     ledger_start();
     threads_start(observe_diversion(), at_thread_end);
-    route = observe_diversion() == DIVERT_NOTHING ? ROUTE_PLAIN : ROUTE_OBSERVED;
+    beacon_start();
+    lifecycle_choose_route();
     errno = saved_errno;
 }
 
@@ -83,6 +89,7 @@ static void after_fork_in_child(void) {
     ending_prepare();
     check_hooks_start();
     dump_after_fork_in_child();
+    attachment_after_fork_in_child();
     if (recording_path.pattern)
         recording_start();
     start_background_if_asked();

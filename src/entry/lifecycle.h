@@ -14,9 +14,12 @@ extern Route route HIDDEN;
 
 void lifecycle_start(void);
 
+/* From the options; again if they change. */
+void lifecycle_choose_route(void);
+
 /* malloc is called before any constructor. That is before any thread, so this needs no lock. */
 static inline Route started_route(void) {
-    if (UNLIKELY(route == ROUTE_UNSTARTED))
+    if (UNLIKELY(LOAD(route) == ROUTE_UNSTARTED))
         lifecycle_start();
-    return route;
+    return LOAD(route);
 }

@@ -13,6 +13,7 @@
 #include "io/log.h"
 #include "io/precious.h"
 #include "observers/profile.h"
+#include "observers/reports.h"
 #include "observers/snapshot.h"
 #include "options/options.h"
 #include "options/paths.h"
@@ -124,6 +125,11 @@ static void serve_signal(void) {
     char suffix[32];
     (void)snprintf(suffix, sizeof suffix, ".signal-%u", ++signals_served);
     dump_all("signal", suffix);
+    /* mm-check would count the leaks twice. */
+    bool leaks = options.leaks && !options.is_under_tool;
+    bool statistics = options.stats || !(leaks || profile_path.pattern || snapshot_path.pattern);
+    if (statistics || leaks)
+        reports_print(statistics, leaks, (Occasion){.program_goes_on = true});
 }
 
 void dump_at_exit(void) {

@@ -1,4 +1,5 @@
-/* Writes profiles and snapshots to their files, at each of the moments that can ask for one. */
+/* Writes profiles and snapshots to their files, at each of the moments that can ask for one.
+ * MM_SIGNAL also prints the other reports. */
 #pragma once
 
 #include "base/common.h"

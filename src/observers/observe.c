@@ -20,21 +20,21 @@
 static size_t calls_so_far;
 
 static ALWAYS_INLINE bool is_profiling(void) {
-    return profile_path.pattern || recording_path.pattern;
+    return profile_path.pattern || recording_path.pattern || LOAD(options.is_attached);
 }
 
 static ALWAYS_INLINE bool needs_sizes(void) {
     return tally_is_kept() || options.fill != FILL_NONE || options.under_valgrind;
 }
 
-AT_START Diversion observe_diversion(void) {
+Diversion observe_diversion(void) {
     if (needs_sizes() || options_trace_every_block())
         return DIVERT_BOTH;
     /* A sampled block never has a class, so frees into the cache need no watching. */
     return is_profiling() || options.check || options.fail_at ? DIVERT_MALLOC : DIVERT_NOTHING;
 }
 
-AT_START bool observe_only_samples(void) {
+bool observe_only_samples(void) {
     return observe_diversion() == DIVERT_MALLOC && !options.fail_at;
 }
 

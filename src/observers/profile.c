@@ -39,10 +39,11 @@ enum { LINE_FUNCTION = 1 };
 enum { FUNCTION_ID = 1, FUNCTION_NAME, FUNCTION_SYSTEM_NAME };
 enum { WIRE_NUMBER = 0, WIRE_BYTES = 2 };
 
-/* Large enough for the largest nested message, a sample: a field takes at most 11 bytes. */
+/* Large enough for the nested messages, but for a sample's frames: a field takes at most 11 bytes.
+ */
 typedef struct Message {
     size_t length;
-    unsigned char bytes[11 * (DEEPEST_TRACE + MEASURES)];
+    unsigned char bytes[11 * 8];
 } Message;
 
 /* Fields may come in any order, so each string is written when it is first needed. */
@@ -156,15 +157,25 @@ static void write_location(Output *output, const Symbols *symbols, const Symbol 
     write_field(output, PROFILE_LOCATION, location.bytes, location.length);
 }
 
+static Message frame_field(const Symbols *symbols, const char *frame) {
+    Message field = {0};
+    put_number(&field, SAMPLE_LOCATION, id_of(symbols, symbols_find(symbols, frame)));
+    return field;
+}
+
 static void write_sample(Output *output, const Symbols *symbols, const Origin *origin,
                          const double *values) {
-    Message sample = {0};
-    for (size_t i = 0; i < origin->depth; i++)
-        put_number(&sample, SAMPLE_LOCATION,
-                   id_of(symbols, symbols_find(symbols, origin->frames[i])));
+    static unsigned char sample[11 * (DEEPEST_TRACE + 1 + MEASURES)]; /* dump.c takes a lock */
+    Message figures = {0};
     for (size_t i = 0; i < MEASURES; i++)
-        put_number(&sample, SAMPLE_VALUE, values[i] > 0 ? (uint64_t)(2 * values[i] + 1) / 2 : 0);
-    write_field(output, PROFILE_SAMPLE, sample.bytes, sample.length);
+        put_number(&figures, SAMPLE_VALUE, values[i] > 0 ? (uint64_t)(2 * values[i] + 1) / 2 : 0);
+    unsigned char *end = sample;
+    for (size_t i = 0; i < origin->depth; i++) {
+        Message field = frame_field(symbols, origin->frames[i]);
+        end = mempcpy(end, field.bytes, field.length);
+    }
+    end = mempcpy(end, figures.bytes, figures.length);
+    write_field(output, PROFILE_SAMPLE, sample, (size_t)(end - sample));
 }
 
 void profile_write(Writer *writer, const char *moment) {

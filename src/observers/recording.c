@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "base/lock.h"
+#include "memory/ledger.h"
 #include "observers/dump.h"
 #include "observers/recording_file.h"
 #include "observers/recording_modules.h"
@@ -24,32 +25,55 @@ typedef struct SiteEntry {
     uint64_t live;
     uint64_t allocated;
     double calls;
+    History history;
 } SiteEntry;
 
 static Lock lock;
-static pid_t owner;  /* 0 without a file */
-static uint32_t era; /* a child of _Fork must not write into its parent's file */
+static pid_t owner; /* of the file, or 0 */
+static uint32_t
+    era; /* 0 without a recording; a child of _Fork must not write into its parent's file */
 static uint32_t number_of_file;
 static uint32_t site_for_the_rest;
 static uint64_t live_at_snapshot;
 static uint64_t next_snapshot_time;
 
-void recording_start(void) {
-    int saved_errno = errno;
-    owner = recording_file_open() ? getpid() : 0;
-    number_of_file++;
+uint16_t recording_number(void) {
+    return (uint16_t)LOAD(number_of_file);
+}
+
+static bool begin(bool is_open) {
+    STORE(number_of_file, number_of_file + 1);
     recording_modules_forget();
     live_at_snapshot = next_snapshot_time = 0;
-    Heading *heading = recording_file_heading();
-    if (heading) {
-        timeline_start(heading);
-        site_for_the_rest =
-            recording_file_add(ENTRY_SITE, &(SiteEntry){0}, sizeof(SiteEntry), "", 0);
-        owner = site_for_the_rest ? owner : 0;
-    }
+    if (is_open)
+        timeline_start(recording_file_heading());
+    site_for_the_rest =
+        is_open ? recording_file_add(ENTRY_SITE, &(SiteEntry){0}, sizeof(SiteEntry), "", 0) : 0;
     /* Last, because an earlier fork handler may have started a thread. */
-    STORE_RELEASE(era, lock_current_era());
+    STORE_RELEASE(era, site_for_the_rest ? lock_current_era() : 0);
+    return site_for_the_rest != 0;
+}
+
+void recording_start(void) {
+    int saved_errno = errno;
+    owner = getpid();
+    if (!begin(recording_file_open()))
+        owner = 0;
     errno = saved_errno;
+}
+
+bool recording_start_in_memory(void) {
+    lock_acquire(&lock);
+    bool has_begun = begin(recording_file_open_in_memory());
+    lock_release(&lock);
+    return has_begun;
+}
+
+void recording_discard(void) {
+    lock_acquire(&lock);
+    STORE_RELEASE(era, 0);
+    recording_file_close();
+    lock_release(&lock);
 }
 
 static SiteEntry *site_of(Origin *origin) {
@@ -75,13 +99,19 @@ static void consider_snapshot(bool may_be_last) {
     uint64_t wanted = start >= next_snapshot_time ? live_at_snapshot + live_at_snapshot / 10
                       : may_be_last               ? live_at_snapshot + live_at_snapshot / 2
                                                   : live_at_snapshot * GROWTH_FOR_SNAPSHOT;
-    if (!is_near_peak(live) || live < wanted + SMALLEST_SNAPSHOT)
+    if (!owner || !is_near_peak(live) || live < wanted + SMALLEST_SNAPSHOT)
         return;
     live_at_snapshot = live;
     lock_release(&lock);
     dump_snapshot_beside(recording_file_name());
     lock_acquire(&lock);
     next_snapshot_time = start + (timeline_now() - start) * SNAPSHOT_SHARE;
+}
+
+static void note_private_heaps(Heading *heading) {
+    size_t at_peak = excess(LOAD(ledger.peak_any_use), LOAD(ledger.peak_use));
+    heading->private_peak =
+        max_size(heading->private_peak, max_size(at_peak, ledger_total(IN_PRIVATE_USE)));
 }
 
 static void apply(Origin *origin, const double change[MEASURES]) {
@@ -92,11 +122,14 @@ static void apply(Origin *origin, const double change[MEASURES]) {
         STORE_RELEASE(site->peak_number, heading->peak_number);
     }
     uint64_t bytes = (uint64_t)(int64_t)change[LIVE_BYTES];
+    uint64_t before = site->live;
     site->live += bytes;
     site->allocated += (uint64_t)change[ALLOCATED_BYTES];
     site->calls += change[ALLOCATED_OBJECTS];
     heading->live += bytes;
     timeline_note(heading, false);
+    timeline_note_site(heading, &site->history, before, site->live);
+    note_private_heaps(heading);
     if (heading->live > heading->peak) {
         heading->peak = heading->live;
         heading->peak_time = heading->latest_time;
@@ -104,15 +137,8 @@ static void apply(Origin *origin, const double change[MEASURES]) {
     }
 }
 
-void recording_count(Origin *origin, const double change[MEASURES]) {
-    if (LOAD_ACQUIRE(era) != lock_current_era() || !owner)
-        return;
-    int saved_errno = errno;
-    bool was_in_own_work = in_own_work();
-    own_work_begin();
-    if (LOAD(origin->recording) != number_of_file)
-        recording_modules_add(origin, &lock);
-    lock_acquire(&lock);
+/* Needs the lock. */
+static void count(Origin *origin, const double change[MEASURES], bool was_in_own_work) {
     bool frees = change[LIVE_BYTES] < 0;
     double size = frees ? -change[LIVE_BYTES] : change[LIVE_BYTES];
     bool is_large = size > (double)max_size(recording_file_heading()->live / 8, MIB);
@@ -125,6 +151,23 @@ void recording_count(Origin *origin, const double change[MEASURES]) {
     /* A large block has not been touched yet. */
     if (!frees && !is_large && !was_in_own_work)
         consider_snapshot(false);
+}
+
+static bool is_current(uint16_t number) {
+    return LOAD_ACQUIRE(era) == lock_current_era() && number == recording_number();
+}
+
+void recording_count(Origin *origin, uint16_t number, const double change[MEASURES]) {
+    if (!is_current(number))
+        return;
+    int saved_errno = errno;
+    bool was_in_own_work = in_own_work();
+    own_work_begin();
+    if (LOAD(origin->recording) != LOAD(number_of_file))
+        recording_modules_add(origin, &lock);
+    lock_acquire(&lock);
+    if (is_current(number))
+        count(origin, change, was_in_own_work);
     lock_release(&lock);
     own_work_end();
     errno = saved_errno;
@@ -136,6 +179,7 @@ void recording_finish(void) {
         return;
     lock_acquire(&lock);
     timeline_note(recording_file_heading(), true);
+    note_private_heaps(recording_file_heading());
     recording_file_heading()->has_exited = true;
     consider_snapshot(true);
     lock_release(&lock);

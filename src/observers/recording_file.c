@@ -13,12 +13,14 @@
 #include "io/log.h"
 #include "io/small_file.h"
 #include "memory/kernel.h"
+#include "observers/beacon.h"
 #include "options/options.h"
 #include "options/paths.h"
 
 /* A process that changes its user cannot enlarge the file, so it starts ample, and sparse. */
 #define FIRST_SIZE (2 * MIB)
-#define LARGEST_SIZE GIB
+#define LARGEST_SIZE (256 * MIB)
+#define LARGEST_IN_MEMORY (32 * MIB)
 #define MOST_FILES_OF_A_PID 10000
 
 static Heading *heading;
@@ -60,10 +62,25 @@ static bool map_file(int flags, size_t size) {
     return true;
 }
 
+static bool grow(void) {
+    if (*name)
+        return map_file(0, 2 * mapped);
+    Heading *larger = 2 * mapped <= LARGEST_IN_MEMORY ? kernel_map_sparse(2 * mapped) : NULL;
+    if (!larger)
+        return false;
+    Heading *old = heading;
+    size_t old_size = mapped;
+    STORE_RELEASE(heading, (Heading *)memcpy(larger, old, old->used));
+    STORE_RELEASE(mapped, 2 * old_size);
+    STORE_RELEASE(beacon.recording, heading);
+    kernel_unmap(old, old_size);
+    return true;
+}
+
 /* On a full disk, the first write to a page would be a SIGBUS. */
 static bool back(size_t size) {
     size = round_up(size, page_size);
-    if (size > backed &&
+    if (*name && size > backed &&
         madvise((char *)heading + backed, size - backed, MADV_POPULATE_WRITE) != 0 &&
         errno == EFAULT) {
         errno = ENOSPC;
@@ -90,29 +107,51 @@ static bool create(void) {
     return false;
 }
 
-bool recording_file_open(void) {
-    if (heading)
-        munmap(heading, mapped);
-    heading = NULL;
+void recording_file_close(void) {
+    Heading *old = heading;
+    STORE_RELEASE(beacon.recording, NULL);
+    STORE_RELEASE(heading, NULL);
+    if (old && *name)
+        munmap(old, mapped);
+    else if (old)
+        kernel_unmap(old, mapped);
     backed = 0;
+}
+
+static void write_heading(void) {
+    heading->version = RECORDING_VERSION;
+    heading->used = sizeof *heading;
+    memcpy(heading->magic, "libmm-recording\n", sizeof heading->magic);
+}
+
+bool recording_file_open(void) {
+    recording_file_close();
     if (!create() || !back(sizeof *heading)) {
         log_message("MM_RECORD: cannot write %.1024s: %s", name, strerrordesc_np(errno));
         heading = NULL;
         return false;
     }
-    heading->version = RECORDING_VERSION;
     heading->pid = (uint32_t)getpid();
-    heading->used = sizeof *heading;
     small_file_read("/proc/self/cmdline", heading->command, sizeof heading->command);
-    memcpy(heading->magic, "libmm-recording\n", sizeof heading->magic);
+    write_heading();
     return true;
+}
+
+bool recording_file_open_in_memory(void) {
+    recording_file_close();
+    STORE_RELEASE(mapped, FIRST_SIZE);
+    STORE_RELEASE(heading, (Heading *)kernel_map_sparse(FIRST_SIZE));
+    if (heading)
+        write_heading();
+    STORE_RELEASE(beacon.recording, heading);
+    return heading != NULL;
 }
 
 uint32_t recording_file_add(EntryKind kind, const void *head, size_t head_size, const void *tail,
                             size_t tail_size) {
     size_t size = round_up(sizeof(Entry) + head_size + tail_size, sizeof(uint64_t));
     size_t end = heading->used + size;
-    if (heading->is_full || (end > mapped && !map_file(0, 2 * mapped)) || !back(end)) {
+    if (heading->is_full || (end > mapped && !grow()) || !back(end)) {
         heading->is_full = true;
         return 0;
     }

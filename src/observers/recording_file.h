@@ -1,11 +1,12 @@
 /* The file of MM_RECORD. It is mapped and changed in place, so it is up to date however the process
- * ends, and does not grow with the length of the run. docs/formats.md has the layout. The caller
+ * ends, and does not grow with the length of the run. For `mm-profile --pid` it is plain memory,
+ * since the process may have no right to any file. docs/formats.md has the layout. The caller
  * serialises access. */
 #pragma once
 
 #include "base/common.h"
 
-#define RECORDING_VERSION 1
+#define RECORDING_VERSION 2
 #define TIMELINE_POINTS 512
 
 typedef struct Point {
@@ -31,9 +32,10 @@ typedef struct Heading {
     uint64_t peak_number; /* how many there have been */
     char command[1024];
     Point points[TIMELINE_POINTS];
+    uint64_t private_peak; /* of the private heaps; it may have been higher */
 } Heading;
 
-typedef enum EntryKind { ENTRY_MODULE = 1, ENTRY_SITE } EntryKind;
+typedef enum EntryKind { ENTRY_MODULE = 1, ENTRY_SITE = 3 } EntryKind;
 
 typedef struct Entry {
     uint32_t kind;
@@ -43,8 +45,15 @@ typedef struct Entry {
 /* Makes a new file for this process, and lets go of its parent's. False if it cannot. */
 bool recording_file_open(void);
 
+/* The same with no file. The beacon points to it. */
+bool recording_file_open_in_memory(void);
+
+void recording_file_close(void);
+
 /* NULL without a file. It may move whenever an entry is added. */
 Heading *recording_file_heading(void);
+
+/* Empty if it is in memory. */
 const char *recording_file_name(void);
 
 /* Appends an entry with this content. Returns the content's offset, or 0 if there is no room. */

@@ -89,8 +89,10 @@ void recording_modules_add(const Origin *origin, Lock *lock) {
             continue;
         KnownModule identity = identity_of(&module);
         lock_acquire(lock);
-        if (!is_known(identity) && ENSURE_TABLE(modules, MOST_MODULES)) {
-            const char *path = full_path(module.path);
+        if (recording_file_heading() && !is_known(identity) &&
+            ENSURE_TABLE(modules, MOST_MODULES)) {
+            /* A tool that reads the memory asks the kernel for the paths. */
+            const char *path = *recording_file_name() ? full_path(module.path) : "";
             recording_file_add(ENTRY_MODULE, &(ModuleEntry){module.segment, module.bias},
                                sizeof(ModuleEntry), path, strlen(path) + 1);
             module_count %= MOST_MODULES; /* those that are forgotten are added again */

@@ -9,6 +9,7 @@
 #define LONGEST_INTERVAL (512 * KIB)
 #define SQUARED_FRAMES_PER_TOTAL 65536
 #define DEPTH_SMOOTHING 16
+#define DEEPEST_COUNTED 48
 
 /* `locals.to_skip.bytes` counts the bytes before the chosen one. */
 static THREAD_LOCAL struct {
@@ -27,7 +28,11 @@ size_t sampler_interval(void) {
 
 void sampler_note_depth(size_t frames) {
     size_t depths = LOAD(recent_depths);
-    STORE(recent_depths, depths - depths / DEPTH_SMOOTHING + frames);
+    STORE(recent_depths, depths - depths / DEPTH_SMOOTHING + min_size(frames, DEEPEST_COUNTED));
+}
+
+void sampler_restart(void) {
+    STORE(total_weight, 0);
 }
 
 size_t sampler_current_interval(void) {

@@ -61,9 +61,25 @@ void timeline_note(Heading *heading, bool wants_rss) {
         reading.time = heading->latest_time;
         /* The block that is being freed is still resident. */
         reading.live = max_size(heading->live, live_before);
-        reading.rss = max_size(rss_read().all, 1);
+        /* A tool that reads the memory takes the RSS itself. */
+        reading.rss = max_size(*recording_file_name() ? rss_read().all : 0, 1);
     }
     point->rss = max_size(point->rss, reading.rss);
     point->most_live = max_size(point->most_live, heading->live);
     point->last_live = live_before = heading->live;
+}
+
+void timeline_note_site(const Heading *heading, History *history, uint64_t before, uint64_t live) {
+    uint64_t step = heading->step * (TIMELINE_POINTS / HISTORY_POINTS);
+    for (; history->filled > 0 && history->step < step; history->step *= 2) {
+        for (size_t i = 0; 2 * i < history->filled; i++)
+            history->live[i] = history->live[min_size(2 * i + 1, history->filled - 1)];
+        history->filled = (history->filled + 1) / 2;
+    }
+    history->step = step;
+    size_t now = heading->latest_time / step;
+    for (size_t i = history->filled; i < now; i++)
+        history->live[i] = (float)before;
+    history->live[now] = (float)live;
+    history->filled = now + 1;
 }

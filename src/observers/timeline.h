@@ -11,3 +11,16 @@ void timeline_start(Heading *heading);
 
 /* Enters the heading's live bytes. The RSS may be a moment old, unless `wants_rss`. */
 void timeline_note(Heading *heading, bool wants_rss);
+
+/* A site's live bytes at the end of each step. A site that does not change is not touched, so its
+ * steps may be shorter than the heading's by now, and its later ones missing. */
+#define HISTORY_POINTS 128
+
+typedef struct History {
+    uint64_t step;
+    uint64_t filled;
+    float live[HISTORY_POINTS];
+} History;
+
+/* After timeline_note. */
+void timeline_note_site(const Heading *heading, History *history, uint64_t before, uint64_t live);

@@ -6,9 +6,6 @@
 #include "io/log.h"
 #include "memory/kernel.h"
 #include "observers/recording.h"
-#include "options/options.h"
-#include "options/paths.h"
-#include "traces/generation.h"
 
 #define FILTER_CELLS ((size_t)1 << 14)
 
@@ -44,8 +41,7 @@ static void count(const Record *block, int live, int allocated) {
         block->origin->estimates[i] += change[i];
     STORE(*filter_cell(block->address), *filter_cell(block->address) + (uint32_t)live);
     lock_release(&lock);
-    if (recording_path.pattern && block->generation == generation)
-        recording_count(block->origin, change);
+    recording_count(block->origin, block->generation, change);
 }
 
 static void insert(const Record *block, bool is_new) {
@@ -61,9 +57,9 @@ static void insert(const Record *block, bool is_new) {
 }
 
 void tracker_add(void *p, size_t size, size_t weight, Origin *origin) {
-    insert(
-        &(Record){p, size, origin, .weight = min_size(weight, HEAVIEST), .generation = generation},
-        true);
+    insert(&(Record){p, size, origin, .weight = min_size(weight, HEAVIEST),
+                     .generation = recording_number()},
+           true);
 }
 
 Record tracker_remove(const void *p) {
@@ -81,6 +77,15 @@ Record tracker_remove(const void *p) {
 void tracker_restore(const Record *block) {
     if (block->address)
         insert(block, false);
+}
+
+void tracker_clear(void) {
+    lock_table();
+    table_clear(&table);
+    for (size_t i = 0; filter && i < FILTER_CELLS; i++)
+        if (filter[i] != 0)
+            STORE(filter[i], 0);
+    lock_release(&lock);
 }
 
 bool tracker_copy(Estimates *estimates) {

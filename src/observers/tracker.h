@@ -11,6 +11,9 @@ Record tracker_remove(const void *p);
 /* Undoes tracker_remove. */
 void tracker_restore(const Record *block);
 
+/* Forgets the blocks. */
+void tracker_clear(void);
+
 /* The origins that have been sampled, and a copy of their figures that needs no lock. */
 typedef struct Estimates {
     const Origin **origins;

@@ -168,11 +168,9 @@ void options_read(char **environment) {
         return;
     for (size_t i = 0; i < COUNT_OF(variables); i++)
         read_variable(&variables[i], environment);
-    if ((options.at_peak || options.signal) && !profile_path.pattern && !snapshot_path.pattern) {
-        log_message("%s is ignored: it needs MM_PROFILE or MM_SNAPSHOT to name a file",
-                    options.signal ? "MM_SIGNAL" : "MM_AT_PEAK");
+    if (options.at_peak && !profile_path.pattern && !snapshot_path.pattern) {
+        log_message("MM_AT_PEAK is ignored: it needs MM_PROFILE or MM_SNAPSHOT to name a file");
         options.at_peak = false;
-        options.signal = 0;
     }
 }
 

@@ -34,8 +34,9 @@ typedef struct Options {
     size_t fail_at; /* 0 for never */
     /* Only mm-check sets these: see checks/link.h. */
     bool is_under_tool;
-    Unlost unlost; /* which blocks get a stack in the leak report, besides the lost */
-    size_t depth;  /* of call stacks; 0 for the default */
+    Unlost unlost;    /* which blocks get a stack in the leak report, besides the lost */
+    size_t depth;     /* of call stacks; 0 for the default */
+    bool is_attached; /* mm-profile --pid has samples taken; the one field that changes */
 } Options;
 
 extern Options options HIDDEN;

@@ -7,7 +7,7 @@
  * of CPUs would be one more system call, and a pinned thread would get the wrong answer. */
 #define DEFAULT_ARENAS 16
 
-static Arena *arenas[MOST_ARENAS + 1];
+Arena *arenas[MOST_ARENAS + 1];
 static size_t arena_limit = DEFAULT_ARENAS;
 static uint32_t latest_epoch;
 

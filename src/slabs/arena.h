@@ -42,6 +42,7 @@ void arena_detach(Arena *arena);
 void arenas_set_limit(size_t count);
 
 /* They are made in order, and never destroyed. NULL past the last. */
+extern Arena *arenas[] HIDDEN;
 Arena *arena_numbered(size_t number);
 
 #define EACH_ARENA(arena)                                                                          \

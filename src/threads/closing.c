@@ -6,9 +6,9 @@
 Diversion cache_diversion;
 
 static void set_open(Cache *cache, bool is_open) {
-    bool takes_frees = is_open && cache_diversion != DIVERT_BOTH;
-    STORE_RELEASE(cache->fast_sizes,
-                  is_open && cache_diversion == DIVERT_NOTHING ? LARGEST_SLOT + 1 : 0);
+    Diversion diversion = LOAD(cache_diversion);
+    bool takes_frees = is_open && diversion != DIVERT_BOTH;
+    STORE_RELEASE(cache->fast_sizes, is_open && diversion == DIVERT_NOTHING ? LARGEST_SLOT + 1 : 0);
     STORE_RELEASE(cache->fast_route, takes_frees ? (Frame){.kind = cache->slab_kind}.route : 0);
     STORE_RELEASE(cache->takes_frees, takes_frees);
     STORE_RELEASE(cache->is_open, is_open);
@@ -68,6 +68,13 @@ void cache_abandon(Cache *cache) {
     STORE(cache->has_thread, false);
     STORE_RELEASE(cache->is_busy, false);
     depth_post(cache);
+    lock_release(&cache->lock);
+}
+
+void cache_follow_diversion(Cache *cache) {
+    if (!lock_cache(cache))
+        return;
+    set_open(cache, cache->is_open);
     lock_release(&cache->lock);
 }
 

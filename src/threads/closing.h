@@ -26,6 +26,9 @@ static inline bool cache_enter(Cache *cache) {
 bool cache_adopt(Cache *cache, Arena *arena);
 void cache_abandon(Cache *cache);
 
+/* After `cache_diversion` has changed. */
+void cache_follow_diversion(Cache *cache);
+
 /* Makes its thread empty it at the next call. Returns whether it may hold anything. */
 bool cache_close(Cache *cache);
 

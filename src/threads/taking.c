@@ -27,3 +27,10 @@ void caches_drain_own(void) {
     if (locals.thread && cache_close(&locals.thread->cache))
         cache_drain(&locals.thread->cache, true);
 }
+
+void caches_divert(Diversion diversion) {
+    STORE(cache_diversion, diversion);
+    FULL_FENCE();
+    EACH_THREAD (thread)
+        cache_follow_diversion(&thread->cache);
+}

@@ -14,3 +14,6 @@ void caches_drain(void);
 
 /* Empties the caller's own, and has its bins start afresh. */
 void caches_drain_own(void);
+
+/* Shuts or opens the fast paths of all caches, those of threads to come included. */
+void caches_divert(Diversion diversion);

@@ -12,7 +12,7 @@ THREAD_LOCAL ThreadLocals locals = {.cache = &no_cache};
 
 /* Each change is published by one store, so a fork leaves nothing half done. */
 static Lock lock;
-static Thread *newest;
+Thread *newest_thread;
 static Thread *next_to_check;
 static Thread *spares;
 static size_t records_made;
@@ -22,7 +22,7 @@ static bool has_exit_key;
 static void (*after_thread)(void);
 
 Thread *threads_newest(void) {
-    return LOAD_ACQUIRE(newest);
+    return LOAD_ACQUIRE(newest_thread);
 }
 
 static void add_spare(Thread *thread) {
@@ -63,7 +63,7 @@ static bool has_ended_unnoticed(Thread *thread) {
 static void check_on_others(void) {
     for (int i = 0; i < CHECKS_PER_NEW_THREAD; i++) {
         lock_acquire(&lock);
-        Thread *thread = next_to_check ? next_to_check : newest;
+        Thread *thread = next_to_check ? next_to_check : newest_thread;
         bool has_ended = thread && has_ended_unnoticed(thread);
         next_to_check = thread ? thread->older : NULL;
         lock_release(&lock);
@@ -79,8 +79,8 @@ static Thread *take_record(void) {
         spares = thread->next_spare;
     } else if ((thread = record_allocate(sizeof *thread))) {
         thread->cache.mark = (uint8_t)(FIRST_MARK + records_made++ % (UINT8_MAX + 1 - FIRST_MARK));
-        thread->older = newest;
-        STORE_RELEASE(newest, thread);
+        thread->older = newest_thread;
+        STORE_RELEASE(newest_thread, thread);
     }
     return thread;
 }

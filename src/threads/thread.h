@@ -70,6 +70,7 @@ static inline size_t thread_arena(void) {
 }
 
 /* Records are reused and never freed. Their list only grows, so it needs no lock. */
+extern Thread *newest_thread HIDDEN;
 Thread *threads_newest(void);
 
 #define EACH_THREAD(thread)                                                                        \

@@ -86,3 +86,13 @@ Record table_remove(BlockTable *table, const void *p) {
     table->count--;
     return removed;
 }
+
+/* A child that is forked in between finds an empty table. */
+void table_clear(BlockTable *table) {
+    BlockTable old = *table;
+    STORE_RELEASE(table->capacity, 0);
+    STORE_RELEASE(table->records, NULL);
+    table->count = 0;
+    if (old.records)
+        kernel_unmap(old.records, old.capacity * sizeof *old.records);
+}

@@ -10,7 +10,7 @@ typedef struct Record {
     size_t size;   /* as requested */
     Origin *origin;
     uint64_t weight : 39;     /* the bytes that it stands for in the profile */
-    uint64_t generation : 16; /* of the process that allocated it: each fork starts a new one */
+    uint64_t generation : 16; /* of the process, or the recording, that it was allocated in */
     uint64_t shape : 2;       /* this and the rest are the checker's */
     uint64_t alignment_shift : 6;
     uint64_t is_ignored : 1; /* the program has said that it is no leak */
@@ -35,6 +35,8 @@ bool table_insert(BlockTable *table, const Record *record);
 
 /* Returns one with no address if there is none. */
 Record table_remove(BlockTable *table, const void *p);
+
+void table_clear(BlockTable *table);
 
 /* For a child that was forked in the middle of a change. */
 void table_repair(BlockTable *table);

@@ -46,7 +46,7 @@ static _Unwind_Reason_Code visit(struct _Unwind_Context *context, void *argument
 
 bool exit_frame_find(ExitFrame *frame, const void *exit_function) {
     *frame = (ExitFrame){0};
-    if (LOAD_ACQUIRE(walk))
+    if (exit_function && LOAD_ACQUIRE(walk))
         walk(visit, &(Search){frame, exit_function, false});
     return frame->stack_pointer != NULL;
 }

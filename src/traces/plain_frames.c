@@ -1,6 +1,5 @@
 #include "traces/plain_frames.h"
 
-#include <dlfcn.h>
 #include <link.h>
 #include <string.h>
 #include <sys/auxv.h>
@@ -8,7 +7,7 @@
 #include "memory/kernel.h"
 #include "traces/frame_rule.h"
 
-#if defined(__x86_64__) && defined(DLFO_EH_SEGMENT_TYPE)
+#if HAS_PLAIN_FRAMES
 
 #define MEMOS 2048
 #define LASTING_BITS 14
@@ -144,9 +143,9 @@ static NOINLINE Step look_up(char *address, Place *place) {
     return step;
 }
 
-NOINLINE size_t plain_frames_unwind(void **frames, size_t capacity) {
+NOINLINE Unwound plain_frames_unwind(void **frames, size_t capacity) {
     if (!ENSURE_TABLE(memos, MEMOS) || !ENSURE_TABLE(lasting, LASTING_RULES))
-        return 0;
+        return (Unwound){0, false};
     /* Asking for this makes the compiler push the caller's, just below the return address. */
     char *const *own_frame = __builtin_frame_address(0);
     char *frame_pointer = own_frame[0];
@@ -164,22 +163,22 @@ NOINLINE size_t plain_frames_unwind(void **frames, size_t capacity) {
         if (UNLIKELY(step.high_address != (uintptr_t)address >> LASTING_BITS))
             step = look_up(address, &place);
         if (UNLIKELY(step.word == 0))
-            return 0;
+            return (Unwound){count, false};
         const char *base = step.top_is_from_frame_pointer ? frame_pointer : (const char *)top;
         top = (char *const *)(base + step.top_offset);
         address = step.has_caller ? top[-1] : NULL;
         if (address && step.frame_pointer_at)
             frame_pointer = *(top - step.frame_pointer_at);
     }
-    return count;
+    return (Unwound){count, true};
 }
 
 #else
 
-size_t plain_frames_unwind(void **frames, size_t capacity) {
+Unwound plain_frames_unwind(void **frames, size_t capacity) {
     (void)frames;
     (void)capacity;
-    return 0;
+    return (Unwound){0, false};
 }
 
 #endif

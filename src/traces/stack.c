@@ -12,7 +12,7 @@
 
 /* Deeper stacks say little more about an error, and every call would pay for them. */
 #define DEEPEST_WHEN_CHECKING 20
-#define DEEPEST_WHEN_PROFILING 48
+#define DEEPEST_WHEN_PROFILING 256
 
 enum { UNWINDER_COLD, UNWINDER_LOADING, UNWINDER_READY };
 
@@ -58,28 +58,44 @@ static bool warm_up(const void *caller) {
     return true;
 }
 
+static bool is_checking(void) {
+    return options.check || options.leaks == LEAKS_LOST;
+}
+
 size_t stack_depth_limit(void) {
-    bool is_checking = options.check || options.leaks == LEAKS_LOST;
-    return options.depth ? min_size(options.depth, DEEPEST_TRACE)
-           : is_checking ? DEEPEST_WHEN_CHECKING
-                         : DEEPEST_WHEN_PROFILING;
+    return options.depth   ? min_size(options.depth, DEEPEST_TRACE)
+           : is_checking() ? DEEPEST_WHEN_CHECKING
+                           : DEEPEST_WHEN_PROFILING;
+}
+
+static bool may_use_backtrace(const void *first) {
+    return has_unwind_tables() &&
+           (LOAD_ACQUIRE(unwinder_state) == UNWINDER_READY || warm_up(first)) &&
+           !span_contains(unwinder_code, first);
 }
 
 static ALWAYS_INLINE void unwind(Stack *stack, const void *first, const char *innermost) {
-    size_t count = 0;
     size_t deepest = stack_depth_limit();
     const char **frames = stack->frames;
-    if (has_unwind_tables() && (LOAD_ACQUIRE(unwinder_state) == UNWINDER_READY || warm_up(first)) &&
-        !span_contains(unwinder_code, first))
-        count = plain_frames_unwind((void **)frames, OWN_FRAMES + deepest)
-                    ?: (size_t)backtrace((void **)frames, (int)(OWN_FRAMES + deepest));
+    Unwound found = {0, true};
+    /* A process that a tool has only attached to may be in no state to open a library. */
+    if (LOAD(options.is_attached) && HAS_PLAIN_FRAMES) {
+        found = plain_frames_unwind((void **)frames, OWN_FRAMES + deepest);
+    } else if (may_use_backtrace(first)) {
+        found = plain_frames_unwind((void **)frames, OWN_FRAMES + deepest);
+        if (!found.is_whole)
+            found =
+                (Unwound){(size_t)backtrace((void **)frames, (int)(OWN_FRAMES + deepest)), true};
+    }
     size_t next = 0;
-    while (next < count && frames[next++] != first) {
+    while (next < found.count && frames[next++] != first) {
     }
     frames[0] = innermost;
     size_t depth = 1;
-    while (next < count && depth < deepest)
+    while (next < found.count && depth < deepest)
         frames[depth++] = frames[next++] - 1;
+    if ((next < found.count || !found.is_whole) && !is_checking())
+        frames[depth++] = CUT_FRAME;
     stack->depth = depth;
 }
 

@@ -8,6 +8,9 @@
 /* Frames of libmm's own that may lie above the caller's. */
 #define OWN_FRAMES 14
 
+/* The last frame of a profile's stack that goes on. */
+#define CUT_FRAME ((const char *)1)
+
 /* Each frame is an address inside a call instruction, innermost first. */
 typedef struct Stack {
     const char *function; /* the one of libmm's that was called, as the linker names it; or NULL */

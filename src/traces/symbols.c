@@ -81,6 +81,7 @@ bool symbols_resolve(Symbols *symbols, const Origin *const *origins, size_t coun
     const Symbol *end = symbols->symbols + symbols->count;
     for (Symbol *symbol = symbols->symbols; symbol < end && symbols->image_count < MOST_IMAGES;) {
         Image *image = &images[symbols->image_count];
+        symbol->function = symbol->address == CUT_FRAME ? "(cut)" : NULL;
         if (!plug_ins_find_module(symbol->address, &image->module)) {
             symbol++;
             continue;

@@ -41,8 +41,8 @@ Test(options, a_bad_value_gets_one_line_and_the_default) {
     }
     READ("MM_FAIL=0");
     assert_message("MM_FAIL", "counts from 1");
-    READ("MM_SIGNAL=USR1");
-    assert_message("MM_SIGNAL", "needs MM_PROFILE or MM_SNAPSHOT");
+    READ("MM_AT_PEAK=1");
+    assert_message("MM_AT_PEAK", "needs MM_PROFILE or MM_SNAPSHOT");
 }
 
 static const char *expanded(const char *value, const char *suffix) {

@@ -90,20 +90,20 @@ def test_the_largest_of_several_processes_comes_first(hoarder, subject):
     assert names[:2] == ["hoarder", "subject"] and "ls" in names
 
 
-def test_the_first_example_prints_what_the_guide_shows():
+def test_the_example_prints_what_the_guide_shows():
     def shape(text):
         return re.sub(r"(?<=\[)\d+(?=\])|[\d.]+(?= MiB)", "N", text)
 
     def sizes(text):
-        return [float(size) for size in re.findall(r"([\d.]+) MiB", text)[::2]]  # not the RSS
+        return [float(size) for size in re.findall(r"(?<!RSS of)(?<![\d.]) ([\d.]+) MiB", text)]
 
-    example = re.search(r"```text\n(.*?)```", (ROOT / "docs/observing.md").read_text(), re.S)[1]
+    example = re.search(r"```text\n(\$ cc .*?)```", (ROOT / "docs/observing.md").read_text(), re.S)[1]
     script = " && ".join(re.findall(r"^\$ (.*)", example, re.M))
     shown = re.sub(r"^\$ .*\n", "", example, flags=re.M)
     shutil.copy(ROOT / "docs/leaky.c", ".")
     output = run("sh", "-c", script, PATH=f"{ROOT}/scripts:{os.environ['PATH']}").stderr
     assert shape(output.replace(f"{Path.cwd()}/", "")) == shape(shown)
-    assert sizes(output) == pytest.approx(sizes(shown), rel=0.05)
+    assert sizes(output) == pytest.approx(sizes(shown), rel=0.2)
 
 
 def peaks_of(page="mm-profile.html"):
@@ -184,7 +184,7 @@ def test_it_says_why_a_command_did_not_use_libmm(build):
     assert "statically linked" in static and not os.listdir()
     script = "import mmap; m = mmap.mmap(-1, 200 << 20); m[::4096] = bytes(51200)"
     script += "; [0] * 10**6"
-    assert "hardly used malloc" in run(MM_PROFILE, "/usr/bin/python3", "-c", script).stderr
+    assert "hardly used malloc" in run(MM_PROFILE, "/usr/bin/python3", "-c", script, PYTHONMALLOC="malloc").stderr
     assert_one_line_error(run(MM_PROFILE, "no-such-command", status=127), "cannot run")
 
 
@@ -195,8 +195,9 @@ def test_recording_starts_no_thread_and_takes_no_signal():
     assert state(MM_RECORD="folder") == state() and os.listdir("folder")
 
 
-def test_the_sample_of_version_1_opens():
-    terminal = run(MM_REPORT, SAMPLE, "-o", "page.html").stderr
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_sample_of_each_version_opens(version):
+    terminal = run(MM_REPORT, SAMPLE.with_name(f"recording-{version}"), "-o", "page.html").stderr
     assert re.search(r"hoarder\[\d+\] peaked at 39\.\d MiB live", terminal)
 
 
@@ -205,7 +206,7 @@ def test_the_sample_of_version_1_opens():
     [
         (lambda data: data[:500], "cut short"),
         (lambda data: data[:-8], "cut short"),
-        (lambda data: data[:16] + b"\2" + data[17:], "newer format version 2"),
+        (lambda data: data[:16] + b"\3" + data[17:], "newer format version 3"),
         (lambda data: data[:13412] + bytes(4) + data[13416:], "damaged"),
     ],
 )

@@ -10,7 +10,7 @@
 #include "support/random.h"
 #include "traces/plain_frames.h"
 
-#if defined(__x86_64__) && defined(DLFO_EH_SEGMENT_TYPE)
+#if HAS_PLAIN_FRAMES
 
 #define CAPACITY 128
 
@@ -32,9 +32,10 @@ static ALWAYS_INLINE void keep(const void *p) {
 static NOINLINE void compare_with_backtrace(Walk *walk) {
     void *ours[CAPACITY];
     void *glibcs[CAPACITY];
-    size_t count = plain_frames_unwind(ours, walk->capacity);
+    Unwound found = plain_frames_unwind(ours, walk->capacity);
+    size_t count = found.count;
     size_t expected = (size_t)backtrace(glibcs, (int)walk->capacity);
-    walk->declined += count == 0;
+    walk->declined += !found.is_whole;
     /* The first frames are the two calls above. */
     walk->agreed +=
         count == expected && memcmp(ours + 1, glibcs + 1, (count - 1) * sizeof *ours) == 0;

@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 from .. import launch
-from ..cli import check_replaceable, new_parser, printable, write_whole
+from ..cli import check_replaceable, new_parser, printable, seconds, write_whole
 from . import for_ci, gaps, judge, lsan_options, report, suppressions
 from . import valgrind_flags, valgrind_output
 from .report import Run
@@ -48,12 +48,6 @@ def split_off_valgrind(words: list[str]) -> tuple[list[str], list[str]]:
         rest += [] if is_theirs else words[index:index + length]
         index += length
     return theirs, rest + words[index:]
-
-
-def seconds(text: str) -> float:
-    if not 0 <= float(text) < 1e6:
-        raise ValueError
-    return float(text)
 
 
 def glob(text: str) -> str:

@@ -1,87 +1,50 @@
-"""Run a command, and show which code held the most memory at its peak."""
+"""Show which code holds a program's memory: at its peak, at its end, and as it grows."""
 
 import argparse
 import os
-import resource
 import shlex
 import shutil
 import signal
 import sys
 import tempfile
-import time
-from collections import defaultdict
 from pathlib import Path
 
 from .. import launch, location
-from ..cli import ToolError, new_parser
+from ..cli import ToolError, new_parser, seconds
+from ..remote import Process, pid_argument
 from . import outputs, recording
-from .recording import Moment, Recording
+from .attach import Attachment
+from .watcher import Watcher
 
 TOOL = "mm-profile"
-MOST_MOMENTS = 512
 
 EPILOG = """examples:
   mm-profile -- ./my-program input.txt
   mm-profile -o redis.html -- redis-server     # stop it with Ctrl-C
+  mm-profile --pid 4711 --seconds 60           # what it allocates, and still has then
 
 While COMMAND runs, its samples are in the folder PAGE.recording. If mm-profile is killed
 too, `mm-report PAGE.recording` makes the page. The exit status is COMMAND's.
 """
 
 
-class Watcher:
-    """The library sees the RSS only at its samples, but pages are touched at other times too."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.ended: set[str] = set()
-        self.moments: dict[str, list[Moment]] = defaultdict(list)
-
-    def poll(self) -> None:
-        try:
-            names = set(filter(recording.FILE_NAME.fullmatch, os.listdir(self.folder)))
-        except OSError:
-            return
-        for name in names - self.ended:
-            pid, _, number = name.partition(".")
-            try:
-                pages = int(Path(f"/proc/{pid}/statm").read_bytes().split()[1])
-            except (OSError, IndexError):
-                pages = 0
-            if pages == 0 or f"{pid}.{int(number) + 1}" in names:
-                self.ended.add(name)
-            else:
-                self.note(self.moments[name], pages * resource.getpagesize())
-
-    def still_running(self) -> list[int]:
-        self.poll()
-        return sorted(int(name.partition(".")[0]) for name in self.moments.keys() - self.ended)
-
-    @staticmethod
-    def note(moments: list[Moment], size: int) -> None:
-        now = time.monotonic()
-        step = (now - moments[0].seconds) / MOST_MOMENTS if moments else 0
-        if len(moments) < 2 or now - moments[-2].seconds > step:
-            moments.append(Moment(now, size))
-        else:
-            moments[-1] = Moment(now, max(size, moments[-1].size))
-        if len(moments) > 2 * MOST_MOMENTS:
-            pairs = zip(moments[1::2], moments[2::2])
-            moments[1:] = [max(pair, key=lambda moment: moment.size) for pair in pairs]
-
-    def complete(self, its: Recording) -> None:
-        its.rss += [Moment(at - its.start, size) for at, size in self.moments[its.path.name]]
-        if its.live:
-            its.live.append(Moment(max(its.rss).seconds, its.live[-1].size))
-
-
 def parse() -> argparse.Namespace:
-    usage = "%(prog)s [-o PAGE.html] [--keep] -- COMMAND [ARGUMENT]..."
+    usage = (
+        "%(prog)s [-o PAGE.html] [--keep] -- COMMAND [ARGUMENT]...\n"
+        "       %(prog)s [-o PAGE.html] [--keep] --pid PID [--seconds N]"
+    )
     parser = new_parser(TOOL, usage=usage, description=__doc__, epilog=EPILOG)
     add = parser.add_argument
     add("-o", "--output", type=Path, default=Path("mm-profile.html"), help="default: %(default)s")
     add("--keep", action="store_true", help="keep the recording")
-    return launch.parse_with_command(parser)
+    add("-p", "--pid", type=pid_argument, help="sample a process that already runs on libmm")
+    add("--seconds", type=seconds, metavar="N", help="for so long (default: until Ctrl-C)")
+    arguments = launch.parse_with_command(parser, needs_command=lambda given: not given.pid)
+    if arguments.pid and arguments.command:
+        parser.error("give --pid or a command, and not both")
+    if arguments.seconds is not None and not (arguments.pid and arguments.seconds):
+        parser.error("--seconds needs --pid, and a time above 0")
+    return arguments
 
 
 def new_folder(output: Path) -> Path:
@@ -112,22 +75,50 @@ def profile_in(watcher: Watcher, arguments: argparse.Namespace, links: Path) -> 
     was_loaded = any(each.pid == command.pid for each in recordings)
     if not was_loaded:
         launch.say(TOOL, f"{program} is {launch.why_never_loaded(program)}")
+    settings = dict(os.environ) | launch.as_typed(arguments.command)[1]
+    python_allocator = settings.get("PYTHONMALLOC", "")
     for each in recordings:
         watcher.complete(each)
+        each.has_python_malloc = python_allocator.startswith("malloc")
     if recordings:
         outputs.write(recordings, arguments.output, TOOL)
     else:
         launch.say(TOOL, "nothing was recorded, so there is no page")
     # Only now, since a daemon may not have begun its recording when its parent exits.
-    if was_loaded and not any(each.sites for each in recordings) and not watcher.still_running():
+    is_empty = not any(each.sites or each.private_peak for each in recordings)
+    if was_loaded and is_empty and not watcher.still_running():
         reason = "it allocates next to nothing, or has its own allocator"
         launch.say(TOOL, f"{program} hardly used libmm's malloc: {reason}")
     return launch.status_of(command)
 
 
+def attach(arguments: argparse.Namespace) -> None:
+    process = Process(arguments.pid, writes=True)
+    folder = new_folder(arguments.output)
+    try:
+        attachment = Attachment(process, folder)
+        attachment.check_is_free()
+        until = f"for {arguments.seconds:g} s" if arguments.seconds else "until Ctrl-C"
+        launch.say(TOOL, f"sampling {process.label} {until}")
+        attachment.sample(arguments.seconds)
+        if attachment.remark:
+            launch.say(TOOL, attachment.remark)
+        if attachment.content:
+            outputs.write([attachment.save()], arguments.output, TOOL)
+        else:
+            reason = "it was idle or stopped, or only reused its last few blocks"
+            launch.say(TOOL, f"the heap of {process.label} did not grow: {reason}; there is no page")
+    finally:
+        if not arguments.keep or not any(folder.iterdir()):
+            shutil.rmtree(folder, ignore_errors=True)
+
+
 def main() -> None:
     arguments = parse()
     outputs.check_outputs(arguments.output)
+    if arguments.pid:
+        attach(arguments)
+        return
     folder = new_folder(arguments.output)
     watcher, quoted = Watcher(folder), shlex.quote(str(folder))
     try:

@@ -1,7 +1,7 @@
 """A recording with names: whose memory it is, once the allocating helpers are seen through."""
 
+import itertools
 import os
-import re
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Hashable, Iterable, TypeVar
@@ -9,14 +9,12 @@ from typing import Hashable, Iterable, TypeVar
 from .. import symbols
 from ..cli import format_size
 from ..symbols import Frame
-from .recording import Figures, Recording
+from .names import Stack, find_wrappers, name_of, shortened
+from .recording import CUT, MEASURES, Figures, Recording
 
-Stack = tuple[Frame, ...]
 Key = TypeVar("Key", bound=Hashable)
 
-WRAPPER = re.compile(r"(\w*?)((m|c|re)alloc(?!at)|memalign|strn?dup|memdup)\w*", re.IGNORECASE)
 NO_STACK = Frame("(stacks that were not recorded)", "", 0, "", 0)
-DEEPEST_RECORDED = 48
 MIB = 1 << 20
 
 
@@ -28,24 +26,19 @@ class Profile:
     is_cut: bool  # much of the peak has stacks too deep to reach main
 
 
+def sum_of(group: list[Figures]) -> Figures:
+    if len(group) == 1:
+        return group[0]
+    peak, end, allocated, calls = map(sum, zip(*(each[:MEASURES] for each in group)))
+    histories = itertools.zip_longest(*(each.history for each in group if each.history), fillvalue=0)
+    return Figures(peak, end, allocated, calls, tuple(map(sum, histories)))
+
+
 def added(pairs: Iterable[tuple[Key, Figures]]) -> dict[Key, Figures]:
     groups = defaultdict(list)
     for key, figures in pairs:
         groups[key].append(figures)
-    return {key: Figures(*map(sum, zip(*group))) for key, group in groups.items()}
-
-
-def find_wrappers(stacks: Iterable[Stack]) -> set[str]:
-    """By its name alone, a function may also be one that allocates for itself."""
-    callers = defaultdict(set)
-    certain = set()
-    for stack in stacks:
-        for frame, caller in zip(stack[:8], stack[1:]):
-            if found := WRAPPER.fullmatch(frame.function.partition("(")[0].rpartition(":")[2]):
-                callers[frame.function].add(caller.function or caller.offset)
-                if len(found[1]) <= 4 or not frame.file:
-                    certain.add(frame.function)
-    return certain | {name for name, its in callers.items() if len(its) > 1}
+    return {key: sum_of(group) for key, group in groups.items()}
 
 
 def without_wrappers(stack: Stack, wrappers: set[str]) -> Stack:
@@ -68,7 +61,8 @@ def without_start_up(stack: Stack) -> Stack:
 def named_part(stack: Stack) -> Stack:
     """Code without a symbol counts towards its caller, unless that would blame the C library."""
     named = tuple(frame for frame in stack if frame.function)
-    return stack if all(map(symbols.is_library_code, named)) else named
+    is_foreign = all(symbols.is_library_code(each) or each.symbol == CUT.symbol for each in named)
+    return stack if is_foreign else named
 
 
 def site_of(stack: Stack) -> Stack:
@@ -78,25 +72,11 @@ def site_of(stack: Stack) -> Stack:
     return tuple(frame._replace(offset=0, is_inlined=False) for frame in stack[:length])
 
 
-def name_of(frame: Frame) -> str:
-    return frame.function or f"{os.path.basename(frame.module)}+{frame.offset:#x}"
-
-
-def shortened(name: str) -> str:
-    """Without template arguments, parameters and the return type."""
-    short, count = name.replace("(anonymous namespace)::", ""), 1
-    while count and "operator" not in name:
-        short, count = re.subn(r"<[^<>]*>", "", short)
-    if name.startswith("(") or "operator" in name:
-        return name[:80]
-    return short.partition("(")[0].rpartition(" ")[2][:80] or name[:80]
-
-
 def describe(site: Stack) -> tuple[str, str, list[str]]:
     """Its name, its place, and a line for each frame that it is a part of."""
     first, *rest = site
     context = [f"inlined in {shortened(each.function)} {each.location}" for each in rest]
-    place = first.location if first.file else os.path.basename(first.module)
+    place = first.location if first.line else first.file or os.path.basename(first.module)
     return shortened(name_of(first)), place, context
 
 
@@ -104,6 +84,15 @@ def as_called(frame: Frame, recording: Recording) -> Frame:
     """The program's file may have another name than the one that it was started by."""
     is_program = frame.module and ".so" not in frame.module
     return frame._replace(module=recording.name) if is_program else frame
+
+
+def from_stacks(recording: Recording, raw: dict[Stack, Figures]) -> Profile:
+    cut = sum(f.peak for stack, f in raw.items() if stack and stack[-1].symbol == CUT.symbol)
+    raw = added((without_start_up(stack), figures) for stack, figures in raw.items())
+    wrappers = find_wrappers(raw)
+    stacks = added((named_part(without_wrappers(s, wrappers)), f) for s, f in raw.items())
+    sites = added((site_of(stack), figures) for stack, figures in stacks.items())
+    return Profile(recording, stacks, sites, cut > recording.peak.size / 4)
 
 
 def name_all(recordings: list[Recording]) -> list[Profile]:
@@ -114,27 +103,33 @@ def name_all(recordings: list[Recording]) -> list[Profile]:
             (tuple(as_called(f, recording) for place in places for f in known[place]), figures)
             for places, figures in recording.sites
         )
-        raw = added((without_start_up(stack), figures) for stack, figures in raw.items())
-        wrappers = find_wrappers(raw)
-        stacks = added((named_part(without_wrappers(s, wrappers)), f) for s, f in raw.items())
-        sites = added((site_of(stack), figures) for stack, figures in stacks.items())
-        cut = sum(f.peak for places, f in recording.sites if len(places) >= DEEPEST_RECORDED)
-        profiles.append(Profile(recording, stacks, sites, cut > recording.peak.size / 4))
+        profiles.append(from_stacks(recording, raw))
     return profiles
+
+
+def is_python(profile: Profile) -> bool:
+    paths = {frame.module for stack in profile.stacks for frame in stack}
+    paths |= {profile.recording.name, profile.recording.program}
+    return any(os.path.basename(path).startswith(("python", "libpython")) for path in paths)
 
 
 def caveats(profile: Profile) -> list[str]:
     recording = profile.recording
     peak, rss = recording.peak.size, recording.most_rss
     notes = []
-    if rss > 4 * peak + 24 * MIB:
+    if recording.private_peak > max(peak / 4, MIB):
+        notes.append(
+            f"At least {format_size(recording.private_peak)} was in private heaps, whose blocks"
+            " are not sampled; mm_heap_dump lists them."
+        )
+    elif is_python(profile) and rss > 1.5 * peak + 16 * MIB and not recording.has_python_malloc:
+        notes.append("CPython has its own allocator for small objects; set PYTHONMALLOC=malloc.")
+    elif rss > 4 * peak + 24 * MIB and not recording.is_attached:
         notes.append(
             f"{recording.name} hardly used malloc: {format_size(peak)} of an RSS of"
             f" {format_size(rss)}. The rest is files, memory from its parent, or memory that it"
             " maps itself, as Go, Java, browsers and other programs with their own allocator do."
         )
-    elif recording.name.startswith("python") and rss > 1.5 * peak + 16 * MIB:
-        notes.append("CPython has its own allocator for small objects; set PYTHONMALLOC=malloc.")
     nameless = added((s[0].module, f) for s, f in profile.sites.items() if not s[0].file)
     for module, figures in nameless.items():
         if module and figures.peak > peak / 2:

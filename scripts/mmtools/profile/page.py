@@ -3,53 +3,61 @@
 import json
 import shlex
 from pathlib import Path
-from typing import Any, Iterable
+from typing import Any, Iterable, Optional
 
 from ..cli import ToolError, format_size, printable, require_module
 from ..snapshot import page, reader
-from .model import Profile, Stack, added, caveats, describe, name_of, shortened
-from .recording import Figures, Recording
+from .growth import Period
+from .model import Profile, added, caveats, describe
+from .names import Stack, name_of, shortened
+from .recording import MEASURES, Figures, Recording
 
 MOST_STACKS = 500  # for each measure
-MOST_SITES = 30
+MOST_SITES = 2000
 MOST_LISTED = 200
 
 STYLE = """
-body { max-width: 1280px }
+body { max-width: 1280px; margin-top: 12px } h1 { display: inline; margin-right: 12px }
 #controls { display: flex; flex-wrap: wrap; gap: 6px 18px; margin: 8px 0 }
-select, input { font: inherit } #process { max-width: 100% } #search { width: 230px }
+select, input, button { font: inherit } #process { max-width: 100% } #search { width: 230px }
 #sites td { vertical-align: top; border-top: 1px solid #e3e3e3; padding-block: 3px }
-#sites td:last-child { overflow-wrap: anywhere; width: 100% } #sites small { display: block }
+#sites td:last-child { overflow-wrap: anywhere; width: 100%; cursor: pointer }
+#sites small, #sites code { display: block } #sites th { white-space: nowrap }
+#sites th button { font-weight: bold; border: 0; padding: 0; background: none; cursor: pointer }
 #sites tr.match td { background: #fde7f3 } #answer { font-size: 17px; overflow-wrap: anywhere }
 #caveats p { background: #fff4d6; padding: 4px 10px } #command { color: #555; font-size: 13px }
+header { max-height: 56px; overflow: auto }
 """
 
+# Without `autocomplete`, a browser puts the controls' last values back after the page is drawn.
 BODY = """
-<h1 id="title"></h1><p><code id="command"></code></p>
-<p id="processes" hidden><label>Process: <select id="process"></select></label></p>
-<p id="answer"></p><div id="caveats"></div>
+<header><h1 id="title"></h1><code id="command"></code></header>
+<p id="processes" hidden><label>Process: <select id="process" autocomplete="off"></select></label>
+</p>
+<p id="answer"></p><div id="timeline"></div>
 <div id="controls">
-<label>Show <select id="measure"><option>live bytes at the peak<option>live bytes at the end
-<option>bytes allocated in all<option>number of calls</select></label>
-<label>Top row <select id="direction"><option>outermost callers<option>allocating functions</select>
-</label><label>Search <input id="search" type="search" placeholder="function or file"></label>
-<span id="matches"></span></div>
-<p class="note" id="guide"></p><div id="flame"></div>
-<h2>Where it was allocated</h2>
-<p class="note">Helpers such as <code>operator new</code>, <code>xmalloc</code> and the C++
-containers count towards their callers, as do functions without a name. All figures are estimates
-from samples.</p><table id="sites"></table>
-<h2>Over time</h2><p class="note">Live bytes are what the program has from <code>malloc</code>.
-The RSS is all its memory that is in RAM.</p><div id="timeline"></div><div id="snapshot"></div>
-<noscript>This page needs JavaScript.</noscript>
+<label>Show <select id="measure" autocomplete="off"><option>live bytes at the peak
+<option>live bytes at the end<option>bytes allocated in all<option>number of calls
+<option>growth</select></label>
+<label>Search <input id="search" type="search" placeholder="function or file" autocomplete="off">
+</label><span id="matches"></span><span class="note" id="period"></span></div>
+<table id="sites"></table><p><button id="more"></button></p>
+<p class="note">Click a name to see all of it. Helpers such as <code>operator new</code>,
+<code>xmalloc</code> and the containers count towards their callers, as do functions without a name.
+All figures are estimates from samples.</p><div id="caveats"></div>
+<h2>By call stack</h2><p><label>Top row <select id="direction" autocomplete="off">
+<option>outermost callers<option>allocating functions</select></label></p>
+<p class="note" id="guide"></p><p><code id="chosen"></code></p><div id="flame"></div>
+<div id="snapshot"></div><noscript>This page needs JavaScript.</noscript>
 """
 
 
 def largest(figures: dict[Stack, Figures], count: int) -> set[Stack]:
-    """By any of the measures."""
+    """By any of the measures, or at any time."""
+    sizes = {s: (*measures(f), max(f.history, default=0)) for s, f in figures.items()}
     chosen: set[Stack] = set()
-    for measure in range(len(Figures._fields)):
-        chosen.update(sorted(figures, key=lambda stack: -figures[stack][measure])[:count])
+    for measure in range(MEASURES + 1):
+        chosen.update(sorted(sizes, key=lambda stack: -sizes[stack][measure])[:count])
     return chosen
 
 
@@ -61,6 +69,16 @@ def labels_of(stack: Stack) -> tuple[tuple[str, str], ...]:
 
 def rounded(figures: Iterable[float]) -> list[int]:
     return [round(figure) for figure in figures]
+
+
+def measures(figures: Figures) -> list[int]:
+    return rounded((figures.peak, figures.end, figures.allocated, figures.calls))
+
+
+def changes(figures: Figures) -> list[tuple[int, int]]:
+    """The steps in which the live bytes changed, and by how much: most sites have few."""
+    sizes = rounded((0, *figures.history))
+    return [(step, b - a) for step, (a, b) in enumerate(zip(sizes, sizes[1:])) if a != b]
 
 
 def snapshot_html(recording: Recording) -> str:
@@ -83,6 +101,7 @@ def data_of(profile: Profile) -> dict[str, Any]:
     rest = (("(many small call stacks)", ""),)
     stacks = added((labels_of(s) if s in whole else rest, f) for s, f in profile.stacks.items())
     labels = {label: n for n, label in enumerate({label for stack in stacks for label in stack})}
+    sites = list(largest(profile.sites, MOST_SITES))
     return {
         "name": recording.name,
         "command": printable(shlex.join(recording.words)),
@@ -92,10 +111,15 @@ def data_of(profile: Profile) -> dict[str, Any]:
         "isCut": profile.is_cut,
         "caveats": caveats(profile),
         "labels": [(name, file, shortened(name)) for name, file in labels],
-        "stacks": [[rounded(f), [labels[label] for label in stack]] for stack, f in stacks.items()],
-        "sites": [
-            [rounded(profile.sites[s]), *describe(s)] for s in largest(profile.sites, MOST_SITES)
-        ],
+        "stacks": [[measures(f), [labels[label] for label in s]] for s, f in stacks.items()],
+        "stackChanges": [changes(figures) for figures in stacks.values()],
+        "sites": [[measures(profile.sites[site]), *describe(site)] for site in sites],
+        "siteChanges": [changes(profile.sites[site]) for site in sites],
+        "siteNames": [name_of(site[0]) for site in sites],
+        "step": recording.step,
+        "steps": max((len(each.history) for each in profile.sites.values()), default=0),
+        "isAttached": recording.is_attached,
+        "compared": [printable(name) for name in recording.compared],
         "live": [(round(seconds, 4), size) for seconds, size in recording.live],
         "resident": [(round(seconds, 4), size) for seconds, size in sorted(recording.rss)],
         "snapshot": snapshot_html(recording),
@@ -108,7 +132,7 @@ def plotly_script() -> str:
     return script
 
 
-def render(profiles: list[Profile], others: list[Recording]) -> str:
+def render(profiles: list[Profile], others: list[Recording], period: Optional[Period]) -> str:
     def entry(recording: Recording) -> str:
         command = printable(" ".join([recording.name, *recording.words[1:]]))[:90]
         return f"{format_size(recording.peak.size)} at the peak: [{recording.pid}] {command}"
@@ -116,7 +140,7 @@ def render(profiles: list[Profile], others: list[Recording]) -> str:
     listed = [entry(each) for each in [*(p.recording for p in profiles), *others][:MOST_LISTED]]
     unlisted = len(profiles) + len(others) - len(listed)
     listed += [f"and {unlisted:,} smaller ones"] * (unlisted > 0)
-    data = {"listed": listed, "profiles": [data_of(each) for each in profiles]}
+    data = {"listed": listed, "period": period, "profiles": [data_of(each) for each in profiles]}
     embedded = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
     own_script = Path(__file__).with_suffix(".js").read_text()
     return (

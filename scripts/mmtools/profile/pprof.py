@@ -2,7 +2,8 @@
 
 from typing import Hashable, Union
 
-from .model import Profile, name_of
+from .model import Profile
+from .names import name_of
 
 SIGNATURE = rb"\x32\x00\x32\x0dalloc_objects"
 TYPES = [("alloc_objects", "count"), *((f"{n}_space", "bytes") for n in ("alloc", "inuse", "peak"))]

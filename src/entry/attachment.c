@@ -1,0 +1,76 @@
+#include "entry/attachment.h"
+
+#include <errno.h>
+
+#include "entry/lifecycle.h"
+#include "observers/beacon.h"
+#include "observers/observe.h"
+#include "observers/recording.h"
+#include "observers/sampler.h"
+#include "observers/tracker.h"
+#include "options/paths.h"
+#include "threads/taking.h"
+#include "traces/own_work.h"
+
+/* A tool that has not changed its request for this long is taken for dead. */
+#define LEASE_MILLISECONDS 3000
+
+static Lock lock;
+static uint64_t last_request;
+static uint64_t last_change;
+
+static void set_sampling(bool is_on) {
+    STORE(options.is_attached, is_on);
+    lifecycle_choose_route();
+    caches_divert(observe_diversion());
+}
+
+static void begin(uint64_t run) {
+    /* A block may have been sampled too late for the last run, and then freed unseen. */
+    if (!profile_path.pattern) {
+        tracker_clear();
+        sampler_restart();
+    }
+    bool has_memory = recording_start_in_memory();
+    STORE(beacon.refusal, has_memory ? REFUSAL_NONE : REFUSAL_NO_MEMORY);
+    STORE_RELEASE(beacon.run_served, run);
+    set_sampling(has_memory);
+}
+
+static void end(void) {
+    STORE_RELEASE(beacon.run_served, 0);
+    set_sampling(false);
+    recording_discard();
+    if (!profile_path.pattern)
+        tracker_clear();
+}
+
+static void follow(uint64_t request) {
+    uint64_t now = kernel_milliseconds();
+    last_change = request != last_request ? now : last_change;
+    last_request = request;
+    bool may_sample = beacon.refusal == REFUSAL_NONE || beacon.refusal == REFUSAL_NO_MEMORY;
+    uint64_t run = may_sample && now - last_change < LEASE_MILLISECONDS ? request >> 32 : 0;
+    if (beacon.run_served != 0 && beacon.run_served != run)
+        end();
+    if (run == 0)
+        __atomic_compare_exchange_n(&beacon.request, &request, 0, false, __ATOMIC_RELAXED,
+                                    __ATOMIC_RELAXED);
+    else if (beacon.run_served != run)
+        begin(run);
+}
+
+void attachment_serve(void) {
+    if (locks_held > 0 || in_own_work() || !lock_try(&lock))
+        return;
+    int saved_errno = errno;
+    follow(LOAD(beacon.request));
+    errno = saved_errno;
+    lock_release(&lock);
+}
+
+/* Its first call then ends the sampling. */
+AT_START void attachment_after_fork_in_child(void) {
+    if (LOAD(beacon.request) != 0)
+        STORE(beacon.request, REQUEST_TO_STOP);
+}

@@ -1,0 +1,60 @@
+#include "observers/beacon.h"
+
+#include <sys/auxv.h>
+
+#include "core/registry.h"
+#include "observers/tally.h"
+#include "options/paths.h"
+#include "page_heap/mapped.h"
+#include "threads/thread.h"
+
+/* The tools take these for granted, so a change needs a new version. */
+_Static_assert(sizeof(Bin) == 32 && offsetof(Bin, floor) == 8 && sizeof(Slot) == 16, "bins");
+_Static_assert(sizeof(SizeClass) == 16 && offsetof(SizeClass, size) == 0, "classes");
+_Static_assert(LAZY == 3 && IN_PRIVATE_USE == 5 && SYSTEM_CALLS == 5, "counts");
+_Static_assert(PRIVATE_HEAP_ID == 0xffff, "heaps");
+_Static_assert(sizeof(MapEntry) == 16 && FRAME_MAPPED == 2 && FRAME_SIZE == 16384 &&
+                   MAP_FANOUT == 2048 && MAP_ROOTS == 4096,
+               "the address map");
+
+Beacon beacon = {.magic = "libmm-beacon\n",
+                 .self = &beacon,
+                 .version = BEACON_VERSION,
+                 .bearings = {
+                     .newest_heap = (const void *)&newest_heap,
+                     .arenas = (const void *)arenas,
+                     .newest_thread = (const void *)&newest_thread,
+                     .class_sizes = size_classes,
+                     .map_roots = (const void *)map_roots,
+                     .mapped_bytes = &mapped_totals.bytes,
+                     .mapped_blocks = &mapped_totals.blocks,
+                     .ledger_totals = ledger.totals,
+                     .peak_bytes = &ledger.peak_use,
+                     .system_calls = system_call_counts,
+                     .heap_id = offsetof(Heap, id),
+                     .heap_older = offsetof(Heap, older),
+                     .heap_regions = offsetof(Heap, regions),
+                     .heap_live_bytes = offsetof(Heap, counts.live_bytes),
+                     .heap_live_blocks = offsetof(Heap, counts.live_blocks),
+                     .heap_idle_bytes = offsetof(Heap, counts.pages.bytes[PAGE_IDLE]),
+                     .heap_lazy_bytes = offsetof(Heap, counts.pages.bytes[PAGE_LAZY]),
+                     .region_blocks = offsetof(Region, blocks),
+                     .region_next = offsetof(Region, next),
+                     .arena_bytes = offsetof(Arena, used_bytes),
+                     .arena_blocks = offsetof(Arena, used_blocks),
+                     .thread_older = offsetof(Thread, older),
+                     .thread_is_alive = offsetof(Thread, cache.has_thread),
+                     .thread_bins = offsetof(Thread, cache.bins),
+                     .thread_outbound = offsetof(Thread, cache.outbound),
+                     .thread_outbound_bytes = offsetof(Thread, cache.outbound_bytes),
+                     .class_count = CLASS_COUNT,
+                     .header_size = HEADER_SIZE,
+                 }};
+
+AT_START void beacon_start(void) {
+    beacon.refusal = getauxval(AT_SECURE)     ? REFUSAL_SET_ID
+                     : recording_path.pattern ? REFUSAL_RECORDING
+                                              : REFUSAL_NONE;
+    if (tally_is_kept())
+        beacon.bearings.peak_bytes = &tally.peak;
+}

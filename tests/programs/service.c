@@ -1,0 +1,135 @@
+/* Does what each line of its input says, and answers with its live bytes. For the tests of the
+ * tools that look into a running process, and of growth over time. */
+#include <malloc.h>
+#include <pthread.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "mm.h"
+
+#define NOINLINE __attribute__((noinline))
+#define MIB ((size_t)1 << 20)
+#define BLOCK 1000
+
+#pragma weak mm_heap_create
+#pragma weak mm_heap_malloc
+
+typedef struct Node {
+    struct Node *next;
+} Node;
+
+static Node *burst;
+static Node *leaked;
+static void *volatile kept;
+
+static inline __attribute__((always_inline)) void extend(Node **list, size_t bytes) {
+    for (size_t done = 0; done < bytes; done += BLOCK) {
+        Node *node = memset(malloc(BLOCK), 1, BLOCK);
+        node->next = *list;
+        *list = node;
+    }
+}
+
+static NOINLINE void load_burst(size_t bytes) {
+    extend(&burst, bytes);
+}
+
+static NOINLINE void leak_sessions(size_t bytes) {
+    extend(&leaked, bytes);
+}
+
+static NOINLINE void free_burst(void) {
+    for (Node *next; burst; burst = next) {
+        next = burst->next;
+        free(burst);
+    }
+}
+
+static NOINLINE void prealloc_buffers(size_t bytes) {
+    kept = memset(malloc(bytes), 1, bytes);
+}
+
+static NOINLINE void descend(size_t depth) { // NOLINT(misc-no-recursion)
+    depth > 0 ? descend(depth - 1) : prealloc_buffers(10 * MIB);
+    kept = NULL;
+}
+
+static NOINLINE void first_caller(size_t depth) {
+    descend(depth);
+    kept = NULL;
+}
+
+static NOINLINE void second_caller(size_t depth) {
+    descend(depth);
+    kept = &burst;
+}
+
+static void *churn(void *unused) {
+    static __thread char *blocks[512];
+    for (size_t i = 0;; i = i * 5 + 1) {
+        char **block = &blocks[i >> 20 & 511];
+        size_t size = 1 + (i >> 30) % (i >> 9 & 63 ? 500 : 100000);
+        if (*block && **block != 7)
+            abort();
+        if (i >> 16 & 1) {
+            free(*block);
+            *block = NULL;
+        }
+        *block = memset(realloc(*block, size), 7, size); // NOLINT: it aborts without memory
+    }
+    return unused;
+}
+
+static void fork_and_allocate(void) {
+    if (fork() == 0) {
+        load_burst(MIB);
+        free_burst();
+        _exit(0);
+    }
+    int status;
+    if (wait(&status) < 0 || status != 0)
+        abort();
+}
+
+int main(int argc, char **argv) {
+    prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
+    char word[32];
+    for (size_t amount; scanf("%31s %zu", word, &amount) == 2;) { // NOLINT(cert-err34-c)
+        size_t bytes = amount * MIB;
+        if (strcmp(word, "burst") == 0)
+            bytes ? load_burst(bytes) : free_burst();
+        if (strcmp(word, "leak") == 0)
+            leak_sessions(bytes);
+        if (strcmp(word, "buffer") == 0)
+            prealloc_buffers(bytes);
+        if (strcmp(word, "untouched") == 0)
+            kept = malloc(bytes);
+        if (strcmp(word, "map") == 0)
+            memset(mmap(NULL, bytes, PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), 1, bytes);
+        if (strcmp(word, "private") == 0)
+            memset(mm_heap_malloc(mm_heap_create(0), bytes), 1, bytes);
+        if (strcmp(word, "deep") == 0)
+            first_caller(amount), second_caller(amount);
+        if (strcmp(word, "sleep") == 0)
+            usleep((useconds_t)amount * 1000);
+        for (pthread_t thread; strcmp(word, "threads") == 0 && amount-- > 0;)
+            pthread_create(&thread, NULL, churn, NULL);
+        if (strcmp(word, "fork") == 0)
+            fork_and_allocate();
+        if (strcmp(word, "title") == 0 && argc > 1) {
+            size_t room = (size_t)(strchr(argv[argc - 1], 0) - argv[0]);
+            strncpy(argv[0], "service: master -c /etc/site.conf", room);
+            if (fork() > 0)
+                return wait(NULL) < 0;
+        }
+        struct mallinfo2 info = mallinfo2();
+        printf("%zu\n", info.uordblks + info.hblkhd);
+        (void)fflush(stdout);
+    }
+    return 0;
+}
