@@ -153,7 +153,9 @@ class Process:
             for address in self.search(mapping):
                 return address
         if ours:
-            raise ToolError(f"{self.label} runs on an older version of libmm; restart it on this one")
+            raise ToolError(
+                f"{self.label} runs on an older version of libmm; restart it on this one"
+            )
         raise ToolError(f"{self.label} does not run on libmm; start it with mm-run or LD_PRELOAD")
 
     def read(self, address: int, size: int) -> bytes:

@@ -97,7 +97,9 @@ def test_dragging_over_the_timeline_shows_what_grew(browser, build, tmp_path):
     drag = webdriver.ActionChains(browser).move_to_element(area).click_and_hold()
     drag.move_by_offset(50, 0).move_by_offset(area.size["width"] // 2 - 51, 0).release().perform()
     WebDriverWait(browser, 20).until(lambda _: "leak_sessions" in rows(browser)[0])
-    assert re.search(r"\+(39|40)\.\d MiB", rows(browser)[0]) and "From " in text_of(browser, "period")
+    assert re.search(r"\+(39|40)\.\d MiB", rows(browser)[0]) and "From " in text_of(
+        browser, "period"
+    )
     assert "leak_sessions" in boxes(browser) and "load_burst" not in boxes(browser)
 
     run(MM_REPORT, "mm-profile.recording", "--from", 0.9, "-o", "later.html")
@@ -147,7 +149,9 @@ def test_the_table_is_in_view_sorts_and_finds_every_site(browser, tmp_path):
     assert "smallest_of_all" in rows(browser)[-1]
     browser.find_elements("css selector", "#sites th button")[3].click()
     assert "Calls ▾" in text_of(browser, "sites")
-    assert Select(browser.find_element("id", "measure")).first_selected_option.text.endswith("calls")
+    assert Select(browser.find_element("id", "measure")).first_selected_option.text.endswith(
+        "calls"
+    )
 
     Select(browser.find_element("id", "process")).select_by_index(1)
     browser.get("about:blank")

@@ -27,20 +27,20 @@ static Node *burst;
 static Node *leaked;
 static void *volatile kept;
 
-static inline __attribute__((always_inline)) void extend(Node **list, size_t bytes) {
-    for (size_t done = 0; done < bytes; done += BLOCK) {
-        Node *node = memset(malloc(BLOCK), 1, BLOCK);
-        node->next = *list;
-        *list = node;
+/* A macro, so that each user is a site of its own. */
+#define EXTEND(list, bytes)                                                                        \
+    for (size_t done = 0; done < (bytes); done += BLOCK) {                                         \
+        Node *node = memset(malloc(BLOCK), 1, BLOCK);                                              \
+        node->next = (list);                                                                       \
+        (list) = node;                                                                             \
     }
-}
 
 static NOINLINE void load_burst(size_t bytes) {
-    extend(&burst, bytes);
+    EXTEND(burst, bytes)
 }
 
 static NOINLINE void leak_sessions(size_t bytes) {
-    extend(&leaked, bytes);
+    EXTEND(leaked, bytes)
 }
 
 static NOINLINE void free_burst(void) {

@@ -52,7 +52,10 @@ def test_the_summary_has_the_end_too_and_a_period_has_its_growth(service):
 
     assert growth("--to", full) == [("load_burst", near(80))]
     assert growth("--from", empty) == [("leak_sessions", near(40))]
-    assert growth("--from", full, "--to", 999) == [("leak_sessions", near(40)), ("load_burst", near(-80))]
+    assert growth("--from", full, "--to", 999) == [
+        ("leak_sessions", near(40)),
+        ("load_burst", near(-80)),
+    ]
     assert_one_line_error(run(MM_REPORT, "mm-profile.recording", "--from", 999, status=1), "--from")
     assert "later" in run(MM_REPORT, "mm-profile.recording", "--from=2", "--to=1", status=2).stderr
     old = ROOT / "tests/formats/recording-1"
@@ -62,10 +65,17 @@ def test_the_summary_has_the_end_too_and_a_period_has_its_growth(service):
 @pytest.mark.parametrize("kind", ["named", "plain"])
 def test_two_profiles_are_compared(service, kind):
     for name, lines in ("a", "burst 30\nleak 5\n"), ("b", "burst 20\nleak 45\n"):
-        tool = (MM_PROFILE, "-o", f"{name}.html") if kind == "named" else (MM_RUN, f"--profile={name}.pb")
+        tool = (
+            (MM_PROFILE, "-o", f"{name}.html")
+            if kind == "named"
+            else (MM_RUN, f"--profile={name}.pb")
+        )
         run(*tool, service, input=lines)
     text = run(MM_REPORT, "a.pb", "b.pb", "-o", "change.html").stdout
-    assert sites(text)[:2] == [("leak_sessions", near(40)), ("load_burst", pytest.approx(-10, abs=2))]
+    assert sites(text)[:2] == [
+        ("leak_sessions", near(40)),
+        ("load_burst", pytest.approx(-10, abs=2)),
+    ]
     assert "leak_sessions" in Path("change.html").read_text()
     Path("short.pb").write_bytes(Path("b.pb").read_bytes()[:-3])
     assert_one_line_error(run(MM_REPORT, "a.pb", "short.pb", status=1), "short.pb", "cut short")
@@ -83,7 +93,12 @@ def test_a_recording_does_not_grow_with_the_run(service):
 
 @pytest.mark.parametrize(
     "options, counts",
-    [(["--stats"], (2, 0)), ([], (1, 0)), (["--leaks"], (0, 2)), (["--stats", "--leaks=lost"], (2, 2))],
+    [
+        (["--stats"], (2, 0)),
+        ([], (1, 0)),
+        (["--leaks"], (0, 2)),
+        (["--stats", "--leaks=lost"], (2, 2)),
+    ],
 )
 def test_the_signal_prints_the_reports_that_are_on(service, options, counts):
     pipes = dict(stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)

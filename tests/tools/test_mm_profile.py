@@ -97,7 +97,9 @@ def test_the_example_prints_what_the_guide_shows():
     def sizes(text):
         return [float(size) for size in re.findall(r"(?<!RSS of)(?<![\d.]) ([\d.]+) MiB", text)]
 
-    example = re.search(r"```text\n(\$ cc .*?)```", (ROOT / "docs/observing.md").read_text(), re.S)[1]
+    example = re.search(r"```text\n(\$ cc .*?)```", (ROOT / "docs/observing.md").read_text(), re.S)[
+        1
+    ]
     script = " && ".join(re.findall(r"^\$ (.*)", example, re.M))
     shown = re.sub(r"^\$ .*\n", "", example, flags=re.M)
     shutil.copy(ROOT / "docs/leaky.c", ".")
@@ -184,7 +186,10 @@ def test_it_says_why_a_command_did_not_use_libmm(build):
     assert "statically linked" in static and not os.listdir()
     script = "import mmap; m = mmap.mmap(-1, 200 << 20); m[::4096] = bytes(51200)"
     script += "; [0] * 10**6"
-    assert "hardly used malloc" in run(MM_PROFILE, "/usr/bin/python3", "-c", script, PYTHONMALLOC="malloc").stderr
+    assert (
+        "hardly used malloc"
+        in run(MM_PROFILE, "/usr/bin/python3", "-c", script, PYTHONMALLOC="malloc").stderr
+    )
     assert_one_line_error(run(MM_PROFILE, "no-such-command", status=127), "cannot run")
 
 

@@ -33,7 +33,9 @@ class Attachment:
         self.process, self.folder = process, folder
         self.run = secrets.randbelow(2**32 - 1) + 1
         self.command = proc.read_proc(f"{process.folder}/cmdline")[:1023]
-        self.has_python_malloc = b"PYTHONMALLOC=malloc" in proc.read_proc(f"{process.folder}/environ")
+        self.has_python_malloc = b"PYTHONMALLOC=malloc" in proc.read_proc(
+            f"{process.folder}/environ"
+        )
         self.content = b""
         self.paths: dict[int, str] = {}  # of the modules, by their starts
         self.rss: list[Moment] = []
@@ -83,12 +85,17 @@ class Attachment:
         """The last whole copy stays, in case the process ends or moves the recording meanwhile."""
         with contextlib.suppress(Unreadable, struct.error, OSError):
             address = self.field(remote.RECORDING)
-            magic, version, _, _, _, used, *_ = HEADING.unpack(self.process.read(address, HEADING.size))
+            magic, version, _, _, _, used, *_ = HEADING.unpack(
+                self.process.read(address, HEADING.size)
+            )
             if (magic, version) != (recording.MAGIC, recording.VERSION) or used > LARGEST_RECORDING:
                 return
             content = self.process.read(address, max(used, recording.start_of_entries(version)))
             self.find_modules(content)
-            if self.field(remote.RUN_SERVED) == self.run and self.field(remote.RECORDING) == address:
+            if (
+                self.field(remote.RUN_SERVED) == self.run
+                and self.field(remote.RECORDING) == address
+            ):
                 self.content, self.copied_at = content, time.monotonic()
 
     def beat(self, number: int) -> bool:

@@ -107,7 +107,9 @@ def attach(arguments: argparse.Namespace) -> None:
             outputs.write([attachment.save()], arguments.output, TOOL)
         else:
             reason = "it was idle or stopped, or only reused its last few blocks"
-            launch.say(TOOL, f"the heap of {process.label} did not grow: {reason}; there is no page")
+            launch.say(
+                TOOL, f"the heap of {process.label} did not grow: {reason}; there is no page"
+            )
     finally:
         if not arguments.keep or not any(folder.iterdir()):
             shutil.rmtree(folder, ignore_errors=True)

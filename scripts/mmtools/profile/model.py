@@ -30,7 +30,9 @@ def sum_of(group: list[Figures]) -> Figures:
     if len(group) == 1:
         return group[0]
     peak, end, allocated, calls = map(sum, zip(*(each[:MEASURES] for each in group)))
-    histories = itertools.zip_longest(*(each.history for each in group if each.history), fillvalue=0)
+    histories = itertools.zip_longest(
+        *(each.history for each in group if each.history), fillvalue=0
+    )
     return Figures(peak, end, allocated, calls, tuple(map(sum, histories)))
 
 

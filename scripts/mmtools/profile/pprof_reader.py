@@ -62,7 +62,9 @@ def first(message: Message, field: int) -> int:
 
 
 def numbers(message: Message, field: int) -> list[int]:
-    return [n for each in message[field] for n in ([each] if isinstance(each, int) else varints(each))]
+    return [
+        n for each in message[field] for n in ([each] if isinstance(each, int) else varints(each))
+    ]
 
 
 def frames_of(profile: Message, strings: list[str]) -> dict[int, Frame]:

@@ -42,7 +42,9 @@ def parse() -> argparse.Namespace:
     return arguments
 
 
-def readings(process: Process, interval: Optional[float], count: Optional[int]) -> Iterator[Figures]:
+def readings(
+    process: Process, interval: Optional[float], count: Optional[int]
+) -> Iterator[Figures]:
     due = time.monotonic()
     yield figures.read(process)
     for _ in itertools.islice(itertools.count(), count - 1 if count else None):
@@ -53,7 +55,9 @@ def readings(process: Process, interval: Optional[float], count: Optional[int]) 
         yield figures.read(process)
 
 
-def show(arguments: argparse.Namespace, process: Process, now: Figures, seen: list[Figures]) -> None:
+def show(
+    arguments: argparse.Namespace, process: Process, now: Figures, seen: list[Figures]
+) -> None:
     """`seen` has the first and the last before this one."""
     if arguments.json:
         text = formats.as_json(process, now, seen[0] if seen else None)

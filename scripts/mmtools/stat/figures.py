@@ -75,7 +75,9 @@ def resident_bytes(process: Process, spans: list[tuple[int, int]]) -> int:
             last = min(-(-end // page), 1 << 48)
             for first in range(start // page, last, PAGES_AT_ONCE):
                 size = 8 * min(PAGES_AT_ONCE, last - first)
-                count += len(os.pread(pages.fileno(), size, 8 * first)[7::8].translate(None, ABSENT))
+                count += len(
+                    os.pread(pages.fileno(), size, 8 * first)[7::8].translate(None, ABSENT)
+                )
     return count * page
 
 
