@@ -1,1 +1,1 @@
-"""The code behind mm-bench and mm-report."""
+"""The code behind libmm's tools: a package for each, and here what they share."""

@@ -13,7 +13,7 @@ from typing import Callable, Optional
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "scripts"))
 
 from mmtools import cli  # noqa: E402
-from mmtools.bench import allocators, chart, results, rounds  # noqa: E402
+from mmtools.bench import allocators, chart, gate, results, rounds  # noqa: E402
 from mmtools.bench.allocators import Allocator  # noqa: E402
 from mmtools.bench.job import Job  # noqa: E402
 from mmtools.bench.results import Workload, ratio_of  # noqa: E402
@@ -171,10 +171,26 @@ def tools(suite: Suite) -> list[str]:
     return [whole_tools.costs(jobs, suite.scratch), whole_tools.leak_scan(suite.build)]
 
 
+def false_alarms(suite: Suite) -> list[str]:
+    """mm-bench's own gate, on one command against itself."""
+    job = workloads.job("first", "perl", "-e", "my %h; $h{$_} = 'x' x 50 for 1 .. 100000")
+    rows = [["alarms at a ratio of 1; 2.5% may be", "comparisons", *results.ALWAYS_MEASURED]]
+    for method, in_turns in ("one after another", False), ("in turns", True):
+        one = dataclasses.replace(job, in_turns=in_turns, cpu=None)
+        pair = [one, dataclasses.replace(one, name="second")]
+        trials = [
+            rounds.compare_jobs(pair, [suite.libmm], 7, False) for _ in range(25 * suite.rounds)
+        ]
+        limits = (gate.Limit(metric, 1) for metric in results.ALWAYS_MEASURED)
+        counts = (sum(each.has_failed for each in gate.judge(trials, [limit])) for limit in limits)
+        rows.append([method, str(len(trials)), *map(str, counts)])
+    return [format_rows(rows)]
+
+
 PARTS: dict[str, Callable[[Suite], list[str]]] = {
     part.__name__.replace("_", "-"): part
     for part in (programs, background, patterns, calls, private_heaps)
-    + (memory, scaling, start_up, holes, profiling, tools)
+    + (memory, scaling, start_up, holes, profiling, tools, false_alarms)
 }
 
 

@@ -11,7 +11,7 @@ from harness import PROGRAMS, ROOT, run
 
 ACTIVE = "statistics (fast mode"
 
-TOOLS = ("mm-run", "mm-bench", "mm-check", "mm-profile", "mm-report")
+TOOLS = ("mm-run", "mm-bench", "mm-check", "mm-profile", "mm-report", "mm-stat")
 
 
 def clone(folder):

@@ -73,7 +73,7 @@ def test_no_process_outlives_a_timeout(program):
 def test_a_server_is_measured_with_its_children(program, method, start):
     load = 'cat up-{n} >>seen && rm up-{n} && echo "load $LD_PRELOAD" >>seen'
     server = ["--server", start.format(program), "--ready", "test -e up-{n}"]
-    bench(*method, *server, "--json", "out.json", load)
+    bench(*method, *server, "--settle=0.1", "--json", "out.json", load)
     seen = Path("seen").read_text().splitlines()
     assert sorted(seen) == ["load "] * 6 + ["server "] * 3 + [f"server {LIBRARY}"] * 3
     samples = json.loads(Path("out.json").read_text())["workloads"][0]["samples"]

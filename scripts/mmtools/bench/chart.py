@@ -1,6 +1,7 @@
 """A chart of time against memory."""
 
 import io
+import re
 import statistics
 import textwrap
 import warnings
@@ -12,6 +13,11 @@ from .results import Ratio, Workload, ratio_of
 
 FORMATS = (".png", ".svg", ".pdf")
 MARKERS = "osD^vP*Xh"
+
+
+def plain(text: str) -> str:
+    """A $ in a name must not start a formula."""
+    return printable(text).replace("$", r"\$")
 
 
 def check_chart_path(path: Path) -> None:
@@ -27,8 +33,10 @@ def overall(workloads: list[Workload], allocator: str, baseline: str, metric: st
 
 
 def draw_panel(axes: Any, title: str, workloads: list[Workload], baseline: str) -> None:
+    references = workloads[0].references
     for index, name in enumerate(workloads[0].samples):
-        memory, time = (overall(workloads, name, baseline, metric) for metric in ("rss", "wall"))
+        reference = references.get(name, baseline)
+        memory, time = (overall(workloads, name, reference, metric) for metric in ("rss", "wall"))
         axes.errorbar(
             memory.value,
             time.value,
@@ -37,33 +45,61 @@ def draw_panel(axes: Any, title: str, workloads: list[Workload], baseline: str) 
             fmt=MARKERS[index % len(MARKERS)],
             markersize=11 if name == "libmm" else 7,
             elinewidth=1,
-            label=printable(name),
+            label=f" {plain(name[:60])}",  # without the space, a leading _ would hide it
         )
-    axes.set_title(textwrap.fill(printable(title)[:150], 55))
-    axes.set_xlabel(printable(f"peak RSS, relative to {baseline} (lower is better)"))
-    axes.set_ylabel(printable(f"wall time, relative to {baseline} (lower is better)"))
+    baseline = "the first command" if references else baseline
+    axes.set_title(textwrap.fill(plain(title[:150]), 55))
+    axes.set_xlabel(plain(f"peak RSS, relative to {baseline} (lower is better)"))
+    axes.set_ylabel(plain(f"wall time, relative to {baseline} (lower is better)"))
     axes.set_ylim(bottom=0)
     axes.grid(alpha=0.3)
-    axes.legend(loc="best", fontsize="small")
+    axes.legend(
+        loc="best",
+        fontsize="small",
+        title="Bars are 95% confidence intervals",
+        title_fontsize="small",
+    )
 
 
 def new_figure(panels: int) -> Any:
-    # Names are plain text: a $ in one must not start a formula.
-    require_module("matplotlib").rcParams.update({"text.parse_math": False, "svg.fonttype": "none"})
-    return require_module("matplotlib.figure").Figure((5.5 * panels, 4.4), layout="tight")
+    settings = require_module("matplotlib").rcParams
+    settings["svg.fonttype"] = "none"
+    figure = require_module("matplotlib.figure").Figure
+    return figure((5.5 * panels, 4.4), tight_layout=True)
 
 
-def write(path: Path, figure: Any) -> None:
+def encode(figure: Any, kind: str) -> bytes:
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(image, format=path.suffix[1:].lower(), dpi=110)
-    write_whole(path, image.getvalue())
+        figure.savefig(image, format=kind, dpi=110)
+    return image.getvalue()
 
 
-def save(path: Path, panels: dict[str, list[Workload]], baseline: str) -> None:
+def write(path: Path, figure: Any) -> None:
+    write_whole(path, encode(figure, path.suffix[1:].lower()))
+
+
+def draw(panels: dict[str, list[Workload]], baseline: str) -> Any:
     """Each panel shows the geometric mean over its workloads."""
     figure = new_figure(len(panels))
     for index, (title, workloads) in enumerate(panels.items()):
         draw_panel(figure.add_subplot(1, len(panels), index + 1), title, workloads, baseline)
-    write(path, figure)
+    return figure
+
+
+def panel_of(workloads: list[Workload]) -> dict[str, list[Workload]]:
+    """The first, and those that have its rows."""
+    first = workloads[0]
+    alike = [other for other in workloads if list(other.samples) == list(first.samples)]
+    return {first.name if len(alike) == 1 else f"geometric mean of {len(alike)} workloads": alike}
+
+
+def save(path: Path, panels: dict[str, list[Workload]], baseline: str) -> None:
+    write(path, draw(panels, baseline))
+
+
+def as_svg(panels: dict[str, list[Workload]], baseline: str) -> str:
+    """To stand inside a page."""
+    text = encode(draw(panels, baseline), "svg").decode()
+    return re.sub(r"<metadata>.*?</metadata>", "", text[text.index("<svg"):], count=1, flags=re.S)

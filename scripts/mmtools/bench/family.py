@@ -7,6 +7,7 @@ found in /proc; this process adopts orphans, so that none gets away.
 import contextlib
 import os
 import re
+import resource
 import select
 import signal
 import subprocess
@@ -156,13 +157,30 @@ class Family:
 
     def wait(self, seconds: float) -> bool:
         """Returns whether the leader has ended."""
-        if self.leader and self.status is None:
+        if not self.leader or self.status is not None:
+            return True
+        try:
             descriptor = os.pidfd_open(self.leader.pid)
-            try:
-                return bool(select.select([descriptor], [], [], seconds)[0])
-            finally:
-                os.close(descriptor)
-        return True
+        except (AttributeError, OSError):  # some Pythons lack it, as do older kernels
+            return self.await_signal(self.leader.pid, seconds)
+        try:
+            return bool(select.select([descriptor], [], [], seconds)[0])
+        finally:
+            os.close(descriptor)
+
+    @staticmethod
+    def await_signal(pid: int, seconds: float) -> bool:
+        """A thread of a library's may take the signal instead, so this also looks now and then."""
+        deadline = time.monotonic() + seconds
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGCHLD])
+        try:
+            while not os.waitid(os.P_PID, pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
+                if (left := deadline - time.monotonic()) <= 0:
+                    return False
+                signal.sigtimedwait([signal.SIGCHLD], min(left, 0.001))
+            return True
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
     def is_alive(self) -> bool:
         self.refresh()
@@ -176,6 +194,10 @@ class Family:
     def sum_of_peaks(self) -> int:
         peaks = (re.search(rb"VmHWM:\s*(\d+)", read_proc(f"{p}/status")) for p in self.followers())
         return sum(int(peak[1]) * 1024 for peak in peaks if peak)
+
+    def resident_sizes(self) -> list[int]:
+        fields = (read_proc(f"{pid}/statm").split() for pid in self.followers())
+        return [int(each[1]) * resource.getpagesize() for each in fields if each]
 
     def end(self, grace: float = 0) -> None:
         """Kills every member; with `grace`, only after they had that long to follow a SIGTERM."""

@@ -10,6 +10,7 @@ from typing import Optional
 
 from ..cli import ToolError
 from ..programs import SHELL_SYNTAX
+from .metrics import Printed
 
 ASSIGNMENT = re.compile(r"[A-Za-z_]\w*=", re.ASCII)
 COPY_NUMBER = re.compile(r"(?<!\$)\{n\}")  # ${n} is the shell's
@@ -120,6 +121,8 @@ class Job:
     ignores_failure: bool = False
     in_turns: bool = False
     reports: Optional[str] = None  # a metric that the command measures itself, and prints
+    printed: tuple[Printed, ...] = ()
+    settle: float = 0  # seconds that a server is left idle after its load
 
     @property
     def subject(self) -> Command:

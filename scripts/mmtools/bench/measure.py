@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any, Optional
 
 from ..cli import ToolError
+from ..proc import read_proc
+from . import metrics
 from .allocators import Allocator, preload_list
 from .family import Family, Supervisor
 from .job import Command, Job
@@ -34,9 +36,15 @@ OWN_RESOURCES = "with --turns, each copy needs its own port and files: use {n}"
 
 @dataclass(frozen=True)
 class Contender:
+    row: str
+    job: Job
     allocator: Allocator
     number: int  # what {n} stands for
     preloads: bool = True
+
+    @property
+    def place(self) -> str:
+        return f"{'on' if self.row == self.allocator.name else 'in'} {self.row}"
 
 
 @dataclass(frozen=True)
@@ -44,29 +52,32 @@ class Outcome:
     sample: Sample
     output_digest: str
     status: int
+    left_running: list[str]  # the names of the processes that the timed command did not wait for
 
 
 class Run:
     """Files in `folder` are named after a command's role: subject, load, ready or prepare."""
 
     def __init__(
-        self, supervisor: Supervisor, job: Job, contender: Contender, folder: Path, traced: bool
+        self, supervisor: Supervisor, contender: Contender, folder: Path, traced: bool
     ) -> None:
-        self.supervisor, self.job, self.contender, self.folder = supervisor, job, contender, folder
-        self.traced = traced
-        self.role = "load" if job.server else "subject"  # of the timed command
+        self.supervisor, self.contender, self.folder = supervisor, contender, folder
+        self.job, self.traced = contender.job, traced
+        self.role = "load" if self.job.server else "subject"  # of the timed command
         self.server: Optional[Family] = None
         self.timed: Optional[Family] = None
         self.steering = Steering()
         self.wall = 0.0
         self.since = 0.0  # when the clock was last read
+        self.readings: list[tuple[float, int]] = []  # of the subject's RSS, by the run's own time
+        self.left_running: list[str] = []
 
     def fail(self, problem: str, role: Optional[str] = None) -> ToolError:
         errors = (self.folder / f"{role}.errors").read_bytes() if role else b""
         if role and not errors and (self.job.server or role == "prepare"):
             errors = (self.folder / f"{role}.output").read_bytes()
         lines = errors[-2000:].decode(errors="replace").splitlines()[-5:]
-        return ToolError("\n  ".join([f"on {self.contender.allocator.name}, {problem}", *lines]))
+        return ToolError("\n  ".join([f"{self.contender.place}, {problem}", *lines]))
 
     def allocator_settings(self, own: dict[str, str]) -> dict[str, str]:
         allocator = self.contender.allocator
@@ -190,13 +201,37 @@ class Run:
         self.wall += now - self.since
         self.since = now
         if has_ended:
+            self.end_timed_command()
             return True
         if self.job.timeout and self.wall > self.job.timeout:
             raise self.fail(f"{self.job.command.label} took more than {self.job.timeout:g} s")
         if not stops:
             self.timed.refresh()
         self.check_server("under the load", may_end=True)
+        if rss := self.current_rss():
+            self.readings.append((self.wall, rss))
         return False
+
+    def current_rss(self) -> int:
+        """As with the peak: the sum over a server's processes, and otherwise the largest."""
+        sizes = [0, *(self.server or self.families()[0]).resident_sizes()]
+        return sum(sizes) if self.server else max(sizes)
+
+    def mean_rss(self, peak: int) -> float:
+        """A run that was too short for a reading counts with its peak."""
+        if not self.readings:
+            return peak
+        points = [(0, self.readings[0][1]), *self.readings, (self.wall, self.readings[-1][1])]
+        area = sum((t2 - t1) * (a + b) / 2 for (t1, a), (t2, b) in zip(points, points[1:]))
+        return min(area / self.wall, peak)
+
+    def printed_figures(self) -> dict[str, float]:
+        paths = [self.folder / f"{self.role}.{stream}" for stream in ("output", "errors")]
+        texts = [path.read_text(errors="replace") for path in paths] if self.job.printed else []
+        try:
+            return {each.name: metrics.value_in(each, texts) for each in self.job.printed}
+        except ValueError as error:
+            raise self.fail(str(error), self.role) from None
 
     def largest_rss(self, family: Family) -> int:
         kib = 0
@@ -204,9 +239,17 @@ class Run:
             kib = int((self.folder / "subject.time").read_text().split()[-1])
         return max(kib * 1024, family.largest_orphan)
 
-    def finish(self) -> Outcome:
+    def end_timed_command(self) -> None:
         assert self.timed
+        left = self.timed.followers() if self.timed.is_alive() else []
+        names = (read_proc(f"{pid}/comm") for pid in left)
+        self.left_running = sorted(
+            {name.decode(errors="replace").strip() for name in names if name}
+        )
         self.timed.end()
+
+    def finish(self, has_settled: bool) -> Outcome:
+        assert self.timed
         status = self.timed.status or 0
         self.check_server("under the load", may_end=True)
         is_ignored = self.job.ignores_failure and status > 0 and status not in CANNOT_RUN
@@ -214,11 +257,19 @@ class Run:
             ending = self.how_it_ended(self.role, self.timed)
             raise self.fail(f"{self.job.command.label} {ending}", self.role)
         subject = self.server or self.timed
+        settled = (self.current_rss() or None) if has_settled else None
         rss = subject.sum_of_peaks()
         subject.end(SHUTDOWN_SECONDS)
-        sample = Sample(self.wall, subject.cpu, max(rss, self.largest_rss(subject)), subject.faults)
+        rss = max(rss, self.largest_rss(subject))
+        memory = self.mean_rss(rss), settled
+        sample = Sample(
+            self.wall, subject.cpu, rss, subject.faults, *memory, self.printed_figures()
+        )
+        digest = hashlib.sha256()
         with open(self.folder / f"{self.role}.output", "rb") as output:
             if self.job.reports:
                 reported: dict[str, Any] = {self.job.reports: float(output.read())}
                 sample = replace(sample, **reported)
-            return Outcome(sample, hashlib.file_digest(output, "sha256").hexdigest(), status)
+            while part := output.read(1 << 20):
+                digest.update(part)
+        return Outcome(sample, digest.hexdigest(), status, self.left_running)

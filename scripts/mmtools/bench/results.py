@@ -7,16 +7,17 @@ import os
 import platform
 import re
 import statistics
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Optional
 
 from .. import location
 from ..cli import ToolError, printable, require_module, write_whole
+from .metrics import HEADINGS
 
 FORMAT = "libmm-bench"
-VERSION = 1
-METRICS = ("wall", "cpu", "rss", "faults")
+VERSION = 2
+ALWAYS_MEASURED = ("wall", "cpu", "rss", "faults")
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,15 @@ class Sample:
     cpu: float
     rss: int  # bytes, at the peak
     faults: int
+    mean_rss: Optional[float] = None
+    settled_rss: Optional[int] = None  # a server's, some time after the load
+    printed: dict[str, float] = field(default_factory=dict)
+
+    def value(self, metric: str) -> Optional[float]:
+        value: Optional[float] = (
+            getattr(self, metric) if metric in HEADINGS else self.printed.get(metric)
+        )
+        return value
 
 
 @dataclass(frozen=True)
@@ -57,11 +67,25 @@ def ratio_of(per_round: list[float], left_out: int = 0) -> Ratio:
 class Workload:
     name: str
     command: list[str]
-    samples: dict[str, list[Sample]]  # for each allocator, one for each round
+    samples: dict[str, list[Sample]]  # for each row, one for each round
     in_turns: bool = False
+    # A row is an allocator; or with several commands, a command on one, with its own reference.
+    references: dict[str, str] = field(default_factory=dict)
+    higher_is_better: list[str] = field(default_factory=list)
+    baseline: str = ""
+
+    def reference(self, row: str) -> str:
+        return self.references.get(row, self.baseline)
+
+    @property
+    def metrics(self) -> list[str]:
+        """Those that every run has."""
+        samples = [sample for row in self.samples.values() for sample in row]
+        names = [*HEADINGS, *samples[0].printed]
+        return [name for name in names if all(each.value(name) is not None for each in samples)]
 
     def values(self, allocator: str, metric: str) -> list[float]:
-        return [getattr(sample, metric) or 1e-6 for sample in self.samples[allocator]]
+        return [sample.value(metric) or 1e-6 for sample in self.samples[allocator]]
 
     def typical(self, allocator: str, metric: str) -> float:
         return statistics.geometric_mean(self.values(allocator, metric))
@@ -77,14 +101,19 @@ class Workload:
         return ratio_of(ratios, len(ratios) // 10 if self.in_turns else 0)
 
     def widest_margin(self) -> float:
-        """Half the widest interval in time, of two allocators that are not plainly far apart."""
-        pairs = itertools.combinations(self.samples, 2)
+        """Half the widest interval in time, of two rows that are not plainly far apart."""
+        compared = [pair for pair in self.references.items() if pair[0] != pair[1]]
+        pairs = compared or list(itertools.combinations(self.samples, 2))
         ratios = (self.ratio(one, other, "wall") for one, other in pairs)
         close = (ratio for ratio in ratios if ratio.low < 1.05 and ratio.high > 1 / 1.05)
         return max((ratio.high / ratio.value - 1 for ratio in close), default=0)
 
     def fastest(self, among: list[str]) -> str:
         return min(among, key=lambda allocator: self.typical(allocator, "wall"))
+
+
+def usual_baseline(names: list[str]) -> str:
+    return "glibc" if "glibc" in names else names[0]
 
 
 def describe_machine() -> dict[str, Any]:
@@ -103,20 +132,21 @@ def describe_machine() -> dict[str, Any]:
 
 
 def save(path: Path, workloads: list[Workload], baseline: str) -> None:
-    def ratios(workload: Workload) -> dict[str, Any]:
-        others = workload.samples if baseline in workload.samples else {}
-        return {
-            name: {metric: asdict(workload.ratio(name, baseline, metric)) for metric in METRICS}
-            for name in others
-            if name != baseline
+    def as_json(workload: Workload) -> dict[str, Any]:
+        pairs = ((name, workload.references.get(name, baseline)) for name in workload.samples)
+        ratios = {
+            name: {each: asdict(workload.ratio(name, other, each)) for each in workload.metrics}
+            for name, other in pairs
+            if name != other and other in workload.samples
         }
+        return {k: v for k, v in asdict(workload).items() if k != "baseline"} | {"ratios": ratios}
 
     document = {
         "format": FORMAT,
         "version": VERSION,
         "machine": describe_machine(),
         "baseline": baseline,
-        "workloads": [asdict(workload) | {"ratios": ratios(workload)} for workload in workloads],
+        "workloads": [as_json(workload) for workload in workloads],
     }
     write_whole(path, json.dumps(document, indent=1).encode() + b"\n")
 
@@ -139,15 +169,27 @@ def field_of(parent: Any, where: str, key: str, kind: Any) -> Any:
     return parent[key]
 
 
+def optional_field(parent: Any, where: str, key: str, kind: Any) -> Any:
+    return kind() if parent.get(key) is None else field_of(parent, where, key, kind)
+
+
+def figure_of(parent: Any, where: str, key: str) -> Any:
+    value = field_of(parent, where, key, (int, float))
+    if not 0 <= value < 1e30:
+        raise Damaged(f"{where}.{key} is out of range: {str(value)[:40]}")
+    return value
+
+
 def read_sample(entry: Any, where: str) -> Sample:
-    values = [field_of(entry, where, metric, (int, float)) for metric in METRICS]
-    for metric, value in zip(METRICS, values):
-        if not 0 <= value < 1e30:
-            raise Damaged(f"{where}.{metric} is out of range: {str(value)[:40]}")
-    return Sample(*values)
+    figures = {name: figure_of(entry, where, name) for name in ALWAYS_MEASURED}
+    figures |= {n: figure_of(entry, where, n) for n in HEADINGS if entry.get(n) is not None}
+    printed = optional_field(entry, where, "printed", dict)
+    return Sample(
+        **figures, printed={n: figure_of(printed, f"{where}.printed", n) for n in printed}
+    )
 
 
-def read_workload(entry: Any, where: str) -> Workload:
+def read_workload(entry: Any, where: str, baseline: str) -> Workload:
     name, command = field_of(entry, where, "name", str), field_of(entry, where, "command", list)
     samples: dict[str, list[Sample]] = {}
     for allocator in field_of(entry, where, "samples", dict):
@@ -160,7 +202,18 @@ def read_workload(entry: Any, where: str) -> Workload:
             raise Damaged(f"{place} should have {wanted} rounds, not {len(runs)}")
     if not samples:
         raise Damaged(f"{where}.samples names no allocator")
-    return Workload(name, [str(word) for word in command], samples, entry.get("in_turns") is True)
+    references = optional_field(entry, where, "references", dict)
+    if any(row not in samples or str(other) not in samples for row, other in references.items()):
+        raise Damaged(f"{where}.references names a row that has no samples")
+    return Workload(
+        name,
+        [str(word) for word in command],
+        samples,
+        entry.get("in_turns") is True,
+        {row: str(other) for row, other in references.items()},
+        [str(each) for each in optional_field(entry, where, "higher_is_better", list)],
+        baseline if baseline in samples else usual_baseline(list(samples)),
+    )
 
 
 def load(path: Path) -> list[Workload]:
@@ -175,9 +228,14 @@ def load(path: Path) -> list[Workload]:
         raise ToolError(f"{path} does not hold results of mm-bench: its format is not {FORMAT!r}")
     try:
         found = field_of(document, "", "version", (int, float))
-        if found != VERSION:
-            raise ToolError(f"{path} has format version {found}; this mm-bench reads {VERSION}")
+        if found not in range(1, VERSION + 1):
+            raise ToolError(
+                f"{path} has format version {found}; this mm-bench reads up to {VERSION}"
+            )
+        baseline = optional_field(document, "", "baseline", str)
         entries = field_of(document, "", "workloads", list)
-        return [read_workload(entry, f"workloads[{i}]") for i, entry in enumerate(entries)]
+        return [
+            read_workload(entry, f"workloads[{i}]", baseline) for i, entry in enumerate(entries)
+        ]
     except Damaged as damage:
         raise ToolError(printable(f"{path} is damaged: {damage}")) from None

@@ -4,9 +4,14 @@ import contextlib
 import itertools
 import os
 import random
+import re
+import shutil
+import signal
 import statistics
 import sys
 import tempfile
+import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Iterator, Optional
 
@@ -15,13 +20,14 @@ from ..variables import inherited_near_misses
 from . import settings, verify
 from .allocators import GLIBC, Allocator
 from .family import Supervisor
-from .job import Job, check_exists
+from .job import Command, Job, check_exists
 from .measure import OWN_RESOURCES, Contender, Outcome, Run
 from .results import Workload
 
 # Short enough that the machine changes little in one cycle, and long enough to refill the caches.
 SLICE_SECONDS = 0.02
-# How often a run that is left alone is looked at.
+# A run that is left alone is looked at after this part of its time so far, within these limits.
+WATCH_SHARE = 0.05
 WATCH_SECONDS = 0.1
 PROBE_SECONDS = 0.005
 # About one slice: a shorter wait ends within its own turn.
@@ -50,25 +56,45 @@ def warn(text: str) -> None:
 
 
 class Comparison:
-    def __init__(self, supervisor: Supervisor, job: Job, same_output: bool) -> None:
-        self.supervisor, self.job, self.same_output = supervisor, job, same_output
+    def __init__(self, supervisor: Supervisor, same_output: bool) -> None:
+        self.supervisor, self.same_output = supervisor, same_output
+        self.warnings: set[str] = set()
         self.digests: dict[str, str] = {}
         self.statuses: dict[int, str] = {}
         self.longest_alone = 0.0  # seconds
         # A run inherits the caches and the kernel's free memory from the one before it, so the
-        # order changes all the time.
-        self.shuffler = random.Random(1)
+        # order changes all the time. A fixed seed would favour the same copy in every comparison.
+        self.shuffler = random.Random()
 
     @contextlib.contextmanager
     def new_run(self, contender: Contender, traced: bool = False) -> Iterator[Run]:
-        scratch = self.supervisor.scratch
-        with tempfile.TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True) as folder:
-            run = Run(self.supervisor, self.job, contender, Path(folder), traced)
+        folder = tempfile.mkdtemp(dir=self.supervisor.scratch)
+        try:
+            run = Run(self.supervisor, contender, Path(folder), traced)
             run.set_up()
             yield run
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
 
-    def finish(self, run: Run) -> Outcome:
-        outcome, name = run.finish(), run.contender.allocator.name
+    def warn_about_background(self, command: Command, names: list[str]) -> None:
+        is_bash = "bash" in os.path.realpath("/bin/sh")
+        script = re.sub(r"'[^']*'|\"[^\"]*\"", "", command.script or "")
+        cause = "add `wait`, or keep it in the foreground"
+        if "&>" in script and not is_bash:
+            names = names or ["its work"]
+            cause = (
+                "`&>` is bash's syntax, and /bin/sh takes it for `&` and `>`; write `>FILE 2>&1`"
+            )
+        if names and command.label not in self.warnings:
+            self.warnings.add(command.label)
+            warn(
+                f"{command.label} leaves {', '.join(names)} running in the background. That is"
+                f" killed, and the time is that of an unfinished run: {cause}"
+            )
+
+    def finish(self, run: Run, has_settled: bool = False) -> Outcome:
+        outcome, name = run.finish(has_settled), run.contender.row
+        self.warn_about_background(run.job.command, outcome.left_running)
         self.digests.setdefault(outcome.output_digest, name)
         if self.same_output and len(self.digests) > 1:
             first = next(iter(self.digests.values()))
@@ -84,7 +110,7 @@ class Comparison:
         is_idle = sum(family.cpu for family in run.families()) < run.wall / 2
         if is_idle and sum(waits) >= FEWEST_WAITS and sum(waits) > len(waits) / 2:
             raise ToolError(
-                f"{self.job.command.label} mostly waits ({statistics.mean(waits):.0%} of its time)."
+                f"{run.job.command.label} mostly waits ({statistics.mean(waits):.0%} of its time)."
                 " Timers and devices run on while a process is stopped, so --turns would not count"
                 " that time; measure it without --turns"
             )
@@ -96,38 +122,51 @@ class Comparison:
         for _ in range(STUCK_PROBES):
             if run.advance(PROBE_SECONDS, stops=False) or run.is_working():
                 return
-        raise run.fail(f"{self.job.command.label} waits for a stopped copy; {OWN_RESOURCES}")
+        raise run.fail(f"{run.job.command.label} waits for a stopped copy; {OWN_RESOURCES}")
 
     def warn_about_parts(self, run: Run) -> None:
-        for part in verify.unserved_parts(self.job.subject, run.folder):
+        for part in verify.unserved_parts(run.job.subject, run.folder):
             warn(f"{part}, so the allocators make no difference to it")
         for program in verify.missing_programs(run.folder):
             warn(f"{program}: no such command, so only the rest is measured")
 
-    def enrol(self, allocator: Allocator, number: int) -> Contender:
+    def enrol(self, contender: Contender, is_first_of_job: bool) -> Contender:
         """A first run, with the loader's trace on, which also warms the caches."""
+        allocator = contender.allocator
         # glibc has to be preloaded only into a program that links another allocator.
         for preloads in (False, True) if allocator.library == GLIBC else (True,):
-            with self.new_run(Contender(allocator, number, preloads), traced=True) as run:
-                is_probed, waits = self.job.in_turns and number == 1, []
+            with self.new_run(replace(contender, preloads=preloads), traced=True) as run:
+                is_probed, waits = run.job.in_turns and is_first_of_job, []
                 while not run.advance(PROBE_SECONDS if is_probed else WATCH_SECONDS, stops=False):
                     waits.append(is_probed and not run.is_working())
                 self.finish(run)
                 self.refuse_if_it_waits(run, waits)
                 self.longest_alone = max(self.longest_alone, run.wall)
-                cause = verify.why_not_served(self.job.subject, allocator, run.folder)
+                cause = verify.why_not_served(run.job.subject, allocator, run.folder)
                 if not cause:
-                    if number == 1:
+                    if is_first_of_job:
                         self.warn_about_parts(run)
                     return run.contender
         raise ToolError(f"{allocator.name} did not take effect: {cause}")
 
+    def conclude(self, runs: list[Run]) -> Iterator[tuple[Run, Outcome]]:
+        """Servers are first left idle, all at once, to give back what they will."""
+        seconds = runs[0].job.settle if runs[0].server else 0
+        for run in runs:
+            for family in run.families():
+                family.send(signal.SIGCONT)
+        time.sleep(seconds)
+        for run in runs:
+            yield run, self.finish(run, seconds > 0)
+
     def one_after_another(self, contenders: list[Contender]) -> Iterator[tuple[Run, Outcome]]:
         for contender in self.shuffler.sample(contenders, len(contenders)):
             with self.new_run(contender) as run:
-                while not run.advance(WATCH_SECONDS, stops=False):
+                while not run.advance(
+                    min(max(run.wall * WATCH_SHARE, PROBE_SECONDS), WATCH_SECONDS), stops=False
+                ):
                     pass
-                yield run, self.finish(run)
+                yield from self.conclude([run])
 
     def in_turns(self, contenders: list[Contender]) -> Iterator[tuple[Run, Outcome]]:
         with contextlib.ExitStack() as stack:
@@ -136,6 +175,7 @@ class Comparison:
                 runs.append(stack.enter_context(self.new_run(contender)))
                 runs[-1].stop()
             cpus = itertools.cycle(os.sched_getaffinity(0))
+            idle = []
             while runs:
                 cpu = next(cpus)
                 for run in self.shuffler.sample(runs, len(runs)):
@@ -143,7 +183,12 @@ class Comparison:
                     self.refuse_if_stuck(run)
                     if run.advance(SLICE_SECONDS, stops=True):
                         runs.remove(run)
-                        yield run, self.finish(run)
+                        if run.server and run.job.settle:
+                            run.stop()
+                            idle.append(run)
+                        else:
+                            yield run, self.finish(run)
+            yield from self.conclude(idle) if idle else ()
 
 
 def wants_more_rounds(workload: Workload, done: int) -> bool:
@@ -167,9 +212,7 @@ def aim(workload: Workload, rounds: Optional[int]) -> str:
     return f", to narrow the intervals from {workload.widest_margin():.2%} to {WANTED_MARGIN:.1%}"
 
 
-def compare(
-    job: Job, allocators: list[Allocator], rounds: Optional[int], same_output: bool
-) -> Workload:
+def check_job(job: Job, allocators: list[Allocator]) -> None:
     for command in filter(None, (job.command, job.server)):
         if not job.has_numbers or command.words[0] == command.numbered(0).words[0]:
             check_exists(command)
@@ -177,22 +220,48 @@ def compare(
         raise ToolError(f"every copy's load would reach the same server; {OWN_RESOURCES}")
     for allocator in allocators:
         settings.check(allocator, job.subject)
+
+
+def compare_jobs(
+    jobs: list[Job], allocators: list[Allocator], rounds: Optional[int], same_output: bool
+) -> Workload:
+    """Every job on every allocator. Of several jobs, each is compared with the first."""
+
+    def row_of(job: Job, allocator: Allocator) -> str:
+        return f"{job.name} on {allocator.name}" if len(jobs) > 1 else allocator.name
+
+    for job in jobs:
+        check_job(job, allocators)
     for near_miss in inherited_near_misses():
         warn(near_miss)
-    workload = Workload(job.name, job.command.words, {each.name: [] for each in allocators})
-    workload.in_turns = job.in_turns
+    if jobs[0].in_turns and jobs[0].printed:
+        warn("a command's own clock counts the others' turns; take times and rates without --turns")
+    pairs = [(job, allocator) for allocator in allocators for job in jobs]
+    name = ", ".join(job.name for job in jobs)
+    workload = Workload(name, jobs[0].command.words, {row_of(*pair): [] for pair in pairs})
+    workload.in_turns = jobs[0].in_turns
+    if len(jobs) > 1:
+        workload.references = {row_of(job, each): row_of(jobs[0], each) for job, each in pairs}
+    title = workload.name[:40]
     try:
         with Supervisor() as supervisor:
-            comparison = Comparison(supervisor, job, same_output)
+            comparison = Comparison(supervisor, same_output)
             contenders = []
-            for number, allocator in enumerate(allocators, 1):
-                show_progress(f"{job.name[:40]}: checking {allocator.name}", number == 1)
-                contenders.append(comparison.enrol(allocator, number))
-            one_round = comparison.in_turns if job.in_turns else comparison.one_after_another
+            for number, (job, allocator) in enumerate(pairs, 1):
+                contender = Contender(row_of(job, allocator), job, allocator, number)
+                show_progress(f"{title}: checking {contender.row}", number == 1)
+                contenders.append(comparison.enrol(contender, number <= len(jobs)))
+            one_round = comparison.in_turns if workload.in_turns else comparison.one_after_another
             for number in round_numbers(workload, rounds):
-                show_progress(f"{job.name[:40]}: round {number}{aim(workload, rounds)}", True)
+                show_progress(f"{title}: round {number}{aim(workload, rounds)}", True)
                 for run, outcome in one_round(contenders):
-                    workload.samples[run.contender.allocator.name].append(outcome.sample)
+                    workload.samples[run.contender.row].append(outcome.sample)
     finally:
         show_progress("", False)
     return workload
+
+
+def compare(
+    job: Job, allocators: list[Allocator], rounds: Optional[int], same_output: bool
+) -> Workload:
+    return compare_jobs([job], allocators, rounds, same_output)

@@ -1,7 +1,8 @@
 """Benchmark results as text."""
 
 from ..cli import format_size, printable
-from .results import METRICS, Ratio, Workload
+from .metrics import HEADINGS
+from .results import ALWAYS_MEASURED, Ratio, Workload
 
 LEGEND = "Ratios are geometric means with 95% confidence intervals; ~ means within the noise."
 
@@ -33,20 +34,63 @@ def verdict(workload: Workload) -> str:
     if ratio.is_noise:
         meaning = "the difference is within the noise"
     figure = format_ratio(ratio, digits_for(workload, "wall"))
-    return f"Against the fastest other, {printable(fastest)}: {figure}, {meaning}.\n"
+    return f"Against the fastest other, {printable(fastest)}: {figure}, {meaning}."
 
 
-def format_workload(workload: Workload, baseline: str) -> str:
-    rows = [["allocator", "time", "peak RSS", "wall time", "CPU time", "RSS", "page faults"]]
+def best(workload: Workload, word: str, metric: str) -> str:
+    first, *others = sorted(workload.samples, key=lambda row: workload.typical(row, metric))
+    value = workload.typical(first, metric)
+    figure = f"{value:.3f} s" if metric == "wall" else f"{format_size(value)} at the peak"
+    close = [row for row in others if workload.ratio(row, first, metric).is_noise]
+    level = f"; within the noise of it: {', '.join(close)}" * bool(close)
+    return printable(f"{word}: {first} ({figure}){level}.")
+
+
+def conclusions(workload: Workload) -> list[str]:
+    lines = [verdict(workload), best(workload, "Fastest", "wall"), best(workload, "Leanest", "rss")]
+    return list(filter(None, lines))
+
+
+def heading_of(workload: Workload) -> str:
+    rounds = len(next(iter(workload.samples.values())))
+    method = " in turns" if workload.in_turns else ""
+    reference = (
+        "the first command on the same allocator" if workload.references else workload.baseline
+    )
+    return printable(f"{workload.name}: {rounds} rounds{method}, ratios to {reference}")
+
+
+def title_of(workload: Workload, metric: str) -> str:
+    higher = " (higher is better)" * (metric in workload.higher_is_better)
+    return printable(HEADINGS.get(metric, metric) + higher)
+
+
+def cell_of(workload: Workload, row: str, metric: str) -> str:
+    """The later metrics have no column of their own for the figure, so it comes first."""
+    reference = workload.reference(row)
+    ratio = format_ratio(workload.ratio(row, reference, metric), digits_for(workload, metric))
+    if metric in ALWAYS_MEASURED:
+        return "1" if row == reference else ratio
+    value = workload.typical(row, metric)
+    figure = f"{value:,.0f}" if round(value) >= 1000 else f"{value:.4g}"
+    figure = format_size(value) if metric in HEADINGS else figure
+    return figure if row == reference else f"{figure}: {ratio}"
+
+
+def rows_of(workload: Workload) -> list[list[str]]:
+    metrics = workload.metrics
+    first = "command" if workload.references else "allocator"
+    rows = [[first, "time", "peak RSS", *(title_of(workload, each) for each in metrics)]]
     for name in workload.samples:
         row = [printable(name), f"{workload.typical(name, 'wall'):.3f} s"]
         row.append(format_size(workload.typical(name, "rss")))
-        for metric in METRICS:
-            ratio = workload.ratio(name, baseline, metric)
-            cell = format_ratio(ratio, digits_for(workload, metric))
-            row.append("1" if name == baseline else cell)
-        rows.append(row)
-    rounds = len(workload.samples[baseline])
-    method = " in turns" if workload.in_turns else ""
-    heading = printable(f"{workload.name}: {rounds} rounds{method}, ratios to {baseline}")
-    return f"{heading}\n\n{format_rows(rows)}\n\n{verdict(workload)}"
+        rows.append(row + [cell_of(workload, name, each) for each in metrics])
+    return rows
+
+
+def as_text(workloads: list[Workload]) -> str:
+    parts = []
+    for workload in workloads:
+        parts += [heading_of(workload), format_rows(rows_of(workload))]
+        parts.append("\n".join([*[LEGEND] * (workload is workloads[-1]), *conclusions(workload)]))
+    return "\n\n".join(parts)

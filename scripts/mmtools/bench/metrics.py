@@ -1,0 +1,55 @@
+"""What is measured in each run, and the figures that a command prints itself."""
+
+import re
+from typing import NamedTuple
+
+from ..cli import ToolError, printable
+
+# By their names in the results, with their headings. The last two are not always there.
+HEADINGS = {
+    "wall": "wall time",
+    "cpu": "CPU time",
+    "rss": "RSS",
+    "faults": "page faults",
+    "mean_rss": "mean RSS",
+    "settled_rss": "RSS after the load",
+}
+AS_TYPED = {"time": "wall"} | {name.replace("_", "-"): name for name in HEADINGS}
+
+NUMBER = re.compile(r"(\d{1,3}(?:,\d{3})+(?:\.\d+)?|\d*[.,]?\d+(?:[eE][-+]?\d+)?) *(\S*)")
+UNITS = {"": 1, "%": 1, "ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1}
+UNITS |= {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
+
+
+class Printed(NamedTuple):
+    name: str
+    pattern: re.Pattern[str]
+
+
+def printed_from(text: str) -> Printed:
+    name, _, pattern = text.partition("=")
+    if not re.fullmatch(r"\w[\w ./%-]*", name) or not pattern:
+        raise ToolError(f"--metric takes NAME=REGEX, not {printable(text)!r}")
+    if name.lower() in AS_TYPED or name in HEADINGS:
+        raise ToolError(f"--metric {name}: that is measured anyway; choose another name")
+    try:
+        return Printed(name, re.compile(pattern, re.MULTILINE))
+    except re.error as error:
+        raise ToolError(f"--metric {name}: the regular expression is wrong: {error}") from None
+
+
+def value_in(metric: Printed, outputs: list[str]) -> float:
+    """The last match counts, since progress comes before the result. A ValueError says why not."""
+    matches = [found for each in reversed(outputs) for found in metric.pattern.finditer(each)]
+    if not matches:
+        raise ValueError(f"--metric {metric.name} matches nothing in the output")
+    text = next(filter(None, matches[-1].groups()), matches[-1][0]).strip()
+    found = NUMBER.fullmatch(text)
+    if not found or found[2] not in UNITS:
+        hint = "; put parentheses around it" * (not metric.pattern.groups)
+        raise ValueError(f"--metric {metric.name} found {text[:40]!r}, which is no number{hint}")
+    has_thousands = re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?", found[1])
+    value = float(found[1].replace(",", "" if has_thousands else ".")) * UNITS[found[2]]
+    if value >= 1e30:
+        raise ValueError(f"--metric {metric.name} found {text[:40]!r}, which is too large")
+    return value
