@@ -12,7 +12,8 @@
 #define MOST_RETRIES 100000
 
 static bool is_request_to_end(int number) {
-    return number == SIGTERM || number == SIGINT;
+    return number == SIGTERM || number == SIGINT || number == SIGHUP || number == SIGPIPE ||
+           number == SIGALRM;
 }
 
 bool fatal_is_watched(int number) {
@@ -23,13 +24,22 @@ bool fatal_is_watched(int number) {
 
 /* Has the signal sent again in a moment. */
 static bool put_off(int number) {
-    static int timer = -1;
+    static THREAD_LOCAL struct {
+        int id;
+        pid_t pid; /* a child inherits none */
+        int number;
+    } timer;
     static size_t retries;
     struct sigevent event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = number};
+    if (timer.pid != getpid() || timer.number != number) {
+        if (syscall(SYS_timer_create, CLOCK_MONOTONIC, &event, &timer.id) != 0)
+            return false;
+        timer.pid = getpid();
+        timer.number = number;
+    }
     struct itimerspec soon = {.it_value.tv_nsec = RETRY_NANOSECONDS};
     return ATOMIC_ADD(retries, 1) < MOST_RETRIES &&
-           (timer >= 0 || syscall(SYS_timer_create, CLOCK_MONOTONIC, &event, &timer) == 0) &&
-           syscall(SYS_timer_settime, timer, 0, &soon, NULL) == 0;
+           syscall(SYS_timer_settime, timer.id, 0, &soon, NULL) == 0;
 }
 
 /* Returns whether the process is to end now. `timeout`, for one, sends its signal twice. */

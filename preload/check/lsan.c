@@ -28,7 +28,12 @@ static bool has_had_last_check;
 /* A program may write its title over the original. */
 static char lsan_options[1024];
 
-__attribute__((constructor)) static void remember_options(void) {
+static void unlock_in_child(void) {
+    pthread_mutex_init(&lock, NULL);
+}
+
+__attribute__((constructor)) static void on_load(void) {
+    pthread_atfork(NULL, NULL, unlock_in_child);
     const char *entry = settings_find(environ, "LSAN_OPTIONS=");
     (void)snprintf(lsan_options, sizeof lsan_options, "%s", entry ? strchr(entry, '=') + 1 : "");
 }

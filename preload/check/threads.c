@@ -67,18 +67,21 @@ EXPORT int thrd_create(thrd_t *thread, thrd_start_t routine, void *argument) {
     return result;
 }
 
-/* This comes before the call, after which the thread's memory may be gone. */
-static void set_released(pthread_t thread, bool is_released) {
-    if (mm_check_link.set_thread_released)
-        mm_check_link.set_thread_released(thread, is_released);
+static void after_cancellation(void *unused) {
+    (void)unused;
+    mm_check_link.end_release(true);
 }
 
 #define DEFINE_RELEASE(name, parameters, arguments)                                                \
     EXPORT int name parameters {                                                                   \
-        set_released(thread, true);                                                                \
-        int error = next_##name() arguments;                                                       \
-        if (error == EBUSY || error == ETIMEDOUT)                                                  \
-            set_released(thread, false);                                                           \
+        if (!mm_check_link.begin_release)                                                          \
+            return next_##name() arguments;                                                        \
+        int error;                                                                                 \
+        mm_check_link.begin_release(thread);                                                       \
+        pthread_cleanup_push(after_cancellation, NULL);                                            \
+        error = next_##name() arguments;                                                           \
+        pthread_cleanup_pop(false);                                                                \
+        mm_check_link.end_release(error == EBUSY || error == ETIMEDOUT);                           \
         return error;                                                                              \
     }
 

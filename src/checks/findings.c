@@ -175,8 +175,9 @@ void findings_report_mismatch(const Known *block, const Origin *call, size_t cla
               PLACE_OF(block, record->address));
 }
 
-void findings_report_crash(int number, const void *address, const Origin *where) {
-    print(0, "stopped", where, &(Known){0}, "crash: signal %d (%p)", number, address);
+void findings_report_crash(int number, const void *address, const char *verb, const Origin *where) {
+    print(0, "stopped", where, &(Known){0}, "crash: signal %d%s%s (%p)", number,
+          verb ? " on a " : "", verb ?: "", address);
 }
 
 void findings_summarize(void) {

@@ -17,8 +17,8 @@ void findings_report_call(const char *function, const char *what, const void *ad
 /* The block goes to a function of another family, or to a delete that claims another size. */
 void findings_report_mismatch(const Known *block, const Origin *call, size_t claimed_size);
 
-/* A fatal signal, which is not counted. */
-void findings_report_crash(int number, const void *address, const Origin *where);
+/* A fatal signal, which is not counted. The verb is NULL unless it comes from a bad access. */
+void findings_report_crash(int number, const void *address, const char *verb, const Origin *where);
 
 /* How many there have been so far. */
 size_t findings_count(void);

@@ -19,7 +19,8 @@ typedef struct CheckLink {
     bool is_trapping;           /* the handler for SIGSEGV is libmm's */
     struct sigaction forwarded; /* and this is what the program believes it to be */
     void (*at_thread_start)(void);
-    void (*set_thread_released)(pthread_t thread, bool is_released);
+    void (*begin_release)(pthread_t thread);
+    void (*end_release)(bool has_failed);
     bool (*is_busy)(void); /* whether a signal has interrupted libmm */
     void (*at_termination)(void *context);
     void (*at_crash)(const siginfo_t *info, void *context);

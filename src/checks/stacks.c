@@ -10,6 +10,7 @@
 #include "traces/spare_stack.h"
 
 #define MOST_MARKS 8192
+#define DESCRIPTOR_SIZE (2 * KIB) /* as far as the result */
 #define SEAL 0x6c69626d6d2d7468ULL
 
 /* Generous bounds on the length of pthread_getattr_np, and on how deep its allocations are. */
@@ -25,6 +26,7 @@ typedef struct Mark {
     Span spare;
     bool is_programs_memory; /* which may be put to another use when the thread has ended */
     bool is_released;
+    pthread_t awaited; /* it is joining that thread, whose result is still in its descriptor */
 } Mark;
 
 typedef struct Dead {
@@ -105,9 +107,20 @@ static uintptr_t descriptor_to_mark(void) {
     return (uintptr_t)&mark - (uintptr_t)pthread_self();
 }
 
-void stacks_set_released(pthread_t thread, bool is_released) {
+static Mark *mark_of(pthread_t thread) {
+    return (Mark *)((uintptr_t)thread + descriptor_to_mark());
+}
+
+void stacks_begin_release(pthread_t thread) {
+    STORE(mark.awaited, thread);
     if (thread)
-        STORE(((Mark *)((uintptr_t)thread + descriptor_to_mark()))->is_released, is_released);
+        STORE_RELEASE(mark_of(thread)->is_released, true);
+}
+
+void stacks_end_release(bool has_failed) {
+    if (has_failed && mark.awaited)
+        STORE(mark_of(mark.awaited)->is_released, false);
+    STORE_RELEASE(mark.awaited, 0);
 }
 
 AT_START void stacks_after_fork_in_child(void) {
@@ -155,6 +168,8 @@ void stacks_examine(void (*visit)(Span, void *), void *context) {
         if (!reading.from || !careful_try(read_mark, &reading) ||
             its->seal != ((uintptr_t)reading.from ^ SEAL) || its->pid != pid)
             continue;
+        if (its->awaited)
+            visit((Span){(char *)its->awaited, (char *)its->awaited + DESCRIPTOR_SIZE}, context);
         const Stopped *thread = stop_find(its->tid);
         char *pointer = thread ? LOAD_ACQUIRE(thread->halt.stack_pointer) : NULL;
         Span span = {NULL, NULL};

@@ -12,8 +12,10 @@ void stacks_note_thread(void);
 /* The same within an allocation, which may have to leave it to a later one. */
 void stacks_note_allocating_thread(const Origin *origin);
 
-/* Whether the thread has been joined or detached, so that nobody can ask for its result. */
-void stacks_set_released(pthread_t thread, bool is_released);
+/* Before a thread is joined or detached, after which nobody can ask for its result; and then after
+ * that call, when the thread's memory may be gone unless it has failed. */
+void stacks_begin_release(pthread_t thread);
+void stacks_end_release(bool has_failed);
 
 void stacks_after_fork_in_child(void);
 

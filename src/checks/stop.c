@@ -23,11 +23,16 @@
 /* In naps. A thread that has the signal blocked gets only as long as glibc itself may block it. */
 #define SHORT_PATIENCE 300
 #define LONG_PATIENCE 30000
+#define NAPS_FOR_EACH 20 /* however long the threads before it have taken */
 
 /* A thread that has run for this long without taking the signal will not take it. */
 #define LONGEST_RUN_IN_NANOSECONDS 50000000
 
 #define LINGERING_SECONDS 1
+
+/* A sleep that is taken up again starts from its beginning, and frequent stops would keep it from
+ * ever ending. */
+#define MOST_REPEATS 16
 
 /* As the kernel takes it. */
 typedef struct Action {
@@ -64,14 +69,17 @@ const Stopped *stop_find(pid_t tid) {
  * the hope that the process ends first. It cannot do so for good: it may hold a stream's lock. */
 static void stand_still(ucontext_t *context) {
     static THREAD_LOCAL SleepingCall repeated;
+    static THREAD_LOCAL unsigned repeats;
     uint32_t own_turn = LOAD_ACQUIRE(turn);
     Stopped *own = own_turn % 2 ? (Stopped *)stop_find(gettid()) : NULL;
     bool was_woken = context_was_woken(context);
-    if (was_woken && own && context_repeat_call(context, &own->call)) {
+    repeats = was_woken ? repeats + 1 : 0;
+    bool may_repeat = was_woken && repeats % MOST_REPEATS != 0;
+    if (may_repeat && own && context_repeat_call(context, &own->call)) {
         repeated = own->call;
         was_woken = false;
     }
-    was_woken = was_woken && !context_repeat_call(context, &repeated);
+    was_woken = was_woken && !(may_repeat && context_repeat_call(context, &repeated));
     if (own) {
         ATOMIC_ADD(threads_in_handler, 1);
         Halt halt = context_halt(context);
@@ -173,6 +181,7 @@ size_t stop_others(Halt own) {
     for (size_t index = 1; finds_more_than(index); index++) {
         Stopped *thread = &threads[index];
         size_t patience = 1;
+        naps = excess(naps, NAPS_FOR_EACH);
         int64_t time_run = time_run_by(thread->tid);
         while (!LOAD_ACQUIRE(thread->halt.stack_pointer) &&
                naps < (patience = patience_for(thread->tid, time_run))) {

@@ -4,6 +4,7 @@
 
 #include "checks/checker.h"
 #include "checks/checks.h"
+#include "checks/context.h"
 #include "checks/findings.h"
 #include "checks/link.h"
 #include "checks/stacks.h"
@@ -33,7 +34,7 @@ static COLD void at_exec(void) {
 }
 
 static bool is_busy(void) {
-    return locks_held > 0 || in_own_work();
+    return locks_held > 0 || in_own_work() || ending_is_under_way();
 }
 
 /* As own work, this keeps off the thread's cache, which the signal may have interrupted. */
@@ -53,7 +54,10 @@ typedef struct Crash {
 static COLD void report_crash(void *argument) {
     const Crash *crash = argument;
     const void *address = crash->info->si_code > 0 ? crash->info->si_addr : NULL;
-    findings_report_crash(crash->info->si_signo, address, trap_origin(crash->context));
+    int number = crash->info->si_signo;
+    bool is_access = crash->info->si_code > 0 && (number == SIGSEGV || number == SIGBUS);
+    findings_report_crash(number, address, is_access ? context_verb(crash->context) : NULL,
+                          trap_origin(crash->context));
     own_work_begin();
     at_exec();
     own_work_end();
@@ -89,7 +93,8 @@ static void fill_in_link(void) {
     if (!options_trace_every_block())
         return;
     mm_check_link.at_thread_start = stacks_note_thread;
-    mm_check_link.set_thread_released = stacks_set_released;
+    mm_check_link.begin_release = stacks_begin_release;
+    mm_check_link.end_release = stacks_end_release;
     mm_check_link.is_busy = is_busy;
     mm_check_link.at_termination = at_termination;
     mm_check_link.at_crash = at_crash;

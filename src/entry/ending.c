@@ -17,6 +17,7 @@
 #include "traces/spare_stack.h"
 
 static bool has_ended;
+static bool is_under_way;
 
 static bool may_print(void) {
     return options.stats || options.leaks || options.check || options.signal ||
@@ -64,8 +65,15 @@ static COLD void conclude(void *argument) {
 }
 
 COLD void ending_finish(Occasion occasion) {
-    if (!__atomic_exchange_n(&has_ended, true, __ATOMIC_RELAXED))
-        spare_stack_run(conclude, &occasion);
+    if (__atomic_exchange_n(&has_ended, true, __ATOMIC_RELAXED))
+        return;
+    STORE(is_under_way, true);
+    spare_stack_run(conclude, &occasion);
+    STORE(is_under_way, false);
+}
+
+bool ending_is_under_way(void) {
+    return LOAD(is_under_way);
 }
 
 static COLD void at_exit_handlers_end(int status, void *unused) {
@@ -84,8 +92,8 @@ __attribute__((destructor)) static void on_unload(void) {
 }
 
 void ending_prepare(void) {
-    if (has_ended)
-        has_ended = !IS_LINKED;
+    if (IS_LINKED)
+        has_ended = is_under_way = false;
     /* With the copy of stderr, a daemon would keep its caller's pipe open. The tools need none. */
     if (may_print() && !IS_LINKED)
         log_prepare_for_exit();

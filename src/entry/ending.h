@@ -10,3 +10,4 @@ void ending_prepare(void);
 
 /* The last checks and the reports; only the first call makes them. */
 void ending_finish(Occasion occasion);
+bool ending_is_under_way(void);

@@ -2,14 +2,16 @@
 
 #include <pthread.h>
 #include <signal.h>
+#include <sys/resource.h>
 
 #include "memory/kernel.h"
 
 #define ROOM_NEEDED (32 * KIB)
+#define LARGEST_SPARE (8 * MIB)
 
 static THREAD_LOCAL struct {
     Span roomy; /* the part of its own stack that leaves enough below */
-    char *start;
+    Span span;
     bool is_in_use;
 } spare;
 
@@ -52,10 +54,11 @@ __asm__(".text\n"
 
 static void remove_spare(void *start) {
     stack_t current;
-    spare.start = NULL;
+    size_t size = span_size(spare.span);
+    spare.span = (Span){NULL, NULL};
     if (sigaltstack(NULL, &current) == 0 &&
         (current.ss_sp != start || sigaltstack(&(stack_t){.ss_flags = SS_DISABLE}, NULL) == 0))
-        kernel_unmap(start, SPARE_STACK_SIZE);
+        kernel_unmap(start, size);
 }
 
 /* For a key from 32 up, libc would allocate a block that the program's keys then share. */
@@ -64,26 +67,31 @@ AT_START void spare_stack_prepare(void) {
 }
 
 Span spare_stack_add(Span own) {
-    char *start = has_key ? kernel_map_sparse(SPARE_STACK_SIZE) : NULL;
+    /* A handler of the program's that asks for a signal stack would have run on its own. */
+    struct rlimit limit;
+    bool has_room = getrlimit(RLIMIT_AS, &limit) == 0 && limit.rlim_cur == RLIM_INFINITY;
+    size_t size = clamp_size(round_up(span_size(own), page_size), SPARE_STACK_SIZE,
+                             has_room ? LARGEST_SPARE : SPARE_STACK_SIZE);
+    char *start = has_key ? kernel_map_sparse(size) : NULL;
     if (!start)
         return (Span){NULL, NULL};
     pthread_setspecific(ending_key, start);
     stack_t current;
     if (sigaltstack(NULL, &current) == 0 && current.ss_flags & SS_DISABLE)
-        sigaltstack(&(stack_t){.ss_sp = start, .ss_size = SPARE_STACK_SIZE}, NULL);
+        sigaltstack(&(stack_t){.ss_sp = start, .ss_size = size}, NULL);
     spare.roomy = (Span){own.start + min_size(ROOM_NEEDED, span_size(own)), own.end};
-    spare.start = start;
-    return (Span){start, start + SPARE_STACK_SIZE};
+    spare.span = (Span){start, start + size};
+    return spare.span;
 }
 
 void spare_stack_run(void (*work)(void *), void *argument) {
     const char *here = (const char *)&here;
-    if (!spare.start || span_contains(spare.roomy, here) || spare.is_in_use ||
-        span_contains((Span){spare.start, spare.start + SPARE_STACK_SIZE}, here)) {
+    if (!spare.span.start || span_contains(spare.roomy, here) || spare.is_in_use ||
+        span_contains(spare.span, here)) {
         work(argument);
         return;
     }
     spare.is_in_use = true;
-    call_on_stack(argument, work, spare.start + SPARE_STACK_SIZE);
+    call_on_stack(argument, work, spare.span.end);
     spare.is_in_use = false;
 }

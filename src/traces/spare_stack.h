@@ -4,7 +4,7 @@
 
 #include "base/common.h"
 
-#define SPARE_STACK_SIZE (256 * KIB)
+#define SPARE_STACK_SIZE (256 * KIB) /* at least */
 
 /* In a constructor. */
 void spare_stack_prepare(void);

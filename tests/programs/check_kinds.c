@@ -102,6 +102,52 @@ static void result_of_thread(void) {
     wait_for_end_of_threads();
 }
 
+static void *join_thread(void *thread) {
+    pthread_join((pthread_t)thread, NULL);
+    return NULL;
+}
+
+static void *give_block_later(void *unused) {
+    while (!kept)
+        usleep(1000);
+    return give_block(unused);
+}
+
+static void joiner_cancelled(void) {
+    pthread_t giver = start(give_block_later, NULL);
+    pthread_t joiner = start(join_thread, (void *)giver);
+    REQUIRE(pthread_cancel(joiner) == 0 && pthread_join(joiner, NULL) == 0);
+    kept = (void *)&kept;
+    if (loses)
+        pthread_join(giver, NULL);
+    wait_for_end_of_threads();
+}
+
+static void use_much_stack(int number) {
+    char area[400000];
+    explicit_bzero(area, sizeof area);
+    is_ready = number;
+}
+
+static void large_handler(void) {
+    sigaction(SIGUSR1, &(struct sigaction){.sa_handler = use_much_stack, .sa_flags = SA_ONSTACK},
+              NULL);
+    REQUIRE(raise(SIGUSR1) == 0 && is_ready);
+}
+
+static void *sleep_once(void *unused) {
+    usleep(500000);
+    is_ready = true;
+    return unused;
+}
+
+static void checks_beside_sleeper(void) {
+    pthread_t sleeper = start(sleep_once, NULL);
+    while (!is_ready)
+        REQUIRE(__lsan_do_recoverable_leak_check() == 0 && usleep(20000) == 0);
+    pthread_join(sleeper, NULL);
+}
+
 static void argument_of_thread(void) {
     kept = malloc(SIZE);
     pthread_detach(start(do_nothing, kept));
@@ -432,6 +478,9 @@ static const struct {
     HABIT(deep_leak),
     HABIT(by_execveat),
     HABIT(by_pidfd_spawn),
+    HABIT(joiner_cancelled),
+    HABIT(large_handler),
+    HABIT(checks_beside_sleeper),
 };
 
 int main(int argc, char **argv) {

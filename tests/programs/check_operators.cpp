@@ -3,6 +3,7 @@
 #include <cstdlib>
 #include <new>
 #include <string>
+#include <vector>
 
 struct Base {
     int first = 0;
@@ -82,7 +83,8 @@ static void release(const std::string &how) {
 }
 
 int main(int, char **argv) {
-    allocate(argv[1]);
-    release(argv[2]);
+    std::vector<std::string> words(argv, argv + 3); // which brings in placement new
+    allocate(words[1]);
+    release(words[2]);
 }
 #endif

@@ -41,6 +41,11 @@ def test_a_static_program_that_is_not_chosen_is_no_gap(build, steps):
     assert "(1 process)" in summary(check("--strict", "--only", steps, *job, status=0))
 
 
+def test_a_glob_may_lead_through_a_link(job):
+    Path("link").symlink_to("build")
+    assert "found 1 error (" in summary(check("--only", f"{Path.cwd()}/link/*", *job))
+
+
 def test_choosing_nothing_is_not_called_clean():
     assert "chose no program" in check("--strict", "--only", "/nowhere/*", "true").stderr
 
@@ -94,7 +99,8 @@ def test_with_valgrinds_flags_the_status_is_valgrinds(steps):
     check(*full, steps, "keep", status=0)
     check(*full, "--errors-for-leak-kinds=all", steps, "keep", status=9)
     check(*full, "--errors-for-leak-kinds=none", steps, "lose", status=0)
-    check("-q", steps, "fault", status=-signal.SIGSEGV)
+    assert "Invalid read" in check(*full, steps, "fault", status=-signal.SIGSEGV).stderr
+    check(*full, "--trace-children=yes", "sh", "-c", f"{steps} fault; true", status=9)
 
 
 def test_children_are_traced_as_valgrind_would(job):
@@ -177,3 +183,11 @@ def test_valgrinds_suppressions_as_people_save_them(steps, content):
 def test_an_entry_matches_from_the_top_of_the_stack(steps, lines, matches):
     Path("known").write_text("\n".join(["{", "name", "Memcheck:Leak", *lines.split(), "}"]))
     check("--suppress", "known", steps, "lose", status=0 if matches else FOUND)
+
+
+def test_an_entry_may_reach_the_bottom_of_a_threads_stack(build):
+    Path("known").write_text("{\nname\nMemcheck:Leak\nfun:malloc\n...\nfun:clone\n}\n")
+    leak = (build("check_kinds.c"), "result_of_thread", "lose")
+    if "clone" not in check("--leak-check=full", *leak, status=0).stderr:
+        pytest.skip("libc's own symbols are not installed")
+    check("--suppress", "known", *leak, status=0)

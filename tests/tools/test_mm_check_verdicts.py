@@ -24,7 +24,7 @@ def habit(build):
     "name",
     """result_of_thread argument_of_thread argument_of_iso_thread stack_without_guard held_by_epoll
     held_by_timer held_as_signal_stack ignored_object while_disabled in_root_region
-    suppressed_by_program turned_off checked_early""".split(),
+    suppressed_by_program turned_off checked_early joiner_cancelled""".split(),
 )
 def test_a_block_is_lost_only_once_it_is_dropped(habit, name):
     if name == "held_by_timer" and not Path("/proc/self/timers").exists():
@@ -34,7 +34,16 @@ def test_a_block_is_lost_only_once_it_is_dropped(habit, name):
 
 
 @pytest.mark.parametrize("mode", [(), ("--guard",)], ids=["on", "guard"])
-@pytest.mark.parametrize("name", ["parked_fibers", "tiny_stack", "stream_locked_at_exit"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "parked_fibers",
+        "tiny_stack",
+        "stream_locked_at_exit",
+        "large_handler",
+        "checks_beside_sleeper",
+    ],
+)
 def test_a_correct_program_is_left_to_run(habit, name, mode):
     assert check(*mode, habit, name, status=0).stderr == f"{CLEAN} (1 process)\n"
 
@@ -63,6 +72,10 @@ def test_a_process_that_is_told_to_end_is_checked(habit, number, loses):
     report = process.communicate(timeout=60)[1]
     assert process.returncode == (FOUND if loses else 128 + number), report
     assert ("found 1 leak of 1234 bytes" if loses else CLEAN) in report
+
+
+def test_a_pipeline_that_ends_early_is_complete():
+    check("--strict", "--no-leaks", "sh", "-c", "yes | head -1", status=0)
 
 
 def test_the_program_sees_no_handler_of_ours(habit):

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import os
+import re
 import resource
 import shutil
 import signal
@@ -50,13 +51,18 @@ def split_off_valgrind(words: list[str]) -> tuple[list[str], list[str]]:
     return theirs, rest + words[index:]
 
 
-def glob(text: str) -> str:
-    """One that starts with neither / nor * is taken from the current folder."""
+def glob(text: str) -> list[str]:
+    """One that starts with neither / nor * is taken from the current folder. The folders before its
+    first wildcard may be links, and a process knows only where those lead."""
     if not text or "\n" in text:
         raise ValueError
-    text = os.path.expanduser(text)
-    here = "".join(f"[{c}]" if c in "*?[" else c for c in os.getcwd())
-    return text if text.startswith(("/", "*")) else os.path.normpath(f"{here}/{text}")
+    if text.startswith("*"):
+        return [text]
+    plain = re.split(r"[*?[]", text)[0].rpartition("/")
+    folder, rest = plain[0] + plain[1], text[len(plain[0] + plain[1]):]
+    folder = os.path.expanduser(folder)
+    ways = {os.path.abspath(folder), os.path.realpath(folder)}
+    return [re.sub(r"[*?[]", r"[\g<0>]", each).rstrip("/") + f"/{rest}" for each in ways]
 
 
 def parse() -> Request:
@@ -68,9 +74,9 @@ def parse() -> Request:
     add("--suppress", type=Path, action="append", default=[], metavar="FILE",
         help="LeakSanitizer's or Valgrind's suppressions")
     add("--s", type=Path, action="append", dest="suppress", help=argparse.SUPPRESS)
-    add("--only", type=glob, action="append", default=[], metavar="GLOB",
+    add("--only", type=glob, action="extend", default=[], metavar="GLOB",
         help="check only the programs whose absolute path matches")
-    add("--skip", type=glob, action="append", default=[], metavar="GLOB", help="but not these")
+    add("--skip", type=glob, action="extend", default=[], metavar="GLOB", help="but not these")
     add("--strict", action="store_true", help="fail if the check was incomplete")
     add("--wait", type=seconds, default=3.0, metavar="SECONDS",
         help="for children that outlive COMMAND (default: 3)")
@@ -161,6 +167,6 @@ def main() -> None:
         write_whole(request.json, for_ci.as_json(done, status))
     if request.junit:
         write_whole(request.junit, for_ci.as_junit(done))
-    if valgrind and command.returncode < 0 and not own_status(done):
+    if valgrind and command.returncode < 0:
         die_by(-command.returncode)
     sys.exit(status)

@@ -79,7 +79,11 @@ def as_junit(run: Run) -> bytes:
             top = next((frames[0] for frames in entry.stacks.values() if frames), None)
             where = f" in {top.function or '?'} {top.location}" if top else ""
             # A test that expects its child to crash has not failed.
-            outcome = "skipped" if entry.first.kind == "crash" else "failure"
+            outcome = (
+                "skipped"
+                if entry.first.kind == "crash" and not run.request.is_strict
+                else "failure"
+            )
             add(entry.headline + where, outcome, entry.headline, tuple(report.describe(entry)))
     status = launch.status_of(run.command)
     add("the command succeeds", "failure" * (status != 0), f"its status was {status}")

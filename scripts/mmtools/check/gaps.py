@@ -55,6 +55,8 @@ def of_process(log: Log, command: "subprocess.Popen[bytes]") -> Iterator[str]:
         return
     if log.pid == command.pid and command.returncode < 0:
         reason = f"was killed by {launch.signal_name(-command.returncode)}"
+    elif any("no report: " in message for message in log.messages):
+        reason = "ended in a signal handler that had interrupted an allocation"
     elif is_running(log.pid):
         reason = "is still running"
     else:

@@ -3,6 +3,7 @@
 import functools
 import re
 from pathlib import Path
+from typing import Optional
 
 from .. import symbols
 from ..cli import ToolError
@@ -12,7 +13,7 @@ from .names import Namer
 from .request import FOUND, LEAK_KINDS, TOOL, Request
 from .suppressions import Suppressions
 
-OPERATOR = re.compile(r"_Z(n[wa]m|d[la]Pv)")
+OPERATOR = re.compile(r"_Z(n[wa]m(?!Pv)|d[la]Pv(?!S_))")  # but not those for placement
 
 
 @functools.cache
@@ -28,6 +29,14 @@ def is_real_mismatch(finding: Finding) -> bool:
             if is_operator or has_own_operators(call[0].module):
                 return False
     return True
+
+
+def as_invalid_access(crash: Finding) -> Optional[Finding]:
+    """Memcheck counts the access that a program dies of."""
+    verb = crash.headline.partition(" on a ")[2] if crash.kind == "crash" else ""
+    stacks = {"accessed": stack for stack in crash.stacks.values()}
+    headline = f"invalid access: {verb} of address {crash.address:#x}"
+    return Finding(crash.process, "error", headline, crash.address, stacks) if verb else None
 
 
 def name_frames(findings: list[Finding]) -> None:
@@ -58,6 +67,8 @@ def rules_of(log: Log, request: Request) -> tuple[Suppressions, bool]:
 
 def judge(logs: list[Log], request: Request) -> None:
     """Takes out what is no finding after all, and marks what is suppressed."""
+    for log in logs if request.valgrind else []:
+        log.findings += [*filter(None, map(as_invalid_access, log.findings))]
     name_frames([finding for log in logs for finding in log.findings])
     shows_mismatches = not request.valgrind or request.valgrind.shows_mismatches
     rules = {}

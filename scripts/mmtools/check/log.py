@@ -39,6 +39,11 @@ class Finding:
     is_suppressed: bool = False
 
     @property
+    def signal(self) -> int:
+        """Of a crash."""
+        return int(self.headline.split()[2])
+
+    @property
     def is_mismatch(self) -> bool:
         return self.headline.startswith(("mismatch", "size mismatch"))
 

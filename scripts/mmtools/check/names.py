@@ -55,6 +55,8 @@ class Namer:
             functions |= {re.sub(r"<.*", "", frame.function.partition("(")[0]).rpartition(":")[2]}
         if any(name.startswith(("__libc_start_", "_start")) for name in functions):
             functions |= {"(below main)"}
+        if functions & {"clone3", "__clone3"}:  # under Valgrind, libc does without it
+            functions |= {"clone", "__clone"}
         is_optional = frame.is_inlined or is_ours(frame)
         return Names(frame, functions, paths_of(frame.module), is_optional)
 

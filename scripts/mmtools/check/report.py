@@ -31,7 +31,7 @@ class Merged:
         kind, headline = self.first.kind, self.first.headline
         if kind == "crash":
             place = f" at address {self.first.address:#x}" * (self.first.address != 0)
-            return f"crash: {launch.signal_name(int(headline.split()[-1]))}{place}"
+            return f"crash: {launch.signal_name(self.first.signal)}{place}"
         return headline or f"leak: {amount([self])}, {FATES[kind]}"
 
 

@@ -132,7 +132,7 @@ class Recorder:
         failing = sum(each.finding.kind in self.request.failing_kinds for each in leaks)
         shown = errors + [each for each in leaks if each.finding.kind in self.request.shown_kinds]
         crashes = [
-            Record(each, "", each.headline.split()[-1], self.frames_of(each.stacks.get("stopped")))
+            Record(each, "", str(each.signal), self.frames_of(each.stacks.get("stopped")))
             for each in log.findings
             if each.kind == "crash"
         ]
