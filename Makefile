@@ -20,6 +20,9 @@ LIBRARY_FLAGS := $(COMMON_FLAGS) $(NO_BUILTINS) -fPIC -fvisibility=hidden -fno-s
 SHARED_FLAGS := -shared -pthread -Wl,-soname,$(SONAME),-z,initfirst,-z,nodelete,-z,now,-z,relro \
 	-Wl,--sort-section=alignment
 
+# src/libc has what differs in the code. mm-check needs glibc.
+HAS_GLIBC := $(shell $(CC) $(CPPFLAGS) -include stdint.h -dM -E -x c /dev/null | grep -w __GLIBC__)
+
 # The script is written for GNU ld's layout on x86-64.
 LINKER := $(shell $(CC) -dumpmachine; $(CC) $(LDFLAGS) -Wl,--version 2>/dev/null | head -1)
 LAYOUT := $(if $(and $(filter x86_64-%,$(LINKER)),$(findstring GNU ld,$(LINKER))),-T src/layout.ld)
@@ -27,12 +30,19 @@ LAYOUT := $(if $(and $(filter x86_64-%,$(LINKER)),$(findstring GNU ld,$(LINKER))
 SOURCES := $(sort $(wildcard src/*/*.c preload/*.c))
 OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)
 CHECK_OBJECTS := $(patsubst %.c,$(BUILD)/%.o,$(wildcard preload/check/*.c))
-LIBRARIES := $(OUT)/libmm-check.so $(OUT)/libmm.so $(OUT)/$(SONAME) $(OUT)/libmm.a
+CHECK_LIBRARY := $(if $(HAS_GLIBC),$(OUT)/libmm-check.so)
+LIBRARIES := $(CHECK_LIBRARY) $(OUT)/libmm.so $(OUT)/$(SONAME) $(OUT)/libmm.a
+
+LIBC_STAMP := $(BUILD)/for-$(if $(HAS_GLIBC),glibc,musl)
 
 .DELETE_ON_ERROR:
 .PHONY: all run clean help
 
 all: $(LIBRARIES) ## build libmm.so, libmm.a and mm-check's libmm-check.so
+
+# Objects for one libc must not be taken for the other's.
+$(LIBC_STAMP):
+	@mkdir -p $(@D) && rm -f $(BUILD)/for-glibc $(BUILD)/for-musl $(OUT)/libmm-check.so && touch $@
 
 # Every process has the library's code resident, so the folders off the hot paths are compiled for size.
 $(foreach folder,base io options traces checks observers,$(BUILD)/src/$(folder)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
@@ -41,12 +51,12 @@ $(foreach folder,base io options traces checks observers,$(BUILD)/src/$(folder)/
 $(BUILD)/preload/shim.o $(BUILD)/preload/cxx_operators.o $(BUILD)/src/entry/calls.o: SIZE_FLAGS := -falign-functions=64
 
 # -fno-lto: libmm.a needs real code, and a call of our own exports must stay open to interposition.
-$(BUILD)/%.o: %.c Makefile
+$(BUILD)/%.o: %.c Makefile $(LIBC_STAMP)
 	@mkdir -p $(@D)
-	$(CC) $(LIBRARY_FLAGS) $(CPPFLAGS) $(CFLAGS) $(SIZE_FLAGS) -fno-lto -MMD -MP -c $< -o $@
+	$(CC) $(LIBRARY_FLAGS) $(CPPFLAGS) $(CFLAGS) $(SIZE_FLAGS) -fno-lto -fsemantic-interposition -MMD -MP -c $< -o $@
 
-$(OUT)/libmm.so: $(OBJECTS) src/layout.ld
-	$(CC) $(CFLAGS) $(SHARED_FLAGS) $(LAYOUT) $(LDFLAGS) $(OBJECTS) -o $@
+$(OUT)/libmm.so: $(OBJECTS) src/layout.ld src/interposable.list
+	$(CC) $(CFLAGS) $(SHARED_FLAGS) $(LAYOUT) $(LDFLAGS) -Wl,--dynamic-list=src/interposable.list $(OBJECTS) -o $@
 
 $(OUT)/libmm-check.so: $(CHECK_OBJECTS)
 	$(CC) $(CFLAGS) -shared -Wl,-z,now,-z,relro $(LDFLAGS) $^ -o $@
@@ -69,7 +79,7 @@ run: all ## run the C compiler, or CMD='...', on libmm with the statistics on
 	@scripts/mm-run --stats -- sh -c "$$RUN_COMMAND"
 
 clean: ## remove everything that was built
-	rm -rf $(BUILD) $(LIBRARIES)
+	rm -rf $(BUILD) $(LIBRARIES) $(OUT)/libmm-check.so
 
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1\t\2/p' $(MAKEFILE_LIST) | expand -t 12

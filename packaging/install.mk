@@ -5,11 +5,13 @@ LIBDIR ?= $(PREFIX)/lib
 TOOLS := mm-run mm-bench mm-check mm-profile mm-report mm-stat
 MODULE_DIR = $(PREFIX)/share/libmm/mmtools
 MODULES = $(patsubst scripts/mmtools/%,%,$(wildcard $(addprefix scripts/mmtools/,*.py */*.py */*.js)))
+CMAKE_FILES := libmm-config.cmake libmm-config-version.cmake
 MAN_DIR = $(PREFIX)/share/man
 
 # The tools get the library's place relative to their own, so the whole tree can be moved.
 library_from = $(shell realpath -ms --relative-to='$1' '$(LIBDIR)')/$(SONAME)
-FILL_IN = sed -e 's|@VERSION@|$(VERSION)|; s|@PREFIX@|$(PREFIX)|; s|@LIBDIR@|$(LIBDIR)|'
+FILL_IN = sed -e 's|@VERSION@|$(VERSION)|; s|@PREFIX@|$(PREFIX)|; s|@LIBDIR@|$(LIBDIR)|' \
+	-e "s|@HEADERS_FROM_LIBDIR@|$$(realpath -ms --relative-to='$(LIBDIR)' '$(PREFIX)/include')|"
 
 # $(call install_through,COMMAND,SOURCE,MODE,DESTINATION)
 install_through = $1 $2 >$(BUILD)/installing && install -Dm$3 $(BUILD)/installing "$(DESTDIR)$4" && rm $(BUILD)/installing
@@ -23,8 +25,11 @@ install: all ## install under PREFIX (/usr/local); also takes DESTDIR and LIBDIR
 	ln -sf libmm.so.$(VERSION) "$(DESTDIR)$(LIBDIR)/$(SONAME)"
 	ln -sf $(SONAME) "$(DESTDIR)$(LIBDIR)/libmm.so"
 	install -m644 $(OUT)/libmm.a "$(DESTDIR)$(LIBDIR)"
-	install -Dm644 $(OUT)/libmm-check.so "$(DESTDIR)$(LIBDIR)/libmm/libmm-check.so"
-	install -Dm644 src/mm.h "$(DESTDIR)$(PREFIX)/include/mm.h"
+	$(if $(CHECK_LIBRARY),install -Dm644 $(CHECK_LIBRARY) "$(DESTDIR)$(LIBDIR)/libmm/libmm-check.so")
+	install -Dm644 -t "$(DESTDIR)$(PREFIX)/include" src/mm.h src/mm.hpp
+	@for file in $(CMAKE_FILES); do \
+	    $(call install_through,$(FILL_IN),packaging/$$file.in,644,$(LIBDIR)/cmake/libmm/$$file) || exit; \
+	done
 	install -Dm755 -t "$(DESTDIR)$(PREFIX)/bin" $(addprefix scripts/,$(filter-out mm-run,$(TOOLS)))
 	for file in $(MODULES); do \
 	    install -Dm644 scripts/mmtools/$$file "$(DESTDIR)$(MODULE_DIR)/$$file" || exit; done
@@ -41,11 +46,11 @@ install: all ## install under PREFIX (/usr/local); also takes DESTDIR and LIBDIR
 	@[ -n "$(DESTDIR)" ] || echo "If $(LIBDIR) is a system folder, run ldconfig now."
 
 uninstall: ## remove what install installed, given the same variables
-	rm -f $(foreach file,libmm.so.$(VERSION) $(SONAME) libmm.so libmm.a libmm/libmm-check.so pkgconfig/libmm.pc,"$(DESTDIR)$(LIBDIR)/$(file)")
+	rm -f $(foreach file,libmm.so.$(VERSION) $(SONAME) libmm.so libmm.a libmm/libmm-check.so pkgconfig/libmm.pc $(addprefix cmake/libmm/,$(CMAKE_FILES)),"$(DESTDIR)$(LIBDIR)/$(file)")
 	rm -f $(foreach tool,$(TOOLS),"$(DESTDIR)$(PREFIX)/bin/$(tool)" "$(DESTDIR)$(MAN_DIR)/man1/$(tool).1")
-	rm -f "$(DESTDIR)$(PREFIX)/include/mm.h" "$(DESTDIR)$(MAN_DIR)/man3/libmm.3"
+	rm -f "$(DESTDIR)$(PREFIX)/include/mm.h" "$(DESTDIR)$(PREFIX)/include/mm.hpp" "$(DESTDIR)$(MAN_DIR)/man3/libmm.3"
 	rm -rf "$(DESTDIR)$(MODULE_DIR)"
-	rmdir "$(DESTDIR)$(PREFIX)/share/libmm" "$(DESTDIR)$(LIBDIR)/libmm" 2>/dev/null || true
+	rmdir "$(DESTDIR)$(PREFIX)/share/libmm" "$(DESTDIR)$(LIBDIR)/libmm" "$(DESTDIR)$(LIBDIR)/cmake/libmm" 2>/dev/null || true
 
 # dpkg-buildpackage wants debian/ at the top of a tree that it may write to, so it gets a copy.
 DEB_TREE := $(BUILD)/deb/libmm-$(VERSION)

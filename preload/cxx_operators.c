@@ -60,16 +60,17 @@ static bool delete_if_checked(const char *symbol, void *p, size_t second, const 
         return (IS_DIRECT ? pop_slot(size) : NULL) ?: slow##name(size, tag, CALLER(new_site));     \
     }
 
-/* The runtime's rounds the size up, and the profile has to count the same on both paths. */
+/* Some runtimes round the size up, and the profile has to count the same on both paths. */
 #define DEFINE_ALIGNED_NEW(name, forward)                                                          \
     static NOINLINE void *slow##name(size_t size, size_t alignment, const void *tag,               \
                                      const void *from) {                                           \
-        void *p = IS_DIRECT ? NULL : new_if_checked(#name, size, alignment, from);                 \
+        void *p = IS_DIRECT ? call_aligned_slowly(alignment, size, (Caller){&new_site, from})      \
+                            : new_if_checked(#name, size, alignment, from);                        \
         AlignedNew *next = (AlignedNew *)cxx_next_operator(INDEX##name);                           \
         return p ? p : next ? next(size, alignment, tag) : (forward);                              \
     }                                                                                              \
     void *name(size_t size, size_t alignment, const void *tag) {                                   \
-        return (IS_DIRECT ? pop_aligned_slot(alignment, round_up(size, alignment)) : NULL)         \
+        return (IS_DIRECT ? pop_aligned_slot(alignment, size) : NULL)                              \
                    ?: slow##name(size, alignment, tag, __builtin_return_address(0));               \
     }
 

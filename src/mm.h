@@ -45,7 +45,8 @@ size_t mm_trim(void);
 /* The MM_VERSION of the library that is running. */
 const char *mm_version(void);
 
-/* Heaps */
+/* Heaps. A heap belongs to one process: never put one in memory that processes share, since its
+ * lock and its records work only in the process that made it. A child of fork has its own copy. */
 
 typedef struct mm_heap mm_heap;
 
@@ -61,7 +62,7 @@ mm_heap *mm_heap_create(unsigned flags);
 /* A heap inside the caller's buffer, which may have any alignment. It makes no system call unless
  * threads contend, needs no destroy, and is not locked across fork. Bookkeeping takes at most 1 KiB
  * plus 2% of the buffer, and 16 bytes for each block. NULL with errno set to EINVAL if the buffer
- * is too small or a flag is unknown. */
+ * is too small or a flag is unknown. The buffer must not be shared with another process. */
 mm_heap *mm_heap_create_in(void *memory, size_t size, unsigned flags);
 
 /* Frees the heap and all its blocks at once. Does nothing for NULL. */

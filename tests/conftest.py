@@ -1,4 +1,5 @@
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -12,7 +13,7 @@ def build(tmp_path_factory):
 
     def compile_program(source, *flags):
         if (source, flags) not in built:
-            output = tmp_path_factory.mktemp("program") / source.partition(".")[0]
+            output = tmp_path_factory.mktemp("program") / Path(source).stem
             compiler = "g++" if source.endswith(".cpp") else "cc"
             command = [compiler, "-O2", "-g", "-D_GNU_SOURCE", "-fno-builtin", "-pthread"]
             subprocess.run(

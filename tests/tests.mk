@@ -17,7 +17,7 @@ test_objects = $(patsubst tests/%.c,$(T)/objects/%.o,$(wildcard $(addprefix test
 SCENARIO_OBJECTS := $(call test_objects,scenarios/*.c)
 KERNEL_WRAPS := -Wl,--wrap=sbrk,--wrap=mmap,--wrap=mremap,--wrap=madvise,--wrap=munmap,--wrap=syscall
 
-$(T)/objects/%.o: tests/%.c Makefile tests/tests.mk
+$(T)/objects/%.o: tests/%.c Makefile tests/tests.mk $(LIBC_STAMP)
 	@mkdir -p $(@D)
 	$(CC) $(TEST_FLAGS) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c $< -o $@
 
@@ -63,7 +63,7 @@ $(T)/holes: $(call test_objects,bench/holes.c) $(OUT)/$(SONAME)
 BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls containers resident holes no_huge_pages live_blocks)
 TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped) $(BENCH_PROGRAMS)
 
-.PHONY: test test-all test-programs lint format bench soak
+.PHONY: test test-all test-debian test-programs lint format bench soak
 
 test-programs: all $(TEST_PROGRAMS)
 
@@ -78,6 +78,10 @@ test-all: test ## also other people's test suites, sanitizers, fuzzing, aarch64 
 	@scripts/install-packages tests/packages/test-all.txt packaging/packages.txt
 	$(PYTEST) tests/full
 
+SUITE ?= stable
+test-debian: ## as root, `make test` in a debootstrap of the newest stable Debian, or of SUITE
+	scripts/in-debian $(SUITE) $(BUILD)/debian-$(SUITE) make test
+
 soak: ## threads, mixed sizes and forks for ten minutes, or SOAK_SECONDS
 	@$(SUBMAKE) $(T)/scenarios
 	$(T)/scenarios soak
@@ -88,10 +92,10 @@ bench: ## compare with glibc, mimalloc, jemalloc and tcmalloc; see BENCH=--help
 	$(PYTHON) -B tests/bench/suite.py --build $(BUILD) $(BENCH)
 
 C_FILES := $(wildcard src/*.h src/*/*.[ch] preload/*.[ch] preload/check/*.[ch] tests/*/*.[ch] docs/*.c docs/examples/*.c)
-CXX_FILES := $(wildcard tests/*/*.cpp tests/bench/programs/*.cpp tests/programs/*/*.cpp)
+CXX_FILES := $(wildcard src/*.hpp docs/examples/*.cpp tests/*/*.cpp tests/bench/programs/*.cpp tests/programs/*/*.cpp)
 PYTHON_TOOLS := $(addprefix scripts/,mm-bench mm-check mm-profile mm-report mm-stat mmtools)
 PYTHON_SOURCE := $(PYTHON_TOOLS) tests/bench
-SHELL_FILES := .ci/run scripts/mm-run scripts/install-packages scripts/check-layers \
+SHELL_FILES := .ci/run scripts/mm-run scripts/install-packages scripts/check-layers scripts/in-debian \
 	$(wildcard tests/*/*.sh tests/bench/programs/*.sh packaging/*.sh)
 
 format: ## rewrite the C and C++ files in the project's style
@@ -102,11 +106,12 @@ lint: ## formatting, static analysis, warnings as errors, and the direction of t
 	scripts/check-layers
 	@echo clang-format; clang-format --dry-run --Werror $(C_FILES) $(CXX_FILES)
 	$(PYTHON) -m flake8 $(PYTHON_TOOLS) tests
-	$(PYTHON) -m mypy --strict --scripts-are-modules --cache-dir $(BUILD)/mypy $(PYTHON_SOURCE)
+	$(PYTHON) -m mypy --strict --python-version 3.9 --scripts-are-modules --cache-dir $(BUILD)/mypy $(PYTHON_SOURCE)
 	shellcheck $(SHELL_FILES)
 	for cc in gcc clang; do \
 	    $(SUBMAKE) CC=$$cc CFLAGS='-O2 -Werror' BUILD=$(BUILD)/lint-$$cc OUT=$(BUILD)/lint-$$cc lint-compile || exit; \
 	done
+	$(SUBMAKE) CC=musl-gcc CFLAGS='-O2 -Werror' BUILD=$(BUILD)/lint-musl OUT=$(BUILD)/lint-musl all
 	@echo clang-tidy; echo $(filter-out docs/buggy.c,$(filter %.c,$(C_FILES))) | \
 	    xargs -n 8 -P $(JOBS) sh -c 'clang-tidy --quiet "$$@" -- $$0' "$(COMMON_FLAGS) -Itests -DROOT=\"\" -DBUILD=\"\"" 2>$(BUILD)/clang-tidy.log
 

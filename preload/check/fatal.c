@@ -59,7 +59,7 @@ static void on_fatal_signal(int number, siginfo_t *info, void *context) {
     if (!is_request)
         mm_check_link.at_crash(info, context);
     if (!is_request || check_before_ending(number, context)) {
-        __sigaction(number, &(struct sigaction){.sa_handler = SIG_DFL}, NULL);
+        libc_sigaction(number, &(struct sigaction){.sa_handler = SIG_DFL}, NULL);
         /* The mask that comes back with the context may block it, as after sigsuspend. */
         sigdelset(&((ucontext_t *)context)->uc_sigmask, number);
         /* A fault comes again by itself. */

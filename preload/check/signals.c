@@ -33,14 +33,14 @@ static bool is_trapped(int number) {
 static void exchange(const struct sigaction *action, struct sigaction *old) {
     struct sigaction before = mm_check_link.forwarded;
     if (action && own_pid != 0 && own_pid != getpid()) {
-        __sigaction(SIGSEGV, action, NULL);
+        libc_sigaction(SIGSEGV, action, NULL);
     } else if (action) {
         struct sigaction actual;
-        __sigaction(SIGSEGV, NULL, &actual);
+        libc_sigaction(SIGSEGV, NULL, &actual);
         actual.sa_mask = action->sa_mask;
         actual.sa_flags = (action->sa_flags & (SA_ONSTACK | SA_NODEFER | SA_RESTART)) | SA_SIGINFO;
         mm_check_link.forwarded = *action;
-        __sigaction(SIGSEGV, &actual, NULL);
+        libc_sigaction(SIGSEGV, &actual, NULL);
     }
     if (old)
         *old = before;
@@ -55,7 +55,7 @@ EXPORT int sigaction(int number, const struct sigaction *action, struct sigactio
         action = fatal_action();
     if (is_trapped(number))
         exchange(action, old);
-    else if (__sigaction(number, action, old) != 0)
+    else if (libc_sigaction(number, action, old) != 0)
         return -1;
     if (old && fatal_hidden(old->sa_handler) != old->sa_handler)
         *old = (struct sigaction){.sa_handler = SIG_DFL};

@@ -14,8 +14,7 @@ from types import FrameType
 from typing import Callable, Optional
 
 from . import proc
-from .cli import ToolError
-from .programs import SHELL_SYNTAX, adopt_orphans, is_set_id, is_static
+from .programs import SHELL_SYNTAX, adopt_orphans, is_for_musl, is_set_id, is_static, require_glibc
 from .variables import inherited_near_misses
 
 FROM_THE_TERMINAL = (signal.SIGINT, signal.SIGQUIT)
@@ -31,8 +30,7 @@ def preload(libraries: list[Path], folder: Path) -> str:
     """The loader splits its list at spaces and colons, so such a path is reached by a link."""
     paths = []
     for library in libraries:
-        if not library.exists():
-            raise ToolError(f"{library} is missing; run make")
+        require_glibc(library)
         if " " in str(library) or ":" in str(library):
             (folder / library.name).symlink_to(library)
             library = folder / library.name
@@ -46,7 +44,7 @@ def why_out_of_reach(program: str) -> Optional[str]:
         with open(path, "rb") as file:
             is_go = b"Go\0\0" in file.read(4096)
         return f"{'a Go program, and ' if is_go else ''}statically linked, so it ignores libmm"
-    return None
+    return "built for musl, and this tool needs glibc" if path and is_for_musl(path) else None
 
 
 def why_never_loaded(program: str) -> str:
@@ -139,6 +137,8 @@ def run(
     With `patience`, it then waits up to so many seconds for the command's descendants.
     """
     words, typed = as_typed(words)
+    if is_for_musl(shutil.which(words[0]) or ""):
+        sys.exit(f"{tool}: {words[0]} is {why_out_of_reach(words[0])}")
     for warning in inherited_near_misses():
         say(tool, f"warning: {warning}")
     started: list["subprocess.Popen[bytes]"] = []

@@ -49,6 +49,7 @@ class Bearings(NamedTuple):
     thread_outbound_bytes: int
     class_count: int
     header_size: int
+    heap_flags: int
 
 
 class Mapping(NamedTuple):

@@ -1,7 +1,6 @@
 #include "base/lock.h"
 
 #include <errno.h>
-#include <linux/futex.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <time.h>
@@ -44,7 +43,8 @@ uint32_t lock_current_era(void) {
 }
 
 void locks_before_fork(void) {
-    if (!__libc_single_threaded || LOAD(latest_era) != 0) /* or it would be resident for nothing */
+    if (!libc_is_single_threaded() ||
+        LOAD(latest_era) != 0) /* or it would be resident for nothing */
         STORE(era_page()->is_inherited, true);
 }
 
@@ -86,7 +86,7 @@ bool lock_wait(Lock *lock) {
 
 bool lock_try(Lock *lock) {
     uint32_t seen = __atomic_load_n(&lock->state, __ATOMIC_SEQ_CST);
-    bool is_alone = __libc_single_threaded && seen == LOCK_FREE;
+    bool is_alone = libc_is_single_threaded() && seen == LOCK_FREE;
     uint32_t era = is_alone ? LOCK_FREE : lock_current_era();
     locks_held++;
     COMPILER_FENCE();

@@ -9,8 +9,6 @@
  * the last, and the list of threads only before that. */
 #pragma once
 
-#include <sys/single_threaded.h>
-
 #include "base/common.h"
 
 /* An era is even and not 0. */
@@ -40,7 +38,7 @@ static inline bool lock_swap(Lock *lock, uint32_t expected, uint32_t state) {
 static inline bool lock_acquire(Lock *lock) {
     locks_held++;
     COMPILER_FENCE();
-    if (__libc_single_threaded && LOAD(lock->state) == LOCK_FREE)
+    if (libc_is_single_threaded() && LOAD(lock->state) == LOCK_FREE)
         return false;
     uint32_t era = LOAD(*lock_era);
     return UNLIKELY(era == 0 || !lock_swap(lock, LOCK_FREE, era)) && lock_wait(lock);

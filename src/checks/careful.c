@@ -21,7 +21,7 @@ void careful_begin(void) {
     sigset_t others;
     sigfillset(&others);
     for (size_t i = 0; i < COUNT_OF(faults); i++) {
-        __sigaction(faults[i], &action, &saved_actions[i]);
+        libc_sigaction(faults[i], &action, &saved_actions[i]);
         sigdelset(&others, faults[i]);
     }
     syscall(SYS_rt_sigprocmask, SIG_SETMASK, &others, &saved_mask, _NSIG / 8);
@@ -29,7 +29,7 @@ void careful_begin(void) {
 
 void careful_end(void) {
     for (size_t i = 0; i < COUNT_OF(faults); i++)
-        __sigaction(faults[i], &saved_actions[i], NULL);
+        libc_sigaction(faults[i], &saved_actions[i], NULL);
     syscall(SYS_rt_sigprocmask, SIG_SETMASK, &saved_mask, NULL, _NSIG / 8);
 }
 

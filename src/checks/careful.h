@@ -11,6 +11,3 @@ void careful_end(void);
 
 /* False if the work has faulted. */
 bool careful_try(void (*work)(void *), void *argument);
-
-/* glibc's second name, which mm-check's preload does not wrap. */
-int __sigaction(int number, const struct sigaction *action, struct sigaction *old);

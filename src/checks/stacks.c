@@ -39,12 +39,10 @@ static const Mark **marks; /* a set */
 static Dead *dead;
 static size_t dead_count;
 
-extern void *__libc_stack_end; /* below it are the main thread's frames */
-
 static void find_main_stack(void) {
     struct rlimit limit = {0};
     getrlimit(RLIMIT_STACK, &limit);
-    char *end = __libc_stack_end;
+    char *end = libc_main_stack_end();
     mark.stack = (Span){end - min_size(limit.rlim_cur, GIB), end};
 }
 

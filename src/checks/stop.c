@@ -1,7 +1,6 @@
 #include "checks/stop.h"
 
 #include <errno.h>
-#include <linux/futex.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -173,7 +172,7 @@ size_t stop_others(Halt own) {
     threads[0] = (Stopped){.tid = gettid(), .halt = own};
     STORE_RELEASE(thread_count, 1);
     STORE_RELEASE(turn, turn | 1);
-    if (__libc_single_threaded)
+    if (libc_is_single_threaded())
         return 0;
     install_handler();
     size_t missed = 0;

@@ -55,7 +55,7 @@ static void report_on_own_stack(Trapped *trapped) {
 
 /* The instruction runs again, and this time the kernel ends the process there. */
 static void let_it_kill(void) {
-    __sigaction(SIGSEGV, &(struct sigaction){.sa_handler = SIG_DFL}, NULL);
+    libc_sigaction(SIGSEGV, &(struct sigaction){.sa_handler = SIG_DFL}, NULL);
 }
 
 /* A live block's own pages fault only if the program has protected them. */
@@ -104,11 +104,11 @@ static void on_fault(int number, siginfo_t *info, void *context) {
 }
 
 void trap_install(void) {
-    __sigaction(SIGSEGV, NULL, forwarded());
+    libc_sigaction(SIGSEGV, NULL, forwarded());
     struct sigaction action = *forwarded();
     action.sa_sigaction = on_fault;
     action.sa_flags = (int)((unsigned)action.sa_flags & ~SA_RESETHAND) | SA_SIGINFO | SA_ONSTACK;
-    __sigaction(SIGSEGV, &action, NULL);
+    libc_sigaction(SIGSEGV, &action, NULL);
     if (IS_LINKED)
         mm_check_link.is_trapping = true;
 }

@@ -38,8 +38,8 @@ static void begin(uint64_t run) {
 }
 
 static void end(void) {
-    STORE_RELEASE(beacon.run_served, 0);
     set_sampling(false);
+    STORE_RELEASE(beacon.run_served, 0);
     recording_discard();
     if (!profile_path.pattern)
         tracker_clear();

@@ -17,10 +17,11 @@
 #define SMALL_TRIMS_HEEDED 8
 
 /* A signal handler may call exit in the middle of a call. A program with one thread expects that
- * not to hang, but the background thread has made the locks real. So such calls keep off the heaps.
- */
+ * not to hang, but the locks are real beside the background thread, and where libc does not count
+ * threads. So such calls keep off the heaps. */
 static bool has_interrupted_a_call(void) {
-    return UNLIKELY(options.background) && locks_held > 0 && !in_own_work();
+    return (!LIBC_COUNTS_THREADS || UNLIKELY(options.background)) && locks_held > 0 &&
+           !in_own_work();
 }
 
 static NOINLINE void *allocate(const Request *request, Caller caller) {

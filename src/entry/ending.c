@@ -2,7 +2,6 @@
 
 #include <pthread.h>
 #include <stdio.h>
-#include <stdio_ext.h>
 #include <stdlib.h>
 
 #include "checks/checks.h"
@@ -28,19 +27,6 @@ static bool ending_has_work(void) {
     return may_print() || recording_path.pattern;
 }
 
-extern FILE *_IO_list_all;
-
-/* fflush would wait for a thread that is reading, and from glibc 2.38 on so would fcloseall. */
-static void flush_idle_streams(void) {
-    for (FILE *stream = _IO_list_all; stream; stream = stream->_chain) {
-        if (ftrylockfile(stream) == 0) {
-            if (__fpending(stream) > 0)
-                (void)fflush_unlocked(stream);
-            funlockfile(stream);
-        }
-    }
-}
-
 static COLD void conclude(void *argument) {
     const Occasion *occasion = argument;
     log_enter_exit();
@@ -59,7 +45,7 @@ static COLD void conclude(void *argument) {
     if (IS_LINKED)
         log_message(NOTE "finished");
     if (has_found && options.on_error != ON_ERROR_REPORT) {
-        flush_idle_streams();
+        libc_flush_idle_streams();
         abort();
     }
 }
@@ -82,10 +68,10 @@ static COLD void at_exit_handlers_end(int status, void *unused) {
     ending_finish((Occasion){.function = (const void *)exit});
 }
 
-/* A handler that is registered now runs after all the destructors, which may still free. */
+/* Other destructors may still free. */
 __attribute__((destructor)) static void on_unload(void) {
     own_work_begin();
-    bool is_overdue = ending_has_work() && on_exit(at_exit_handlers_end, NULL) != 0;
+    bool is_overdue = ending_has_work() && !libc_run_after_destructors(at_exit_handlers_end);
     own_work_end();
     if (is_overdue)
         ending_finish((Occasion){.function = (const void *)exit});

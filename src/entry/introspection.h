@@ -1,8 +1,9 @@
 /* libmm's heap in the terms of glibc's introspection functions. */
 #pragma once
 
-#include <malloc.h>
 #include <stdio.h>
+
+#include "base/common.h"
 
 struct mallinfo2 introspect_mallinfo2(void);
 struct mallinfo introspect_mallinfo(void);

@@ -1,10 +1,13 @@
 /* The mm_heap_ functions that make heaps and allocate from them, tracked or not. */
 #include <errno.h>
 
+#include "checks/link.h"
 #include "entry/calls.h"
 #include "entry/handle.h"
 #include "entry/private_heap.h"
+#include "io/log.h"
 #include "mm.h"
+#include "observers/recording.h"
 
 _Static_assert((int)MM_BEST_FIT == HEAP_BEST_FIT && (int)MM_ZERO_FILL == HEAP_ZERO_FILL,
                "the public flags are passed to the core as they are");
@@ -20,19 +23,26 @@ static bool are_known(unsigned flags) {
     return (flags & ~(unsigned)(MM_BEST_FIT | MM_ZERO_FILL)) == 0;
 }
 
+static Heap *created(Heap *heap, int error) {
+    static bool has_told_tool;
+    recording_note_private_heap();
+    if (heap && options.is_under_tool &&
+        !__atomic_exchange_n(&has_told_tool, true, __ATOMIC_RELAXED))
+        log_message(NOTE "private-heap");
+    return heap ?: fail_with(error);
+}
+
 EXPORT mm_heap *mm_heap_create(unsigned flags) {
     started_route();
     if (!are_known(flags))
         return fail_with(EINVAL);
-    Heap *heap = heap_create(flags, PRIVATE_HEAP_ID);
-    return heap ? heap : fail_with(ENOMEM);
+    return created(heap_create(flags, PRIVATE_HEAP_ID), ENOMEM);
 }
 
 EXPORT mm_heap *mm_heap_create_in(void *memory, size_t size, unsigned flags) {
     if (!are_known(flags) || !memory || size > PTRDIFF_MAX)
         return fail_with(EINVAL);
-    Heap *heap = heap_create_in((Span){memory, (char *)memory + size}, flags);
-    return heap ? heap : fail_with(EINVAL);
+    return created(heap_create_in((Span){memory, (char *)memory + size}, flags), EINVAL);
 }
 
 EXPORT mm_heap *mm_process_heap(void) {

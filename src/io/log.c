@@ -114,7 +114,7 @@ static NOINLINE int open_log_file(void) {
     if (fd < 0 && !__atomic_exchange_n(&log_path_failed, true, __ATOMIC_RELAXED)) {
         Line line;
         (void)snprintf(line, sizeof line, "MM_LOG: cannot write %.1024s: %s; using stderr", name,
-                       objection ?: strerrordesc_np(errno));
+                       objection ?: libc_error_text(errno));
         write_line(stderr_descriptor(), line);
     }
     return (int)fd;

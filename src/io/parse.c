@@ -142,7 +142,7 @@ bool parse_signal(Text text, int *number) {
         found = min_size(found, NSIG) + (size_t)SIGRTMIN;
     } else if (!parse_count(text, &found)) {
         for (int candidate = 1; candidate <= SIGSYS; candidate++)
-            if (sigabbrev_np(candidate) && text_is(text, sigabbrev_np(candidate)))
+            if (libc_signal_name(candidate) && text_is(text, libc_signal_name(candidate)))
                 found = (size_t)candidate;
     }
     if (!is_usable_signal(found))

@@ -1,7 +1,6 @@
 #include "memory/kernel.h"
 
 #include <errno.h>
-#include <linux/membarrier.h>
 #include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>

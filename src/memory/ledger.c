@@ -118,7 +118,7 @@ static void watch_lapsing(void) {
 
 void ledger_change(Item item, size_t from, size_t to) {
     size_t *total = &ledger.totals[item];
-    if (__libc_single_threaded)
+    if (libc_is_single_threaded())
         *total += to - from;
     else
         __atomic_add_fetch(total, to - from, __ATOMIC_SEQ_CST);

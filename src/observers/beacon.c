@@ -11,8 +11,8 @@
 /* The tools take these for granted, so a change needs a new version. */
 _Static_assert(sizeof(Bin) == 32 && offsetof(Bin, floor) == 8 && sizeof(Slot) == 16, "bins");
 _Static_assert(sizeof(SizeClass) == 16 && offsetof(SizeClass, size) == 0, "classes");
-_Static_assert(LAZY == 3 && IN_PRIVATE_USE == 5 && SYSTEM_CALLS == 5, "counts");
-_Static_assert(PRIVATE_HEAP_ID == 0xffff, "heaps");
+_Static_assert(LAZY == 3 && SYSTEM_CALLS == 5, "counts");
+_Static_assert(PRIVATE_HEAP_ID == 0xffff && HEAP_FOR_RECORDS == 32, "heaps");
 _Static_assert(sizeof(MapEntry) == 16 && FRAME_MAPPED == 2 && FRAME_SIZE == 16384 &&
                    MAP_FANOUT == 2048 && MAP_ROOTS == 4096,
                "the address map");
@@ -49,10 +49,12 @@ Beacon beacon = {.magic = "libmm-beacon\n",
                      .thread_outbound_bytes = offsetof(Thread, cache.outbound_bytes),
                      .class_count = CLASS_COUNT,
                      .header_size = HEADER_SIZE,
+                     .heap_flags = offsetof(Heap, flags),
                  }};
 
 AT_START void beacon_start(void) {
     beacon.refusal = getauxval(AT_SECURE)     ? REFUSAL_SET_ID
+                     : !LIBC_HAS_CALL_STACKS  ? REFUSAL_MUSL
                      : recording_path.pattern ? REFUSAL_RECORDING
                                               : REFUSAL_NONE;
     if (tally_is_kept())

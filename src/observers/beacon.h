@@ -10,7 +10,13 @@
  * for as long as the tool wants samples. */
 #define REQUEST_TO_STOP 1
 
-typedef enum Refusal { REFUSAL_NONE, REFUSAL_SET_ID, REFUSAL_RECORDING, REFUSAL_NO_MEMORY } Refusal;
+typedef enum Refusal {
+    REFUSAL_NONE,
+    REFUSAL_SET_ID,
+    REFUSAL_RECORDING,
+    REFUSAL_NO_MEMORY,
+    REFUSAL_MUSL
+} Refusal;
 
 /* Where the counts are, and the offsets within the records that hold them. */
 typedef struct Bearings {
@@ -19,7 +25,7 @@ typedef struct Bearings {
     uint64_t heap_id, heap_older, heap_regions, heap_live_bytes, heap_live_blocks, heap_idle_bytes;
     uint64_t heap_lazy_bytes, region_blocks, region_next, arena_bytes, arena_blocks, thread_older;
     uint64_t thread_is_alive, thread_bins, thread_outbound, thread_outbound_bytes, class_count;
-    uint64_t header_size;
+    uint64_t header_size, heap_flags;
 } Bearings;
 
 typedef struct Beacon {

@@ -7,6 +7,7 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "base/lock.h"
@@ -83,8 +84,9 @@ static int write_file(const char *name, const Format *format, const char *moment
     }
     int error = write_to(fd, format, moment);
     /* On ext4, a rename over a file would send each passing snapshot to the disk. */
-    bool is_swapped = !error && !is_new && is_passing &&
-                      renameat2(AT_FDCWD, draft_name, AT_FDCWD, name, RENAME_EXCHANGE) == 0;
+    bool is_swapped =
+        !error && !is_new && is_passing &&
+        syscall(SYS_renameat2, AT_FDCWD, draft_name, AT_FDCWD, name, RENAME_EXCHANGE) == 0;
     if (!error && !is_swapped && rename(draft_name, name) != 0)
         error = errno;
     if (error || is_swapped)
@@ -104,7 +106,7 @@ static int dump(DumpKind kind, const char *path, const char *moment, const char 
     int error = !name ? ENAMETOOLONG : objection ? EEXIST : write_file(name, format, moment);
     if (error && !path && !has_complained[kind]) {
         log_message("%s: cannot write %s: %s", format->variable, file_name,
-                    objection ?: strerrordesc_np(error));
+                    objection ?: libc_error_text(error));
         has_complained[kind] = true;
     }
     own_work_end();
@@ -198,7 +200,7 @@ void dump_check_signal_handler(void) {
         __atomic_exchange_n(&is_listening, false, __ATOMIC_RELAXED))
         log_message("MM_SIGNAL: the program has taken over signal %d (%s), so it writes nothing; "
                     "choose another, or use mm-profile",
-                    options.signal, sigabbrev_np(options.signal) ?: "real-time");
+                    options.signal, libc_signal_name(options.signal) ?: "real-time");
 }
 
 void dump_watch_signal_handler(void) {

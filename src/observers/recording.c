@@ -34,6 +34,7 @@ static uint32_t
     era; /* 0 without a recording; a child of _Fork must not write into its parent's file */
 static uint32_t number_of_file;
 static uint32_t site_for_the_rest;
+static bool has_private_heaps; /* the ledger counts libmm's own records with them */
 static uint64_t live_at_snapshot;
 static uint64_t next_snapshot_time;
 
@@ -108,7 +109,13 @@ static void consider_snapshot(bool may_be_last) {
     next_snapshot_time = start + (timeline_now() - start) * SNAPSHOT_SHARE;
 }
 
+void recording_note_private_heap(void) {
+    STORE(has_private_heaps, true);
+}
+
 static void note_private_heaps(Heading *heading) {
+    if (!LOAD(has_private_heaps))
+        return;
     size_t at_peak = excess(LOAD(ledger.peak_any_use), LOAD(ledger.peak_use));
     heading->private_peak =
         max_size(heading->private_peak, max_size(at_peak, ledger_total(IN_PRIVATE_USE)));

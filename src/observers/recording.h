@@ -16,4 +16,5 @@ uint16_t recording_number(void);
 /* Call this after an allocation and before a free. Hold no lock. */
 void recording_count(Origin *origin, uint16_t number, const double change[MEASURES]);
 
+void recording_note_private_heap(void);
 void recording_finish(void);

@@ -127,7 +127,7 @@ static void write_heading(void) {
 bool recording_file_open(void) {
     recording_file_close();
     if (!create() || !back(sizeof *heading)) {
-        log_message("MM_RECORD: cannot write %.1024s: %s", name, strerrordesc_np(errno));
+        log_message("MM_RECORD: cannot write %.1024s: %s", name, libc_error_text(errno));
         heading = NULL;
         return false;
     }

@@ -32,7 +32,7 @@ typedef struct Heading {
     uint64_t peak_number; /* how many there have been */
     char command[1024];
     Point points[TIMELINE_POINTS];
-    uint64_t private_peak; /* of the private heaps; it may have been higher */
+    uint64_t private_peak; /* of the private heaps, roughly */
 } Heading;
 
 typedef enum EntryKind { ENTRY_MODULE = 1, ENTRY_SITE = 3 } EntryKind;

@@ -36,17 +36,13 @@ void recording_modules_forget(void) {
 /* module_find waits for the loader's lock, which stays taken for ever in the child of a fork if
  * another thread had it. From 2.35 on, glibc can answer without. */
 static bool find_module(const char *frame, Module *module) {
-#ifdef DLFO_EH_SEGMENT_TYPE
-    struct dl_find_object found;
-    if (_dl_find_object((void *)frame, &found) != 0)
-        return false;
-    *module = (Module){.path = found.dlfo_link_map->l_name,
-                       .bias = found.dlfo_link_map->l_addr,
-                       .segment = {found.dlfo_map_start, found.dlfo_map_end}};
+    LoadedObject found;
+    if (!libc_find_object(frame, &found))
+        return !LIBC_FINDS_OBJECTS && module_find(frame, module);
+    *module = (Module){.path = found.link_map->l_name,
+                       .bias = found.link_map->l_addr,
+                       .segment = {found.start, found.end}};
     return true;
-#else
-    return module_find(frame, module);
-#endif
 }
 
 static KnownModule identity_of(const Module *module) {

@@ -16,11 +16,13 @@ static THREAD_LOCAL struct {
     size_t after_chosen; /* bytes from it to the end of its interval */
     size_t interval;
     uint64_t random;
+    size_t restarts; /* that it has followed */
 } sampler;
 
 static size_t total_weight;
 static size_t recent_depths; /* DEPTH_SMOOTHING times their moving average */
 static size_t threads_seeded;
+static size_t restarts;
 
 size_t sampler_interval(void) {
     return sampler.interval;
@@ -33,6 +35,7 @@ void sampler_note_depth(size_t frames) {
 
 void sampler_restart(void) {
     STORE(total_weight, 0);
+    ATOMIC_ADD(restarts, 1);
 }
 
 size_t sampler_current_interval(void) {
@@ -57,8 +60,11 @@ static void start_interval(void) {
 }
 
 size_t sampler_weigh(size_t size) {
-    if (sampler.interval == 0)
+    if (sampler.interval == 0 || sampler.restarts != LOAD(restarts)) {
+        sampler.restarts = LOAD(restarts);
+        locals.to_skip.bytes = sampler.after_chosen = 0;
         start_interval();
+    }
     size_t weight = size;
     if (size < sampler.interval) {
         for (weight = 0; locals.to_skip.bytes < size; start_interval())

@@ -14,7 +14,8 @@ size_t sampler_interval(void);
 /* How many bytes this allocation stands for; 0 if it is not recorded. The size is not 0. */
 size_t sampler_weigh(size_t size);
 
-/* Makes the intervals short again, as at the start of a process. */
+/* Has each thread begin anew, with short intervals, whatever its countdown has come to meanwhile.
+ */
 void sampler_restart(void);
 
 void sampler_note_depth(size_t frames);

@@ -156,6 +156,19 @@ static bool has_our_prefix(const char *entry) {
     return entry[0] == 'M' && entry[1] == 'M' && entry[2] == '_';
 }
 
+static void drop_what_needs_call_stacks(void) {
+    const char *names[] = {options.check ? "MM_CHECK" : NULL, options.leaks ? "MM_LEAKS" : NULL,
+                           profile_path.pattern ? "MM_PROFILE" : NULL,
+                           recording_path.pattern ? "MM_RECORD" : NULL};
+    for (size_t i = 0; i < COUNT_OF(names); i++)
+        if (names[i])
+            log_message("%s is ignored: it needs glibc, and this libmm is built for musl",
+                        names[i]);
+    options.check = CHECK_OFF;
+    options.leaks = LEAKS_OFF;
+    profile_path.pattern = recording_path.pattern = NULL;
+}
+
 void options_read(char **environment) {
     options = (Options){.huge_pages = HUGE_PAGES_ON,
                         .membarrier = true,
@@ -168,26 +181,17 @@ void options_read(char **environment) {
         return;
     for (size_t i = 0; i < COUNT_OF(variables); i++)
         read_variable(&variables[i], environment);
+    if (!LIBC_HAS_CALL_STACKS)
+        drop_what_needs_call_stacks();
     if (options.at_peak && !profile_path.pattern && !snapshot_path.pattern) {
         log_message("MM_AT_PEAK is ignored: it needs MM_PROFILE or MM_SNAPSHOT to name a file");
         options.at_peak = false;
     }
 }
 
-extern void *__libc_stack_end;
-
-/* Until libc's own constructor has set `environ` and the program's name, the environment is found
- * where the kernel put it: on the first stack, after argc and the argument list. */
-static char **find_environment(void) {
-    if (environ || *program_invocation_name)
-        return environ;
-    long *argc = __libc_stack_end;
-    return (char **)(argc + 1) + *argc + 1;
-}
-
 char **options_load(void) {
     static char *nothing[] = {NULL};
-    char **environment = (getauxval(AT_SECURE) ? NULL : find_environment()) ?: nothing;
+    char **environment = (getauxval(AT_SECURE) ? NULL : libc_environment()) ?: nothing;
     options_read(environment);
     return environment;
 }

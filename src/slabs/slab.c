@@ -37,7 +37,7 @@ static void point_frames_at(const Slab *slab, Frame frame) {
         STORE(entry->slab_start, (uint32_t)(uintptr_t)slab->run.span.start);
         STORE_RELEASE(entry->frame.word, frame.word);
     }
-    if (!__libc_single_threaded)
+    if (!libc_is_single_threaded())
         FULL_FENCE();
 }
 

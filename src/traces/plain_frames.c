@@ -7,7 +7,7 @@
 #include "memory/kernel.h"
 #include "traces/frame_rule.h"
 
-#if HAS_PLAIN_FRAMES
+#if defined(__x86_64__)
 
 #define MEMOS 2048
 #define LASTING_BITS 14
@@ -101,10 +101,10 @@ static bool find_rule(const Index *index, const char *address, FrameRule *rule) 
 
 /* What the loader lists before itself was there when the program started. */
 static bool is_never_unloaded(const struct link_map *module) {
-    struct dl_find_object loader;
-    if (_dl_find_object((void *)getauxval(AT_BASE), &loader) != 0)
+    LoadedObject loader;
+    if (!libc_find_object((void *)getauxval(AT_BASE), &loader))
         return *module->l_name == '\0';
-    const struct link_map *each = loader.dlfo_link_map;
+    const struct link_map *each = loader.link_map;
     while (each && each != module)
         each = each->l_prev;
     return each != NULL;
@@ -116,20 +116,20 @@ static Step *place_of(const char *address) {
 
 /* The module of the last frame that was looked up. */
 typedef struct Place {
-    struct dl_find_object module;
+    LoadedObject module;
     bool is_lasting;
 } Place;
 
 /* 0 if the frame is not plain. */
 static NOINLINE Step look_up(char *address, Place *place) {
-    struct dl_find_object *module = &place->module;
-    if (!span_contains((Span){module->dlfo_map_start, module->dlfo_map_end}, address)) {
-        if (_dl_find_object(address, module) != 0)
+    LoadedObject *module = &place->module;
+    if (!span_contains((Span){module->start, module->end}, address)) {
+        if (!libc_find_object(address, module))
             return (Step){0};
-        place->is_lasting = is_never_unloaded(module->dlfo_link_map);
+        place->is_lasting = is_never_unloaded(module->link_map);
     }
     FrameRule rule;
-    if (!find_rule(module->dlfo_eh_frame, address, &rule))
+    if (!find_rule(module->unwind_index, address, &rule))
         return (Step){0};
     Step step = {.high_address = (uintptr_t)address >> LASTING_BITS,
                  .has_caller = rule.return_address_at,
@@ -144,16 +144,14 @@ static NOINLINE Step look_up(char *address, Place *place) {
 }
 
 NOINLINE Unwound plain_frames_unwind(void **frames, size_t capacity) {
-    if (!ENSURE_TABLE(memos, MEMOS) || !ENSURE_TABLE(lasting, LASTING_RULES))
+    if (!HAS_PLAIN_FRAMES || !ENSURE_TABLE(memos, MEMOS) || !ENSURE_TABLE(lasting, LASTING_RULES))
         return (Unwound){0, false};
     /* Asking for this makes the compiler push the caller's, just below the return address. */
     char *const *own_frame = __builtin_frame_address(0);
     char *frame_pointer = own_frame[0];
     char *address = own_frame[1];
     char *const *top = own_frame + 2;
-    Place place;
-    place.module.dlfo_map_start = place.module.dlfo_map_end = NULL;
-    place.is_lasting = false;
+    Place place = {0};
     size_t count = 0;
     while (address) {
         frames[count++] = address--; /* a call may be its function's last instruction */

@@ -2,14 +2,12 @@
  * follows two registers instead of all, remembers each frame's rule, and takes no lock. */
 #pragma once
 
-#include <dlfcn.h>
-
 #include "base/common.h"
 
-#if defined(__x86_64__) && defined(DLFO_EH_SEGMENT_TYPE)
-#define HAS_PLAIN_FRAMES 1
+#if defined(__x86_64__)
+#define HAS_PLAIN_FRAMES LIBC_FINDS_OBJECTS
 #else
-#define HAS_PLAIN_FRAMES 0
+#define HAS_PLAIN_FRAMES false
 #endif
 
 typedef struct Unwound {

@@ -113,7 +113,7 @@ static int compare_lists(struct dl_phdr_info *first, size_t info_size, void *unu
 }
 
 void plug_ins_notice_call(const void *caller) {
-    if (UNLIKELY(LOAD(_r_debug.r_state) != RT_CONSISTENT) && module_is_loader(caller))
+    if (UNLIKELY(libc_loader_is_at_work()) && module_is_loader(caller))
         dl_iterate_phdr(compare_lists, NULL);
 }
 

@@ -1,6 +1,5 @@
 #include "traces/stack.h"
 
-#include <execinfo.h>
 #include <sys/auxv.h>
 #include <unistd.h>
 
@@ -50,7 +49,7 @@ static bool warm_up(const void *caller) {
                                      __ATOMIC_RELAXED, __ATOMIC_RELAXED))
         return false;
     void *frame;
-    backtrace(&frame, 1);
+    libc_backtrace(&frame, 1);
     unwinder_code = module_code("libgcc_s.so");
     if (options.leaks)
         exit_frame_prepare();
@@ -84,8 +83,7 @@ static ALWAYS_INLINE void unwind(Stack *stack, const void *first, const char *in
     } else if (may_use_backtrace(first)) {
         found = plain_frames_unwind((void **)frames, OWN_FRAMES + deepest);
         if (!found.is_whole)
-            found =
-                (Unwound){(size_t)backtrace((void **)frames, (int)(OWN_FRAMES + deepest)), true};
+            found = (Unwound){libc_backtrace((void **)frames, OWN_FRAMES + deepest), true};
     }
     size_t next = 0;
     while (next < found.count && frames[next++] != first) {

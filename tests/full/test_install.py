@@ -11,6 +11,12 @@ from harness import PROGRAMS, ROOT, run
 
 ACTIVE = "statistics (fast mode"
 
+UBUNTUS_FLAGS = {
+    "DEB_CFLAGS_APPEND": "-flto=auto -ffat-lto-objects -fno-omit-frame-pointer -fstack-clash-protection",
+    "DEB_CPPFLAGS_SET": "-D_FORTIFY_SOURCE=3",
+    "DEB_LDFLAGS_APPEND": "-Wl,-Bsymbolic-functions -flto=auto -ffat-lto-objects",
+}
+
 TOOLS = ("mm-run", "mm-bench", "mm-check", "mm-profile", "mm-report", "mm-stat")
 
 
@@ -41,13 +47,14 @@ def scratch(tmp_path_factory):
         f"PREFIX={prefix}",
         f"LIBDIR={prefix}/lib64",
         "CC=clang",
+        "LDFLAGS=-Wl,-Bsymbolic-functions",
         cwd=checkout,
     )
     staged = ["PREFIX=/opt/mm", f"DESTDIR={folder}/staged area"]
     run("make", "install", *staged, cwd=checkout)
     assert (folder / "staged area/opt/mm/lib/libmm.so.1").exists()
     run("make", "uninstall", *staged, cwd=checkout)
-    run("make", "deb", cwd=checkout)
+    run("make", "deb", cwd=checkout, **UBUNTUS_FLAGS)
     assert run("git", "status", "--porcelain", cwd=checkout).stdout == ""
     (package,) = (checkout / "build").glob("*.deb")
     shutil.copy(package, folder / "libmm.deb")
@@ -58,6 +65,8 @@ def scratch(tmp_path_factory):
 
 class Installation:
     def __init__(self, prefix, sysroot):
+        self.prefix = prefix
+        (self.library,) = prefix.rglob("libmm.so.1")
         self.bin, self.man = prefix / "bin", prefix / "share/man"
         (pc_file,) = prefix.rglob("libmm.pc")
         self.settings = {"PKG_CONFIG_PATH": pc_file.parent, "LD_LIBRARY_PATH": pc_file.parents[1]}
@@ -87,7 +96,7 @@ def test_the_tools_find_the_library(installed):
     run(installed.bin / "mm-report", "heap", "-o", "page.html")
     assert "| libmm" in run(installed.bin / "mm-bench", "-n2", "--only=glibc,libmm", "true").stdout
     version = run("pkg-config", "--modversion", "libmm", **installed.settings).stdout
-    run(installed.bin / "mm-check", "true")
+    run(installed.bin / "mm-check", "-q", "true")
     run(installed.bin / "mm-profile", "ls")
     assert "drawFlame" in Path("mm-profile.html").read_text()
     for tool in TOOLS:
@@ -111,25 +120,45 @@ def test_pkg_config_links_it_under_as_needed_and_statically(installed):
     assert ACTIVE in run("./a.out", MM_STATS=1).stderr
 
 
-@pytest.mark.parametrize(
-    "language, file, commands",
-    [
-        (
-            "cmake",
-            "CMakeLists.txt",
-            ["cmake -B out -DCMAKE_EXE_LINKER_FLAGS=-Wl,--as-needed", "cmake --build out"],
-        ),
-        ("meson", "meson.build", ["meson setup out", "meson compile -C out"]),
-    ],
-)
-def test_the_build_files_in_the_docs(scratch, language, file, commands):
+@pytest.mark.parametrize("replaces", ["-DREPLACES_NEW", "-DREPLACES_MALLOC"])
+def test_a_program_may_replace_malloc_or_new_under_a_distributions_flags(
+    installed, build, replaces
+):
+    program = build("operators.cpp", replaces)
+    assert run(program, LD_PRELOAD=installed.library).stdout == run(program).stdout
+
+
+def example(language):
+    return re.search(rf"```{language}\n(.*?)```", (ROOT / "docs/install.md").read_text(), re.S)[1]
+
+
+@pytest.mark.parametrize("target", ["libmm::mm", "libmm::mm-static"])
+@pytest.mark.parametrize("source", ["tests/programs/only_new.cpp", "docs/examples/pmr.cpp"])
+def test_the_cmake_example(installed, target, source):
+    Path("CMakeLists.txt").write_text(example("cmake").replace("libmm::mm)", f"{target})"))
+    shutil.copy(ROOT / source, "main.cpp")
+    flags = "-DCMAKE_EXE_LINKER_FLAGS=-Wl,--as-needed"
+    run("cmake", "-B", "out", flags, f"-Dlibmm_DIR={installed.library.parent}/cmake/libmm")
+    run("cmake", "--build", "out")
+    assert ACTIVE in run("out/app", MM_STATS=1).stderr
+    assert ("libmm.so" in run("ldd", "out/app").stdout) == (target == "libmm::mm")
+
+
+def test_the_meson_example(scratch):
     settings = Installation(scratch / "prefix", None).settings
-    page = (ROOT / "docs/install.md").read_text()
-    Path(file).write_text(re.search(rf"```{language}\n(.*?)```", page, re.S)[1])
+    Path("meson.build").write_text(example("meson"))
     shutil.copy(PROGRAMS / "only_new.cpp", "main.cpp")
-    for command in commands:
-        run(*command.split(), **settings)
+    run("meson", "setup", "out", **settings)
+    run("meson", "compile", "-C", "out", **settings)
     assert ACTIVE in run("out/app", MM_STATS=1, **settings).stderr
+
+
+def test_the_rust_example(scratch):
+    settings = Installation(scratch / "prefix", None).settings
+    shutil.copy(PROGRAMS / "orders.rs", "main.rs")
+    folder = settings["LD_LIBRARY_PATH"]
+    run("sh", "-c", re.search(r"^rustc .*", example("sh rust"), re.M)[0], LIBRARY_PATH=folder)
+    assert re.search(r"allocations +10\d\d\d", run("./main", MM_STATS=1, **settings).stderr)
 
 
 def test_the_package_declares_the_conflict_and_passes_lintian(scratch):

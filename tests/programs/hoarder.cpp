@@ -34,7 +34,7 @@ __attribute__((noinline)) void serve(Orders &orders, int customers) {
 int main(int argc, char **argv) {
     std::string ending = argc > 1 ? argv[1] : "exit";
     for (int i = 0; ending == "aligned" && i < 80000; i++)
-        asm volatile("" : : "r"(operator new (100, std::align_val_t{1024})) : "memory");
+        asm volatile("" : : "r"(operator new (600, std::align_val_t{1024})) : "memory");
     shop::Orders orders;
     orders.reserve(100000);
     for (long round = argc > 2 ? strtol(argv[2], nullptr, 10) : 1; round > 0; round--) {

@@ -9,6 +9,11 @@
 
 #include "scenarios/scenario.h"
 
+/* musl declares these, but does not have them. */
+#pragma weak getcontext
+#pragma weak makecontext
+#pragma weak swapcontext
+
 static void allocate_in_every_tier(void) {
     for (size_t size = 1; size < 100 * MIB; size *= 3) {
         char *blocks[] = {malloc(size), calloc(1, size), memalign(4096, size)};
@@ -138,6 +143,8 @@ static void allocate_and_churn(void) {
 /* With a guard page below. The dynamic linker needs more than this to bind a name, on a processor
  * with large registers, so the scenario starts with every name bound. */
 static void *run_on_small_stack(void *unused) {
+    if (!makecontext)
+        skip("this libc has no coroutines");
     size_t page = (size_t)getpagesize();
     char *memory = scratch(page + 8 * KIB);
     ucontext_t caller;
@@ -181,13 +188,14 @@ SCENARIO(a_vfork_child_can_allocate) {
 }
 
 static void *allocate_while_cancelled(void *has_finished) {
-    FILE *original = stderr;
-    CHECK((stderr = tmpfile()) && setvbuf(stderr, NULL, _IONBF, 0) == 0);
+    int original = dup(STDERR_FILENO);
+    FILE *file = tmpfile();
+    CHECK(file && dup2(fileno(file), STDERR_FILENO) >= 0);
     CHECK(pthread_cancel(pthread_self()) == 0);
     allocate_and_churn();
     malloc_stats();
-    CHECK(ftell(stderr) > 0 && malloc_info(0, stderr) == 0);
-    stderr = original;
+    bool has_printed = lseek(STDERR_FILENO, 0, SEEK_CUR) > 0 && malloc_info(0, stderr) == 0;
+    CHECK(dup2(original, STDERR_FILENO) >= 0 && has_printed);
     *(bool *)has_finished = true;
     pthread_testcancel();
     return NULL;

@@ -11,6 +11,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "libc/libc.h"
 #include "mm.h"
 #include "support/random.h"
 

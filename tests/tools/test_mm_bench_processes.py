@@ -109,3 +109,8 @@ def test_a_copy_that_waits_for_another_is_refused(program):
     command = f"test -e seen-{{n}} && exec flock lock {program} spin; touch seen-{{n}}"
     assert "waits for a stopped copy" in bench("--turns", command, status=1, timeout=120).stderr
     assert all(state_of(pid) == "Z" for pid in noted_pids())
+
+
+def test_turns_work_without_pidfd_open(program):
+    Path("sitecustomize.py").write_text("import os\ndel os.pidfd_open\n")
+    assert "in turns" in bench("--turns", f"{program} work {{n}}", PYTHONPATH=Path.cwd()).stdout

@@ -152,10 +152,10 @@ def test_the_rss_falls_with_the_live_bytes(build):
     assert max(readings) > 100e6 and readings[-1] < 20e6
 
 
-def test_aligned_new_counts_as_the_runtime_rounds_it(hoarder):
+def test_aligned_new_counts_what_was_asked_for(hoarder):
     run(MM_PROFILE, hoarder, "aligned", status=3)
     figures, *_ = max(data_of()["profiles"][0]["sites"])
-    assert figures[0] == pytest.approx(80000 * 1024, rel=0.1)
+    assert figures[0] == pytest.approx(80000 * 600, rel=0.1)
 
 
 def test_plug_ins_are_told_apart_and_found_from_another_folder(build):

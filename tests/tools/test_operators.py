@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from harness import WITH_LIBMM, preloaded, run
+from harness import WITH_LIBMM, check, preloaded, run, summary
 
 SHARED = ("-shared", "-fPIC")
 CALLS = {"-DREPLACES_NOTHING": 0, "-DREPLACES_NEW": 12000, "-DREPLACES_MALLOC": 6000}
@@ -44,3 +44,15 @@ def test_a_second_delete_is_stopped_in_libmms_own_operator(build, tmp_path):
     source.write_text("int main() { int *volatile p = new int; delete p; delete p; }")
     run("g++", source)
     assert "operator delete(): double free" in preloaded("./a.out", status=-signal.SIGABRT).stderr
+
+
+def test_a_heap_as_a_memory_resource(build):
+    run("sh", "-c", 'ulimit -v 2000000; exec "$0"', build("resource.cpp", *WITH_LIBMM))
+    example = build("../../docs/examples/pmr.cpp", *WITH_LIBMM)
+    assert run(example).stdout == "in the heap: 1\nthe buffer is full\n"
+
+
+def test_mm_check_says_that_private_heaps_were_not_checked(build):
+    program = build("resource.cpp", *WITH_LIBMM)
+    assert "private heaps were not checked" in summary(check(program, status=0))
+    assert "no errors" not in check("--strict", program).stderr

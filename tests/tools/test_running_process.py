@@ -122,6 +122,7 @@ def test_the_figures_are_the_processs_own_even_while_it_is_stopped(start, mode):
 )
 def test_a_sentence_says_what_has_grown(start, lines, words):
     service = start()
+    service.do("untouched 1000")
     tool = start_tool(MM_STAT, service.pid, 0.05)
     assert "fragmentation" in tool.stdout.readline()
     for line in lines:
@@ -176,8 +177,9 @@ def test_nothing_in_the_beacon_is_trusted(start, field, value):
     assert result.returncode == 0 or result.stderr.count("\n") == 1, result.stderr
 
 
-def test_only_what_is_allocated_in_the_time_and_still_live_comes_first(start):
-    service = start()
+@pytest.mark.parametrize("settings", [{}, {"MM_STATS": 1}], ids=["plain", "observed"])
+def test_only_what_is_allocated_in_the_time_and_still_live_comes_first(start, settings):
+    service = start(**settings)
     service.do("burst 30")
     for megabytes in (20, 10):
         tool = start_sampling(service)
@@ -200,6 +202,7 @@ def test_sampling_again_and_again_does_no_harm_to_busy_threads(start):
         service.do("fork 0")
         process.request(1)
     wait_until(lambda: not service.is_sampling())
+    assert figures(service.pid)["private_heap_bytes"] == 0
 
 
 def test_the_sampling_ends_by_itself_when_the_tool_is_killed(start):
@@ -216,7 +219,7 @@ def test_the_sampling_ends_by_itself_when_the_tool_is_killed(start):
 
 
 def test_an_idle_process_and_one_that_is_recorded_already(start):
-    assert "did not grow" in run(MM_PROFILE, "--pid", start().pid, "--seconds", 0.2).stderr
+    assert "took no sample" in run(MM_PROFILE, "--pid", start().pid, "--seconds", 0.2).stderr
     recorded = start(MM_RECORD="folder")
     assert_one_line_error(run(MM_PROFILE, "--pid", recorded.pid, status=1), "MM_RECORD")
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from .. import location
 from ..cli import ToolError
+from ..programs import require_glibc
 
 GLIBC = "libc.so.6"
 
@@ -38,8 +39,7 @@ def preload_list(library: str, folder: Path, others: str = "") -> str:
 
 
 def installed() -> dict[str, Allocator]:
-    if not location.library().exists():
-        raise ToolError(f"{location.library()} is missing; run make")
+    require_glibc(location.library())
     found = {"libmm": Allocator("libmm", str(location.library()))}
     for name, (stem, settings) in PEERS.items():
         library = GLIBC if stem == "c" else ctypes.util.find_library(stem)

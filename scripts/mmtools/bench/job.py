@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Optional
 
 from ..cli import ToolError
-from ..programs import SHELL_SYNTAX
+from ..programs import SHELL_SYNTAX, is_for_musl
 from .metrics import Printed
 
 ASSIGNMENT = re.compile(r"[A-Za-z_]\w*=", re.ASCII)
@@ -101,6 +101,8 @@ def inner_settings(command: Command) -> list[tuple[str, str]]:
 
 
 def check_exists(command: Command) -> None:
+    if is_for_musl(command.program() or ""):
+        raise ToolError(f"{command.words[0]} is built for musl, and this tool needs glibc")
     if not command.program():
         first = command.words[0]
         is_whole = is_quoted(first) and not os.path.exists(first)

@@ -9,7 +9,7 @@ import signal
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Optional
+from typing import IO, Any, Optional
 
 from ..cli import ToolError
 from ..proc import read_proc
@@ -101,13 +101,12 @@ class Run:
         words = [] if self.job.cpu is None else ["taskset", "-c", str(self.job.cpu)]
         words += [gnu_time, "-f", "%M", "-o", f"{stem}.time", "/bin/sh", "-c", LAUNCHER, "sh"]
         words += [f"{stem}.pid", *(f"{key}={value}" for key, value in command.settings.items())]
-        with (
-            open(self.job.input if role == self.role and self.job.input else os.devnull, "rb") as i,
-            open(f"{stem}.output", "wb") as output,
-            open(f"{stem}.errors", "wb") as errors,
-        ):
-            words += ["--", *command.words]
-            return self.supervisor.start(words, [i, output, errors], adopts=role == "subject")
+        words += ["--", *command.words]
+        source = self.job.input if role == self.role and self.job.input else os.devnull
+        with open(source, "rb") as given, open(f"{stem}.output", "wb") as output:
+            with open(f"{stem}.errors", "wb") as errors:
+                streams: list[IO[bytes]] = [given, output, errors]
+                return self.supervisor.start(words, streams, adopts=role == "subject")
 
     def ending_signal(self, role: str) -> Optional[int]:
         found = re.search(r"terminated by signal (\d+)", (self.folder / f"{role}.time").read_text())

@@ -51,6 +51,8 @@ def of_process(log: Log, command: "subprocess.Popen[bytes]") -> Iterator[str]:
         yield f"{name} as asked: it was started with {setting}"
     if log.allocator:
         yield f"{log.name}: it has its own allocator, a malloc in {log.allocator}"
+    if log.has_private_heaps:
+        yield f"{log.name}'s private heaps: overruns and leaks there go unseen, unlike in Valgrind"
     if log.pending or log.is_skipped or not log.is_unfinished:
         return
     if log.pid == command.pid and command.returncode < 0:

@@ -68,6 +68,7 @@ class Log:
     programs: list[str] = field(default_factory=list)
     spawned: dict[int, str] = field(default_factory=dict)
     allocator: str = ""
+    has_private_heaps: bool = False
     changes: list[str] = field(default_factory=list)
 
     @property
@@ -115,6 +116,8 @@ class Reader:
             log.parent, log.executable, log.has_been_checked = int(number), program, True
         elif event == "skipped":
             log.is_skipped = True
+        elif event == "private-heap":
+            log.has_private_heaps = True
         elif event == "changed":
             log.changes.append(rest)
         elif event == "allocator" and not log.is_skipped:

@@ -131,5 +131,6 @@ def text(run: Run) -> Iterator[str]:
     yield from caveats(run)
     counts = {"error": run.suppressed("error"), "lost block": run.suppressed(*LEAK_KINDS)}
     notes = [f"{plural(count, noun)} suppressed" for noun, count in counts.items() if count]
+    notes += ["private heaps were not checked"] * any(log.has_private_heaps for log in run.logs)
     details = "; ".join([plural(len(run.logs), "process"), *notes])
     yield f"{TOOL}: {verdict(run, merged)} ({details})"

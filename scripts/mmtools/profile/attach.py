@@ -24,6 +24,7 @@ LARGEST_RECORDING = 32 << 20
 REFUSALS = {
     1: "is set-uid or set-gid, and such a program takes no request; mm-stat can read its figures",
     2: "is being recorded already; give the folder in its MM_RECORD to mm-report",
+    4: "runs on musl, where libmm cannot take call stacks; mm-stat can read its figures",
 }
 NO_MEMORY = 3
 
@@ -117,10 +118,12 @@ class Attachment:
         try:
             with interruptions() as interrupted, self.stopping_at_end():
                 beats = 0
-                while not interrupted and time.monotonic() < deadline:
+                while True:
                     if not self.beat(beats):
                         self.remark = "the sampling ended early, since this tool was held up"
                         return
+                    if interrupted or time.monotonic() >= deadline:
+                        break
                     beats += 1
                     time.sleep(min(BEAT_SECONDS, max(deadline - time.monotonic(), 0)))
                 self.copy()

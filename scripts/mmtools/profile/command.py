@@ -94,7 +94,7 @@ def profile_in(watcher: Watcher, arguments: argparse.Namespace, links: Path) -> 
 
 def attach(arguments: argparse.Namespace) -> None:
     process = Process(arguments.pid, writes=True)
-    folder = new_folder(arguments.output)
+    folder = new_folder(arguments.output) if arguments.keep else Path(tempfile.mkdtemp(prefix=TOOL))
     try:
         attachment = Attachment(process, folder)
         attachment.check_is_free()
@@ -106,10 +106,8 @@ def attach(arguments: argparse.Namespace) -> None:
         if attachment.content:
             outputs.write([attachment.save()], arguments.output, TOOL)
         else:
-            reason = "it was idle or stopped, or only reused its last few blocks"
-            launch.say(
-                TOOL, f"the heap of {process.label} did not grow: {reason}; there is no page"
-            )
+            reason = "it was idle or stopped, or its threads' caches served all its calls"
+            launch.say(TOOL, f"{process.label} took no sample: {reason}; try for longer")
     finally:
         if not arguments.keep or not any(folder.iterdir()):
             shutil.rmtree(folder, ignore_errors=True)

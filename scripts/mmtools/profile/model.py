@@ -121,7 +121,7 @@ def caveats(profile: Profile) -> list[str]:
     notes = []
     if recording.private_peak > max(peak / 4, MIB):
         notes.append(
-            f"At least {format_size(recording.private_peak)} was in private heaps, whose blocks"
+            f"About {format_size(recording.private_peak)} was in private heaps, whose blocks"
             " are not sampled; mm_heap_dump lists them."
         )
     elif is_python(profile) and rss > 1.5 * peak + 16 * MIB and not recording.has_python_malloc:

@@ -45,6 +45,7 @@ function amount(value, index) {
 
 const lastSecond = () => Math.max(0, ...[...profile().live, ...profile().resident].map(([seconds]) => seconds));
 const secondsAt = (step) => Math.min(step * profile().step, lastSecond());
+const lastStep = () => Math.max(profile().steps, profile().step && Math.ceil(lastSecond() / profile().step));
 
 function setPeriod(first, last) {
   period = [first, last];
@@ -217,7 +218,7 @@ function stackedSites() {
 
 function choosePeriod(selection) {
   if (!selection?.range) return;
-  const { step, steps } = profile();
+  const [step, steps] = [profile().step, lastStep()];
   const [from, to] = selection.range.x.map((seconds) =>
     seconds >= lastSecond() ? steps : Math.max(0, Math.min(Math.round(seconds / step), steps)));
   const first = Math.min(from, steps - 1);
@@ -240,7 +241,7 @@ function drawTimeline() {
   const rss = { ...line("RSS", profile().resident, "#e8912d", "linear"), visible: profile().isAttached ? "legendonly" : true };
   const traces = [...stackedSites(), line("live bytes", profile().live, "#1c1c1c", "hv"), rss];
   const [seconds, bytes] = profile().peak;
-  const band = { type: "rect", yref: "paper", y0: 0, y1: 1, x0: secondsAt(period[0]), x1: period[1] < profile().steps ? secondsAt(period[1]) : lastSecond() };
+  const band = { type: "rect", yref: "paper", y0: 0, y1: 1, x0: secondsAt(period[0]), x1: secondsAt(period[1]) };
   const layout = {
     height: 210,
     margin: { t: 8, l: 55, r: 10, b: 36 },
@@ -303,7 +304,7 @@ function drawProcess(chosenPeriod) {
   element("title").textContent = `Heap profile of ${name}`;
   element("command").textContent = command;
   element("chosen").textContent = "";
-  setPeriod(...(chosenPeriod ?? [0, steps]));
+  setPeriod(...(chosenPeriod ?? [0, lastStep()]));
   element("measure").options[GROWTH].disabled = steps === 0;
   if (chosenPeriod || isAttached) element("measure").selectedIndex = chosenPeriod ? GROWTH : END;
   else if (measure() === GROWTH) element("measure").selectedIndex = PEAK;

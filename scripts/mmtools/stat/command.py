@@ -64,7 +64,7 @@ def show(
     elif arguments.prometheus:
         text = formats.for_prometheus(process, now)
     else:
-        text = f"{formats.HEADING}\n" * (not seen) + formats.row(now, seen[-1] if seen else None)
+        text = f"{formats.HEADING}\n" * (not seen) + formats.row(now, seen[0] if seen else None)
     if arguments.output:
         write_whole(arguments.output, f"{text}\n".encode())
     else:

@@ -12,7 +12,7 @@ from ..remote import Process, Unreadable
 TRIES = 5
 LONGEST_LIST = 1 << 17
 MOST_ARENAS, MOST_CLASSES, DEEPEST_BIN = 256, 1024, 4095
-PRIVATE_HEAP_ID = 0xFFFF
+PRIVATE_HEAP_ID, HEAP_FOR_RECORDS = 0xFFFF, 32
 SLOT_SIZE = 16
 MAP_ROOTS, MAP_FANOUT, MAP_ENTRY, FRAME_SIZE, FRAME_MAPPED = 4096, 2048, 16, 16384, 2
 MOST_LEAVES = 1 << 17
@@ -32,6 +32,7 @@ class Figures:
     mapped_bytes: int = 0
     live_blocks: int = 0
     system_calls: int = 0
+    resident_live_bytes: int = 0
     fragmentation: float = 0
     private_heap_bytes: int = 0
     rss_bytes: int = 0
@@ -103,11 +104,14 @@ def read_once(process: Process) -> Figures:
     at, word = process.bearings, process.word
     if at.class_count > MOST_CLASSES:
         raise Unreadable
-    live = mapped = word(at.mapped_bytes)
-    blocks, idle = word(at.mapped_blocks), 0
-    spans = list(mapped_blocks(process)) if blocks else []
+    live = mapped = in_huge_blocks = word(at.mapped_bytes)
+    blocks, idle, private = word(at.mapped_blocks), 0, 0
+    of_huge_blocks = resident_bytes(process, list(mapped_blocks(process))) if blocks else 0
+    spans = []
     for heap in linked(process, at.newest_heap, at.heap_older):
         if word(heap + at.heap_id) & 0xFFFFFFFF == PRIVATE_HEAP_ID:
+            is_programs = not word(heap + at.heap_flags) & HEAP_FOR_RECORDS
+            private += word(heap + at.heap_live_bytes) * is_programs
             continue
         count = word(heap + at.heap_live_blocks)
         live += word(heap + at.heap_live_bytes) - count * at.header_size
@@ -123,21 +127,24 @@ def read_once(process: Process) -> Figures:
         live += word(arena + at.arena_bytes)
         blocks += word(arena + at.arena_blocks)
     cached, cached_blocks = in_caches(process)
-    live, ledger = max(live - cached, 0), process.words(at.ledger_totals, 6)
-    if max(live, mapped, blocks, cached, idle, *ledger) >> 56 or mapped < 0:
+    live, ledger = max(live - cached, 0), process.words(at.ledger_totals, 4)
+    if max(live, mapped, blocks, cached, idle, private, *ledger) >> 56 or mapped < 0:
         raise Unreadable
-    resident = resident_bytes(process, spans)
+    resident = of_huge_blocks + resident_bytes(process, spans)
+    # Which pages of the smaller blocks have been touched is not known.
+    resident_live = min(of_huge_blocks + max(live - in_huge_blocks, 0), resident)
     return Figures(
         live_bytes=live,
         peak_bytes=max(word(at.peak_bytes), live),
         resident_bytes=resident,
-        retained_bytes=sum(ledger[:4]),
+        retained_bytes=sum(ledger),
         free_bytes=max(mapped - live, 0),
         mapped_bytes=mapped,
         live_blocks=max(blocks - cached_blocks, 0),
         system_calls=sum(process.words(at.system_calls, 5)),
-        fragmentation=round(max(resident - live - idle - cached, 0) / max(resident, 1), 4),
-        private_heap_bytes=ledger[5],
+        resident_live_bytes=resident_live,
+        fragmentation=round(max(resident - resident_live - idle - cached, 0) / max(resident, 1), 4),
+        private_heap_bytes=private,
         rss_bytes=process.status("VmRSS"),
         threads=process.status("Threads"),
         time=round(time.time(), 3),

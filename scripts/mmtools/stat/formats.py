@@ -25,6 +25,7 @@ METRICS = {
     "mapped_bytes": "The heap's address space.",
     "live_blocks": "Blocks that the program has from malloc.",
     "system_calls": "System calls that libmm has made for memory.",
+    "resident_live_bytes": "At most so many of the live bytes are in RAM.",
     "fragmentation": "The share of the resident heap that is free, but cannot be released.",
     "private_heap_bytes": "Bytes in use in private heaps.",
     "rss_bytes": "All of the process's memory that is in RAM.",
@@ -33,12 +34,12 @@ METRICS = {
 SUFFIXES = {"system_calls": "_total", "fragmentation": "_ratio"}
 
 
-def row(now: Figures, before: Optional[Figures]) -> str:
+def row(now: Figures, first: Optional[Figures]) -> str:
     cells = [*map(format_size, (now.live_bytes, now.retained_bytes)), f"{now.fragmentation:.1%}"]
     cells += [*map(format_size, (now.mapped_bytes, now.rss_bytes))]
     cells += [str(now.threads), str(now.system_calls)]
     text = "".join(f"  {cell:>{max(len(name), 10)}}" for name, cell in zip(COLUMNS, cells))
-    growth = verdict.growth(before, now)[0] if before else "-"
+    growth = verdict.growth(first, now)[0] if first else "-"
     return f"{time.strftime('%H:%M:%S', time.localtime(now.time))}{text}  {growth}"
 
 

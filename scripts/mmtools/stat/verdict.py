@@ -1,6 +1,6 @@
 """Says where a process's memory is, and where it grows."""
 
-from ..cli import format_size
+from ..cli import format_change, format_size
 from .figures import Figures
 
 LIVE, FREE, OUTSIDE, NONE = "live data", "free memory", "outside the heap", "none"
@@ -9,7 +9,7 @@ SMALLEST_GROWTH = 256 << 10
 
 def parts(figures: Figures) -> dict[str, int]:
     """They add up to the RSS. Live bytes count once they have been touched."""
-    live = min(figures.live_bytes, figures.resident_bytes)
+    live = figures.resident_live_bytes
     rest = figures.rss_bytes - figures.resident_bytes
     private = min(figures.private_heap_bytes, max(rest, 0))
     return {LIVE: live + private, FREE: figures.resident_bytes - live, OUTSIDE: rest - private}
@@ -49,5 +49,11 @@ def of_period(pid: int, before: Figures, after: Figures) -> str:
     name, size = growth(before, after)
     period = f"In {after.time - before.time:.1f} s"
     if name == NONE:
-        return f"{period} nothing grew."
+        live = format_change(after.live_bytes - before.live_bytes)
+        little = (
+            f"nothing grew by {format_size(SMALLEST_GROWTH)}, and the live bytes changed by {live}"
+        )
+        return f"{period} {little}; a slow leak takes longer to show."
+    if name == OUTSIDE and after.threads > before.threads:
+        period += f", as the threads rose from {before.threads} to {after.threads},"
     return f"{period} the growth, {format_size(size)}, is {name}: {advice(name, pid, after)}."
