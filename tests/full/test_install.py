@@ -12,7 +12,7 @@ from harness import PROGRAMS, ROOT, run
 ACTIVE = "statistics (fast mode"
 
 UBUNTUS_FLAGS = {
-    "DEB_CFLAGS_APPEND": "-flto=auto -ffat-lto-objects -fno-omit-frame-pointer -fstack-clash-protection",
+    "DEB_CFLAGS_APPEND": "-flto=auto -ffat-lto-objects -fno-omit-frame-pointer -fcf-protection",
     "DEB_CPPFLAGS_SET": "-D_FORTIFY_SOURCE=3",
     "DEB_LDFLAGS_APPEND": "-Wl,-Bsymbolic-functions -flto=auto -ffat-lto-objects",
 }

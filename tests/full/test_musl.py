@@ -12,6 +12,19 @@ import pytest
 from harness import MM_CHECK, MM_RUN, PROGRAMS, ROOT
 from harness import assert_one_line_error, environment, listed_scenarios, run
 
+NOT_ON_MUSL = {
+    # Its sbrk never grows.
+    "main_thread_allocates_from_the_break",
+    "the_program_calls_sbrk_itself",
+    "the_break_comes_down_by_itself",
+    "the_break_is_as_in_the_textbook",
+    "trimming_puts_the_break_back",
+    # After a raw clone, its abort signals the parent.
+    "a_child_takes_over_without_fork_handlers",
+    # In 1.2.3, any child of fork with threads hangs once its first one has ended.
+    "the_background_thread_keeps_no_child_alive",
+}
+
 
 @pytest.fixture(scope="module")
 def folder(make_variant):
@@ -42,13 +55,15 @@ def test_scenarios(folder, mode):
         settings = {"MM_MODE": mode} | needs
         return name, run(folder / "tests/scenarios", name, status=None, timeout=120, **settings)
 
+    listed = dict(listed_scenarios(folder / "tests/scenarios"))
+    assert NOT_ON_MUSL < set(listed)
     with ThreadPoolExecutor(2) as pool:
-        outcomes = dict(pool.map(outcome, listed_scenarios(folder / "tests/scenarios")))
+        outcomes = dict(pool.map(outcome, (s for s in listed.items() if s[0] not in NOT_ON_MUSL)))
     failed = {
         name: each.stderr for name, each in outcomes.items() if each.returncode not in (0, 77)
     }
     skipped = [name for name, each in outcomes.items() if each.returncode == 77]
-    assert not failed and len(skipped) < len(outcomes) / 8
+    assert not failed and len(skipped) < len(outcomes) / 10
 
 
 def test_a_signal_handler_exits_from_inside_malloc(folder):

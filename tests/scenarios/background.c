@@ -115,6 +115,11 @@ static void end_main_thread(void *unused) {
 }
 
 SCENARIO_WITH(the_background_thread_keeps_no_process_alive, BACKGROUND) {
+    alarm(60);
+    end_main_thread(NULL);
+}
+
+SCENARIO_WITH(the_background_thread_keeps_no_child_alive, BACKGROUND) {
     skip_if_emulated("the emulator cannot start threads in a child of a threaded process");
     CHECK(in_child(end_main_thread, NULL).status == 0);
 }

@@ -388,7 +388,8 @@ SCENARIO(survivors_of_one_size_leave_room_for_another) {
         CHECK(!mm_owns(launder(kept[i])));
     }
     mm_trim();
-    CHECK(current_stats().mapped_bytes == 0);
+    /* A heap that is made of mappings keeps its first page. */
+    CHECK_AT_MOST(current_stats().mapped_bytes, (size_t)getpagesize());
 }
 
 static size_t huge_page_bytes_after(size_t heap_bytes) {

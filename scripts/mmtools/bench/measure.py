@@ -102,7 +102,7 @@ class Run:
         words += [gnu_time, "-f", "%M", "-o", f"{stem}.time", "/bin/sh", "-c", LAUNCHER, "sh"]
         words += [f"{stem}.pid", *(f"{key}={value}" for key, value in command.settings.items())]
         words += ["--", *command.words]
-        source = self.job.input if role == self.role and self.job.input else os.devnull
+        source = self.job.input if role == self.role and self.job.input else Path(os.devnull)
         with open(source, "rb") as given, open(f"{stem}.output", "wb") as output:
             with open(f"{stem}.errors", "wb") as errors:
                 streams: list[IO[bytes]] = [given, output, errors]
