@@ -195,6 +195,11 @@ DEFINE_LISTED(execl, execve, false)
 DEFINE_LISTED(execle, execve, true)
 DEFINE_LISTED(execlp, execvpe, false)
 
+static void store_if_wanted(int *result, int child) {
+    if (result)
+        *result = child;
+}
+
 /* The result is a pid, or a descriptor for one. A program that looks for a function which this libc
  * lacks finds the wrapper, and takes ENOSYS as it would from an older kernel. */
 #define DEFINE_SPAWN(name, pid_of_result)                                                          \
@@ -209,8 +214,8 @@ DEFINE_LISTED(execlp, execvpe, false)
             next_##name()(&child, path, actions, attributes, arguments, COMPLETED(environment));   \
         if (error == 0 && !settings_leave_children_alone())                                        \
             announce("spawned", pid_of_result(child), path);                                       \
-        if (error == 0 && result)                                                                  \
-            *result = child;                                                                       \
+        if (error == 0)                                                                            \
+            store_if_wanted(result, child);                                                        \
         return error;                                                                              \
     }
 

@@ -362,6 +362,7 @@ SCENARIO(holes_do_not_multiply_mappings) {
 
 SCENARIO(survivors_of_one_size_leave_room_for_another) {
     enum { PHASE = 8 << 20 };
+    size_t of_libc = current_stats().mapped_bytes; /* musl allocates for a fork handler */
     char **blocks = scratch(PHASE / 32 * sizeof *blocks);
     char **kept = scratch(PHASE / 32 * sizeof *kept);
     size_t *kept_sizes = scratch(PHASE / 32 * sizeof *kept_sizes);
@@ -388,8 +389,7 @@ SCENARIO(survivors_of_one_size_leave_room_for_another) {
         CHECK(!mm_owns(launder(kept[i])));
     }
     mm_trim();
-    /* A heap that is made of mappings keeps its first page. */
-    CHECK_AT_MOST(current_stats().mapped_bytes, (size_t)getpagesize());
+    CHECK_AT_MOST(current_stats().mapped_bytes, of_libc);
 }
 
 static size_t huge_page_bytes_after(size_t heap_bytes) {

@@ -68,11 +68,12 @@ SCENARIO_WITH(best_fit_can_be_chosen, "MM_FIT=best") {
 
 SCENARIO_WITH(the_limit_counts_usable_bytes, "MM_LIMIT=4M") {
     void *blocks[5000];
+    size_t of_libmm = current_stats().live_bytes; /* musl allocates for its fork handler */
     for (size_t size = 1000; size < 3 * MIB; size *= 7) {
         size_t count = 0;
         while ((blocks[count] = malloc(size)))
             count++;
-        size_t live = current_stats().live_bytes;
+        size_t live = current_stats().live_bytes - of_libmm;
         CHECK(errno == ENOMEM && live <= 4 * MIB && live + size + size / 4 > 4 * MIB);
         CHECK(!realloc(launder(blocks[0]), 3 * size) && mm_owns(blocks[0]));
         CHECK((blocks[0] = realloc(blocks[0], size / 3)));

@@ -292,8 +292,6 @@ REDIS_LOAD = "redis-benchmark -s socket -q -c 2 -n 300000 -d 500 -r 99999999 -t 
     ids=["python", "redis"],
 )
 def test_a_real_server_under_load_answers_both_questions(start, server, load):
-    if not shutil.which(server[0]):
-        pytest.skip(f"{server[0]} is not installed")
     service = start(*server)
     wait_until(Path("socket").exists)
     time.sleep(0.2)

@@ -27,8 +27,8 @@ def growth(before: Figures, after: Figures) -> tuple[str, int]:
     return (name, changes[name]) if changes[name] >= SMALLEST_GROWTH else (NONE, 0)
 
 
-def advice(part: str, pid: int, figures: Figures) -> str:
-    if part == LIVE and figures.private_heap_bytes > figures.live_bytes:
+def advice(part: str, pid: int, size: int, private: int) -> str:
+    if part == LIVE and private > size / 2:
         return "most of that is in private heaps, which mm-profile does not see"
     return {
         LIVE: f"`mm-profile --pid {pid}` shows what is being allocated",
@@ -41,7 +41,7 @@ def of_moment(pid: int, figures: Figures) -> str:
     name, size = max(parts(figures).items(), key=lambda pair: pair[1])
     return (
         f"The largest part of the RSS, {format_size(size)}, is {name}:"
-        f" {advice(name, pid, figures)}. Give an interval to see what grows."
+        f" {advice(name, pid, size, figures.private_heap_bytes)}. Give an interval to see what grows."
     )
 
 
@@ -54,6 +54,9 @@ def of_period(pid: int, before: Figures, after: Figures) -> str:
             f"nothing grew by {format_size(SMALLEST_GROWTH)}, and the live bytes changed by {live}"
         )
         return f"{period} {little}; a slow leak takes longer to show."
+    private = after.private_heap_bytes - before.private_heap_bytes
     if name == OUTSIDE and after.threads > before.threads:
         period += f", as the threads rose from {before.threads} to {after.threads},"
-    return f"{period} the growth, {format_size(size)}, is {name}: {advice(name, pid, after)}."
+    return (
+        f"{period} the growth, {format_size(size)}, is {name}: {advice(name, pid, size, private)}."
+    )
