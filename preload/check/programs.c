@@ -17,11 +17,9 @@
 #include "preload/check/next.h"
 #include "preload/check/settings.h"
 
-/* From glibc 2.34 and 2.39 on. */
+/* From glibc 2.39 on. */
 __typeof__(posix_spawn) pidfd_spawn, pidfd_spawnp;
 __attribute__((weak)) pid_t pidfd_getpid(int fd);
-int execveat(int folder, const char *path, char *const arguments[], char *const environment[],
-             int flags);
 
 DEFINE_NEXT(execve)
 DEFINE_NEXT(execvpe)

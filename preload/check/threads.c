@@ -72,6 +72,7 @@ static void after_cancellation(void *unused) {
     mm_check_link.end_release(true);
 }
 
+// NOLINTBEGIN(bugprone-macro-parentheses): the lists bring their own
 #define DEFINE_RELEASE(name, parameters, arguments)                                                \
     EXPORT int name parameters {                                                                   \
         if (!mm_check_link.begin_release)                                                          \
@@ -84,6 +85,7 @@ static void after_cancellation(void *unused) {
         mm_check_link.end_release(error == EBUSY || error == ETIMEDOUT);                           \
         return error;                                                                              \
     }
+// NOLINTEND(bugprone-macro-parentheses)
 
 DEFINE_RELEASE(pthread_detach, (pthread_t thread), (thread))
 DEFINE_RELEASE(pthread_join, (pthread_t thread, void **result), (thread, result))

@@ -36,7 +36,7 @@ typedef struct Graph {
     Span extent;
     char **starts;
     char **group_starts; /* every so many of those: a table that the cache can hold */
-    uint32_t *pending; /* after it, there is room for a word for each node */
+    uint32_t *pending;   /* after it, there is room for a word for each node */
     size_t pending_count;
     int page_map; /* the kernel's, or -1 */
     Span mapping;

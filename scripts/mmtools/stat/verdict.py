@@ -41,7 +41,8 @@ def of_moment(pid: int, figures: Figures) -> str:
     name, size = max(parts(figures).items(), key=lambda pair: pair[1])
     return (
         f"The largest part of the RSS, {format_size(size)}, is {name}:"
-        f" {advice(name, pid, size, figures.private_heap_bytes)}. Give an interval to see what grows."
+        f" {advice(name, pid, size, figures.private_heap_bytes)}."
+        " Give an interval to see what grows."
     )
 
 
