@@ -67,7 +67,7 @@ TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped
 
 test-programs: all $(TEST_PROGRAMS)
 
-test: ## install what the tests need, and run them (about four minutes)
+test: ## install what the tests need, and run them (about six minutes)
 	@scripts/install-packages tests/packages/test.txt
 	@$(SUBMAKE) test-programs
 	$(T)/direct
@@ -80,7 +80,7 @@ test-all: test ## also other people's test suites, sanitizers, fuzzing, aarch64 
 
 SUITE ?= stable
 test-debian: ## as root, `make test` in a debootstrap of the newest stable Debian, or of SUITE
-	scripts/in-debian $(SUITE) $(BUILD)/debian-$(SUITE) make test
+	scripts/in-debian $(SUITE) $(BUILD)/debian-$(SUITE) sh -c 'tests/debian/container_recipe.sh && make test'
 
 soak: ## threads, mixed sizes and forks for ten minutes, or SOAK_SECONDS
 	@$(SUBMAKE) $(T)/scenarios
