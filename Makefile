@@ -42,7 +42,7 @@ all: $(LIBRARIES) ## build libmm.so, libmm.a and mm-check's libmm-check.so
 
 # Objects for one libc must not be taken for the other's.
 $(LIBC_STAMP):
-	@mkdir -p $(@D) && rm -f $(BUILD)/for-glibc $(BUILD)/for-musl $(OUT)/libmm-check.so && touch $@
+	@mkdir -p $(@D) $(OUT) && rm -f $(BUILD)/for-glibc $(BUILD)/for-musl $(OUT)/libmm-check.so && touch $@
 
 # Every process has the library's code resident, so the folders off the hot paths are compiled for size.
 $(foreach folder,base io options traces checks observers,$(BUILD)/src/$(folder)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)

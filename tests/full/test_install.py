@@ -144,6 +144,21 @@ def test_the_cmake_example(installed, target, source):
     assert ("libmm.so" in run("ldd", "out/app").stdout) == (target == "libmm::mm")
 
 
+@pytest.mark.parametrize("target", ["libmm::mm", "libmm::mm-static"])
+def test_the_cmake_targets_pass_through_a_static_library(scratch, target):
+    Path("copy.c").write_text('#include <string.h>\nchar *copy(void) { return strdup("x"); }')
+    Path("main.c").write_text("char *copy(void);\nint main(void) { return !copy(); }")
+    Path("CMakeLists.txt").write_text(
+        "cmake_minimum_required(VERSION 3.16)\nproject(app C)\nfind_package(libmm 1.0 REQUIRED)\n"
+        f"add_library(copy STATIC copy.c)\ntarget_link_libraries(copy PRIVATE {target})\n"
+        "add_executable(app main.c)\ntarget_link_libraries(app PRIVATE copy)\n"
+    )
+    prefix = f"-DCMAKE_PREFIX_PATH={scratch}/unpacked/usr"
+    run("cmake", "-B", "out", "-DCMAKE_EXE_LINKER_FLAGS=-Wl,--as-needed", prefix)
+    run("cmake", "--build", "out")
+    assert ACTIVE in run("out/app", MM_STATS=1).stderr
+
+
 def test_the_meson_example(scratch):
     settings = Installation(scratch / "prefix", None).settings
     Path("meson.build").write_text(example("meson"))

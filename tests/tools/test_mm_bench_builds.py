@@ -39,7 +39,7 @@ def test_each_command_is_compared_with_the_first_on_the_same_allocator(holding, 
     assert saved()["references"]["new on libmm"] == "old on libmm"
     ratios = {row: each["rss"]["value"] for row, each in saved()["ratios"].items()}
     assert ratios == pytest.approx({"new on glibc": 3, "new on libmm": 3}, rel=0.1)
-    assert result.returncode == FAILED and "FAILED: new on libmm: RSS" in result.stderr
+    assert result.returncode == FAILED and "FAILED: RSS of new on libmm" in result.stderr
     fastest, leanest = result.stdout.splitlines()[-2:]
     assert fastest.startswith("Fastest: ") and leanest.startswith("Leanest: old on ")
     assert load("out.json").stdout == result.stdout
@@ -54,7 +54,7 @@ def test_one_allocator_is_enough_and_a_command_may_repeat():
 @pytest.mark.parametrize(
     "limit, status, word",
     [
-        ("rss=1.9", FAILED, "FAILED: libmm: RSS of libmm is 2.000"),
+        ("rss=1.9", FAILED, "FAILED: RSS of libmm is 2.000"),
         ("Time = 0.7", 0, "passed"),
         ("time=0.5", 0, "too wide to decide"),
         ("cpu=0.7", FAILED, "FAILED"),
@@ -114,7 +114,7 @@ def test_a_figure_from_the_output_is_compared_like_the_others():
     result = bench(*commands, *figures, *gates, status=FAILED)
     assert "rate (higher is better)" in result.stdout
     assert re.search(r"1,000: 0.50 \(0.50-0.50\) +\| 0.0018: 2.00", result.stdout)
-    assert re.findall(r"(FAILED|passed): .*: (\w+) of", result.stderr)[:2] == [
+    assert re.findall(r"(FAILED|passed): (\w+) of", result.stderr)[:2] == [
         ("FAILED", "rate"),
         ("passed", "p99"),
     ]
@@ -163,7 +163,7 @@ def test_markdown_and_html_have_the_table_and_keep_names_as_text():
 
 def test_a_shared_summary_is_added_to():
     Path("summary").write_text("earlier\n")
-    run(MM_BENCH, "--load", VERSION_2, "--markdown", "summary", GITHUB_STEP_SUMMARY="summary")
+    run(MM_BENCH, "--load", VERSION_2, "--markdown", "summary", GITHUB_STEP_SUMMARY="./summary")
     assert re.match(r"earlier\n.*Fastest: old", Path("summary").read_text(), re.S)
 
 

@@ -21,7 +21,8 @@ td { border-top: 1px solid #e3e3e3 } td, th { padding: 3px 14px 3px 0; white-spa
 
 def is_shared_summary(path: Path) -> bool:
     """GitHub has every command of a step add to one file."""
-    return str(path) == os.environ.get("GITHUB_STEP_SUMMARY")
+    shared = os.environ.get("GITHUB_STEP_SUMMARY")
+    return bool(shared) and path.resolve() == Path(shared or "").resolve()
 
 
 def check_markdown_path(path: Path) -> None:

@@ -31,13 +31,13 @@ def limit_from(text: str) -> Limit:
     return Limit(AS_TYPED.get(name.lower(), name), number)
 
 
-def check_metrics(limits: list[Limit], available: list[str]) -> None:
+def check_metrics(limits: list[Limit], available: list[str], where: str = "") -> None:
     typed = {name: word for word, name in reversed(AS_TYPED.items())}
     for limit in limits:
         if limit.metric not in available:
             names = ", ".join(typed.get(each, each) for each in available)
             name = printable(typed.get(limit.metric, limit.metric))
-            raise ToolError(f"--fail-above: {name} is not measured; there are: {names}")
+            raise ToolError(f"--fail-above: {name} is not measured{where}; there are: {names}")
 
 
 def rows_held(rows: list[str], baseline: str) -> list[str]:
@@ -59,18 +59,18 @@ def judge_row(workload: Workload, row: str, limit: Limit) -> Judgement:
         f" ({ratio.low:.3f}-{ratio.high:.3f}) times that of {below}"
     )
     if ratio.low > limit.ratio:
-        return Judgement(True, printable(f"FAILED: {row}: {finding}, above {limit.ratio:g}"))
+        return Judgement(True, printable(f"FAILED: {finding}, above {limit.ratio:g}"))
     if ratio.high <= limit.ratio:
-        return Judgement(False, printable(f"passed: {row}: {finding}, within {limit.ratio:g}"))
+        return Judgement(False, printable(f"passed: {finding}, within {limit.ratio:g}"))
     remedy = "more rounds (-n)" if workload.in_turns else "--turns or more rounds (-n)"
     doubt = f"the interval is too wide to decide on {limit.ratio:g}; try {remedy}"
-    return Judgement(False, printable(f"undecided: {row}: {finding}; {doubt}"))
+    return Judgement(False, printable(f"undecided: {finding}; {doubt}"))
 
 
 def judge(workloads: list[Workload], limits: list[Limit]) -> list[Judgement]:
     judgements = []
     for workload in workloads if limits else []:
-        check_metrics(limits, workload.metrics)
+        check_metrics(limits, workload.metrics, f" in {printable(workload.name)}")
         rows = [row for row, reference in workload.references.items() if row != reference]
         for row in rows or rows_held(list(workload.samples), workload.baseline):
             judgement = (judge_row(workload, row, limit) for limit in limits)

@@ -47,7 +47,8 @@ def value_in(metric: Printed, outputs: list[str]) -> float:
     found = NUMBER.fullmatch(text)
     if not found or found[2] not in UNITS:
         hint = "; put parentheses around it" * (not metric.pattern.groups)
-        raise ValueError(f"--metric {metric.name} found {text[:40]!r}, which is no number{hint}")
+        problem = f"which is no number from 0 up, with no unit or one of {' '.join(UNITS).strip()}"
+        raise ValueError(f"--metric {metric.name} found {text[:40]!r}, {problem}{hint}")
     has_thousands = re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?", found[1])
     value = float(found[1].replace(",", "" if has_thousands else ".")) * UNITS[found[2]]
     if value >= 1e30:
