@@ -107,7 +107,8 @@ static bool reduce_to(Bounds bounds) {
             reuse_begin_period(ledger_lapsing());
     }
     if (ledger_total(LAZY) > bounds.lazy + min_size(bounds.lazy, HUGE_PAGE_SIZE))
-        release(PAGE_LAZY, PAGE_CLEAN, ledger_total(LAZY) - bounds.lazy, EVERY_PAGE);
+        released += release(PAGE_LAZY, PAGE_CLEAN, ledger_total(LAZY) - bounds.lazy, EVERY_PAGE);
+    /* The totals alone would not show a small step. */
     return lazily + released > 0 || ledger_retained() < before;
 }
 
