@@ -173,7 +173,7 @@ def test_wide_intervals_get_a_hint():
     wide = RELEASED.read_text().replace('"wall": 0.5,', '"wall": 1.3,')
     Path("wide.json").write_text(wide)
     assert "try --turns" in bench("--load", "wide.json").stderr
-    assert bench("--load", RELEASED).stderr == ""
+    assert run(MM_BENCH, "--load", RELEASED).stderr == ""
 
 
 @pytest.mark.parametrize(

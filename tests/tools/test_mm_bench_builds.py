@@ -131,6 +131,53 @@ def test_numbers_as_programs_print_them(text, value):
     assert metrics.value_in(metrics.printed_from("n=.+"), [text]) == value
 
 
+@pytest.mark.parametrize(
+    "pattern, text, outcome",
+    [
+        (r"([\d.]+) requests", "1,900 requests", "only '900' of '1,900'"),
+        (r"p99 (\d+)", "p99 12.5 ms", "only '12' of '12.5'"),
+        (r"(x)?1", "1", "no number"),
+        (r"^\w+,(\d+),", "get,12,345", 12),
+        (r"rate (\d+)", "rate 7, and 3.", 7),
+    ],
+)
+def test_a_part_of_a_number_is_taken_only_on_purpose(pattern, text, outcome):
+    metric = metrics.printed_from(f"n={pattern}")
+    if isinstance(outcome, int):
+        assert metrics.value_in(metric, [text]) == outcome
+    else:
+        with pytest.raises(ValueError, match=outcome):
+            metrics.value_in(metric, [text])
+
+
+def test_a_figure_of_zero_has_no_ratio():
+    result = bench("-c", "echo 0", "-c", "echo 50", "--metric", r"errors=\d+")
+    assert re.findall(r"\| (\d+) +\|$", result.stdout, re.M) == ["0", "50"] * 2
+
+
+def test_trouble_with_one_limit_or_file_loses_no_other():
+    limits = ("--fail-above", "mean-rss=1.1", "--fail-above")
+    result = load(VERSION_1, *limits, "rss=1.9", "--markdown", "/dev/full", status=FAILED)
+    assert "/dev/full was not written: No space" in result.stderr
+    load(VERSION_1, *limits, "rss=9", "--markdown", "out.md", status=1)
+    assert re.search("NOT CHECKED: mean-rss .*passed: RSS", Path("out.md").read_text(), re.S)
+    result = bench("--json", "/dev/full", "--markdown", "out.md", "true", status=1)
+    assert "Fastest" in result.stdout and "### true" in Path("out.md").read_text()
+
+
+def test_load_names_the_options_that_it_cannot_follow():
+    assert "ignores --only" in load(VERSION_1, "--only", "glibc").stderr
+    assert "no --baseline" in load(VERSION_2, "--baseline", "libmm", status=1).stderr
+
+
+def test_warnings_stay_with_the_results():
+    bench("--json", "out.json", "sleep 60 & sleep 0.1")
+    load("out.json", "--markdown", "out.md", "--html", "out.html")
+    assert all("unfinished run" in Path(name).read_text() for name in ("out.md", "out.html"))
+    server = ("--server", "sleep 0.2", "--ready", "true", "--settle", "0.4")
+    assert "the server ended by itself" in bench(*server, "true").stdout
+
+
 def test_memory_over_time_shows_what_is_given_back(build):
     lines = "burst 50\nburst 0\nsleep 500\n"
     Path("lines").write_text(lines)

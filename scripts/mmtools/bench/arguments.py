@@ -25,6 +25,10 @@ With --turns, --server or --prepare, {{n}} in a command is the number of the cop
 row, 2 for the second, and so on. The exit status is {gate.FAILED} if --fail-above has failed.
 """
 
+NO_BASELINE = "each command is compared with the first, so there is no --baseline"
+FOR_MEASURING = """rounds turns allocator only same_output input prepare ignore_failure server ready
+    timeout cpu""".split()
+
 
 def make_parser() -> argparse.ArgumentParser:
     parser = new_parser("mm-bench", usage=USAGE, description=DESCRIPTION, epilog=EXAMPLES)
@@ -125,6 +129,13 @@ def parse_words(parser: argparse.ArgumentParser) -> argparse.Namespace:
     return arguments
 
 
+def measuring_flags(arguments: argparse.Namespace) -> list[str]:
+    """Those that were given."""
+    default = make_parser().get_default
+    given = (name for name in FOR_MEASURING if getattr(arguments, name) != default(name))
+    return ["--" + name.replace("_", "-") for name in given]
+
+
 def parse() -> argparse.Namespace:
     parser = make_parser()
     arguments = parse_words(parser)
@@ -134,8 +145,10 @@ def parse() -> argparse.Namespace:
         parser.error("give either a command, or commands with -c, or --load")
     if len(arguments.name) > len(arguments.commands or arguments.command[:1]):
         parser.error("there are more names than commands")
+    if not all(name.strip() for name in arguments.name):
+        parser.error("a --name cannot be empty")
     if len(arguments.commands) > 1 and arguments.baseline:
-        parser.error("each command is compared with the first, so there is no --baseline")
+        parser.error(NO_BASELINE)
     if arguments.settle is not None and not arguments.server:
         parser.error("--settle needs --server")
     if arguments.load and arguments.metric:

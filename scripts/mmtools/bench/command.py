@@ -3,10 +3,12 @@
 import argparse
 import shlex
 import sys
+from pathlib import Path
+from typing import Callable
 
 from ..cli import ToolError, check_writable, require_module
 from . import allocators, chart, documents, gate, job, metrics, results, rounds, run_input, table
-from .arguments import parse
+from .arguments import NO_BASELINE, measuring_flags, parse
 from .gate import Limit
 from .results import Workload
 
@@ -93,8 +95,6 @@ def measure(arguments: argparse.Namespace, limits: list[Limit]) -> Workload:
         workload = rounds.compare_jobs(jobs, chosen, arguments.rounds, arguments.same_output)
     workload.baseline = next(iter(workload.samples)) if workload.references else baseline
     workload.higher_is_better = arguments.higher_is_better
-    if arguments.json:
-        results.save(arguments.json, [workload], workload.baseline)
     return workload
 
 
@@ -106,13 +106,39 @@ def load(arguments: argparse.Namespace) -> list[Workload]:
         for workload in found:
             if len(arguments.load) > 1:
                 workload.name = f"{path}: {workload.name}"
+            if arguments.baseline and workload.references:
+                raise ToolError(f"{path} has several commands: {NO_BASELINE}")
             if arguments.baseline:
                 workload.baseline = choose_baseline(arguments.baseline, list(workload.samples))
-                workload.references = {}
-            check_higher(arguments.higher_is_better, workload.metrics)
+            printed = [each for each in workload.metrics if each not in metrics.HEADINGS]
+            check_higher(arguments.higher_is_better, printed)
             workload.higher_is_better += arguments.higher_is_better
         workloads += found
+    if ignored := measuring_flags(arguments):
+        rounds.warn(f"--load measures nothing, and ignores {', '.join(ignored)}")
     return workloads
+
+
+def write_files(
+    arguments: argparse.Namespace, workloads: list[Workload], judgements: list[gate.Judgement]
+) -> bool:
+    """One that cannot be written does not stop the others. Returns whether all were."""
+    baseline, are_written = workloads[0].baseline, True
+    writers: list[tuple[Path, Callable[[Path], None]]] = [
+        (arguments.json, lambda path: results.save(path, workloads, baseline)),
+        (arguments.chart, lambda path: chart.save(path, chart.panel_of(workloads), baseline)),
+        (arguments.markdown, lambda path: documents.write_markdown(path, workloads, judgements)),
+        (arguments.html, lambda path: documents.write_html(path, workloads, judgements)),
+    ]
+    for path, write in writers:
+        try:
+            if path:
+                write(path)
+        except (OSError, ToolError) as error:
+            cause = getattr(error, "strerror", None) or error
+            print(f"mm-bench: {path} was not written: {cause}", file=sys.stderr)
+            are_written = False
+    return are_written
 
 
 def main() -> None:
@@ -130,14 +156,12 @@ def main() -> None:
         in_turns = all(workload.in_turns for workload in workloads)
         remedy = "more rounds (-n) or --cpu" if in_turns else "--turns"
         print(f"hint: some intervals are too wide to decide; try {remedy}", file=sys.stderr)
-    print(table.as_text(workloads), flush=True)
     judgements = gate.judge(workloads, limits)
+    # The files first, since a closed pipe ends the tool.
+    is_complete = write_files(arguments, workloads, judgements)
+    print(table.as_text(workloads), flush=True)
     for judgement in judgements:
         print(f"mm-bench: {judgement.text}", file=sys.stderr)
-    if arguments.chart:
-        chart.save(arguments.chart, chart.panel_of(workloads), workloads[0].baseline)
-    if arguments.markdown:
-        documents.write_markdown(arguments.markdown, workloads, judgements)
-    if arguments.html:
-        documents.write_html(arguments.html, workloads, judgements)
-    sys.exit(gate.FAILED if any(each.has_failed for each in judgements) else 0)
+    if any(each.has_failed for each in judgements):
+        sys.exit(gate.FAILED)
+    sys.exit(0 if is_complete and all(each.is_checked for each in judgements) else 1)

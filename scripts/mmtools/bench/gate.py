@@ -17,6 +17,7 @@ class Limit(NamedTuple):
 class Judgement(NamedTuple):
     has_failed: bool
     text: str
+    is_checked: bool = True
 
 
 def limit_from(text: str) -> Limit:
@@ -31,13 +32,17 @@ def limit_from(text: str) -> Limit:
     return Limit(AS_TYPED.get(name.lower(), name), number)
 
 
-def check_metrics(limits: list[Limit], available: list[str], where: str = "") -> None:
+def not_measured(limit: Limit, available: list[str], where: str = "") -> str:
     typed = {name: word for word, name in reversed(AS_TYPED.items())}
+    names = ", ".join(typed.get(each, each) for each in available)
+    name = printable(typed.get(limit.metric, limit.metric))
+    return f"{name} is not measured{where}; there are: {names}"
+
+
+def check_metrics(limits: list[Limit], available: list[str]) -> None:
     for limit in limits:
         if limit.metric not in available:
-            names = ", ".join(typed.get(each, each) for each in available)
-            name = printable(typed.get(limit.metric, limit.metric))
-            raise ToolError(f"--fail-above: {name} is not measured{where}; there are: {names}")
+            raise ToolError(f"--fail-above: {not_measured(limit, available)}")
 
 
 def rows_held(rows: list[str], baseline: str) -> list[str]:
@@ -54,10 +59,10 @@ def judge_row(workload: Workload, row: str, limit: Limit) -> Judgement:
     is_inverse = limit.metric in workload.higher_is_better
     above, below = (reference, row) if is_inverse else (row, reference)
     ratio: Ratio = workload.ratio(above, below, limit.metric)
-    finding = (
-        f"{HEADINGS.get(limit.metric, limit.metric)} of {above} is {ratio.value:.3f}"
-        f" ({ratio.low:.3f}-{ratio.high:.3f}) times that of {below}"
-    )
+    name = HEADINGS.get(limit.metric, limit.metric)
+    factor = f"{ratio.value:.3f} ({ratio.low:.3f}-{ratio.high:.3f})"
+    comparison = f"lower by a factor of {factor} than" if is_inverse else f"{factor} times"
+    finding = f"{name} of {row} is {comparison} that of {reference}"
     if ratio.low > limit.ratio:
         return Judgement(True, printable(f"FAILED: {finding}, above {limit.ratio:g}"))
     if ratio.high <= limit.ratio:
@@ -70,10 +75,13 @@ def judge_row(workload: Workload, row: str, limit: Limit) -> Judgement:
 def judge(workloads: list[Workload], limits: list[Limit]) -> list[Judgement]:
     judgements = []
     for workload in workloads if limits else []:
-        check_metrics(limits, workload.metrics, f" in {printable(workload.name)}")
+        measured = [limit for limit in limits if limit.metric in workload.metrics]
+        for limit in (limit for limit in limits if limit not in measured):
+            problem = not_measured(limit, workload.metrics, f" in {printable(workload.name)}")
+            judgements.append(Judgement(False, f"NOT CHECKED: {problem}", is_checked=False))
         rows = [row for row, reference in workload.references.items() if row != reference]
         for row in rows or rows_held(list(workload.samples), workload.baseline):
-            judgement = (judge_row(workload, row, limit) for limit in limits)
+            judgement = (judge_row(workload, row, limit) for limit in measured)
             suffix = f" [{printable(workload.name)}]" * (len(workloads) > 1)
             judgements += [each._replace(text=each.text + suffix) for each in judgement]
     return judgements

@@ -30,6 +30,7 @@ SHUTDOWN_SECONDS = 5
 # A system call that a stop cannot interrupt still is its caller's time, but one thread that
 # cannot be stopped must not hold up the turns.
 SETTLE_SECONDS = 1
+FEWEST_READINGS = 3  # the first may be of the launcher
 
 OWN_RESOURCES = "with --turns, each copy needs its own port and files: use {n}"
 
@@ -217,8 +218,8 @@ class Run:
         return sum(sizes) if self.server else max(sizes)
 
     def mean_rss(self, peak: int) -> float:
-        """A run that was too short for a reading counts with its peak."""
-        if not self.readings:
+        """A run that was too short for a few readings counts with its peak."""
+        if len(self.readings) < FEWEST_READINGS:
             return peak
         points = [(0, self.readings[0][1]), *self.readings, (self.wall, self.readings[-1][1])]
         area = sum((t2 - t1) * (a + b) / 2 for (t1, a), (t2, b) in zip(points, points[1:]))

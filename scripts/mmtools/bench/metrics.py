@@ -17,6 +17,7 @@ HEADINGS = {
 AS_TYPED = {"time": "wall"} | {name.replace("_", "-"): name for name in HEADINGS}
 
 NUMBER = re.compile(r"(\d{1,3}(?:,\d{3})+(?:\.\d+)?|\d*[.,]?\d+(?:[eE][-+]?\d+)?) *(\S*)")
+DIGITS = set("0123456789.,")
 UNITS = {"": 1, "%": 1, "ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1}
 UNITS |= {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
@@ -29,7 +30,8 @@ class Printed(NamedTuple):
 def printed_from(text: str) -> Printed:
     name, _, pattern = text.partition("=")
     if not re.fullmatch(r"\w[\w ./%-]*", name) or not pattern:
-        raise ToolError(f"--metric takes NAME=REGEX, not {printable(text)!r}")
+        form = "NAME=REGEX, with a name of letters, digits, spaces and ./%-"
+        raise ToolError(f"--metric takes {form}, not {printable(text)!r}")
     if name.lower() in AS_TYPED or name in HEADINGS:
         raise ToolError(f"--metric {name}: that is measured anyway; choose another name")
     try:
@@ -38,12 +40,26 @@ def printed_from(text: str) -> Printed:
         raise ToolError(f"--metric {name}: the regular expression is wrong: {error}") from None
 
 
+def figure_in(name: str, match: re.Match[str]) -> str:
+    """A pattern that stops inside a number, with nothing to say that it means to, misreads it."""
+    group = next((n for n, text in enumerate(match.groups(), 1) if text), min(match.re.groups, 1))
+    (start, end), text = match.span(group), match[group] or ""
+    before = re.search(r"(\d[.,]?)*\Z", match.string[:start][-40:])
+    after = re.match(r"([.,]?\d)*", match.string[end:][:40])
+    lost_head = before[0] if before and start == match.start() and text[:1] in DIGITS else ""
+    lost_tail = after[0] if after and end == match.end() and text[-1:] in DIGITS else ""
+    if lost_head or lost_tail:
+        whole = lost_head + text + lost_tail
+        raise ValueError(f"--metric {name} takes only {text!r} of {whole!r}; use [\\d.,]+")
+    return text.strip()
+
+
 def value_in(metric: Printed, outputs: list[str]) -> float:
     """The last match counts, since progress comes before the result. A ValueError says why not."""
     matches = [found for each in reversed(outputs) for found in metric.pattern.finditer(each)]
     if not matches:
         raise ValueError(f"--metric {metric.name} matches nothing in the output")
-    text = next(filter(None, matches[-1].groups()), matches[-1][0]).strip()
+    text = figure_in(metric.name, matches[-1])
     found = NUMBER.fullmatch(text)
     if not found or found[2] not in UNITS:
         hint = "; put parentheses around it" * (not metric.pattern.groups)

@@ -73,6 +73,7 @@ class Workload:
     references: dict[str, str] = field(default_factory=dict)
     higher_is_better: list[str] = field(default_factory=list)
     baseline: str = ""
+    warnings: list[str] = field(default_factory=list)  # that put the figures in doubt
 
     def reference(self, row: str) -> str:
         return self.references.get(row, self.baseline)
@@ -205,14 +206,20 @@ def read_workload(entry: Any, where: str, baseline: str) -> Workload:
     references = optional_field(entry, where, "references", dict)
     if any(row not in samples or str(other) not in samples for row, other in references.items()):
         raise Damaged(f"{where}.references names a row that has no samples")
+    if references and len(references) < len(samples):
+        raise Damaged(f"{where}.references leaves a row out")
+    higher = [str(each) for each in optional_field(entry, where, "higher_is_better", list)]
+    if set(higher) & set(HEADINGS):
+        raise Damaged(f"{where}.higher_is_better should name printed metrics only")
     return Workload(
         name,
         [str(word) for word in command],
         samples,
         entry.get("in_turns") is True,
         {row: str(other) for row, other in references.items()},
-        [str(each) for each in optional_field(entry, where, "higher_is_better", list)],
+        higher,
         baseline if baseline in samples else usual_baseline(list(samples)),
+        [str(each) for each in optional_field(entry, where, "warnings", list)],
     )
 
 

@@ -56,9 +56,9 @@ def warn(text: str) -> None:
 
 
 class Comparison:
-    def __init__(self, supervisor: Supervisor, same_output: bool) -> None:
-        self.supervisor, self.same_output = supervisor, same_output
-        self.warnings: set[str] = set()
+    def __init__(self, supervisor: Supervisor, same_output: bool, warnings: list[str]) -> None:
+        self.supervisor, self.same_output, self.warnings = supervisor, same_output, warnings
+        self.unfinished: set[str] = set()
         self.digests: dict[str, str] = {}
         self.statuses: dict[int, str] = {}
         self.longest_alone = 0.0  # seconds
@@ -76,6 +76,12 @@ class Comparison:
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
+    def warn(self, text: str) -> None:
+        """Once, and it stays with the results."""
+        if text not in self.warnings:
+            self.warnings.append(text)
+            warn(text)
+
     def warn_about_background(self, command: Command, names: list[str]) -> None:
         is_bash = "bash" in os.path.realpath("/bin/sh")
         script = re.sub(r"'[^']*'|\"[^\"]*\"", "", command.script or "")
@@ -85,9 +91,9 @@ class Comparison:
             cause = (
                 "`&>` is bash's syntax, and /bin/sh takes it for `&` and `>`; write `>FILE 2>&1`"
             )
-        if names and command.label not in self.warnings:
-            self.warnings.add(command.label)
-            warn(
+        if names and command.label not in self.unfinished:
+            self.unfinished.add(command.label)
+            self.warn(
                 f"{command.label} leaves {', '.join(names)} running in the background. That is"
                 f" killed, and the time is that of an unfinished run: {cause}"
             )
@@ -95,13 +101,15 @@ class Comparison:
     def finish(self, run: Run, has_settled: bool = False) -> Outcome:
         outcome, name = run.finish(has_settled), run.contender.row
         self.warn_about_background(run.job.command, outcome.left_running)
+        if has_settled and outcome.sample.settled_rss is None:
+            self.warn("the server ended by itself, so it has no RSS after the load")
         self.digests.setdefault(outcome.output_digest, name)
         if self.same_output and len(self.digests) > 1:
             first = next(iter(self.digests.values()))
             raise ToolError(f"the output on {name} differs from the first on {first}")
         if self.statuses and outcome.status not in self.statuses:
             status, first = next(iter(self.statuses.items()))
-            warn(f"the exit status was {status} on {first}, but {outcome.status} on {name}")
+            self.warn(f"the exit status was {status} on {first}, but {outcome.status} on {name}")
         self.statuses.setdefault(outcome.status, name)
         return outcome
 
@@ -126,9 +134,9 @@ class Comparison:
 
     def warn_about_parts(self, run: Run) -> None:
         for part in verify.unserved_parts(run.job.subject, run.folder):
-            warn(f"{part}, so the allocators make no difference to it")
+            self.warn(f"{part}, so the allocators make no difference to it")
         for program in verify.missing_programs(run.folder):
-            warn(f"{program}: no such command, so only the rest is measured")
+            self.warn(f"{program}: no such command, so only the rest is measured")
 
     def enrol(self, contender: Contender, is_first_of_job: bool) -> Contender:
         """A first run, with the loader's trace on, which also warms the caches."""
@@ -234,8 +242,6 @@ def compare_jobs(
         check_job(job, allocators)
     for near_miss in inherited_near_misses():
         warn(near_miss)
-    if jobs[0].in_turns and jobs[0].printed:
-        warn("a command's own clock counts the others' turns; take times and rates without --turns")
     pairs = [(job, allocator) for allocator in allocators for job in jobs]
     name = ", ".join(job.name for job in jobs)
     workload = Workload(name, jobs[0].command.words, {row_of(*pair): [] for pair in pairs})
@@ -245,7 +251,10 @@ def compare_jobs(
     title = workload.name[:40]
     try:
         with Supervisor() as supervisor:
-            comparison = Comparison(supervisor, same_output)
+            comparison = Comparison(supervisor, same_output, workload.warnings)
+            if workload.in_turns and jobs[0].printed:
+                remedy = "take times and rates without --turns"
+                comparison.warn(f"a command's own clock counts the others' turns; {remedy}")
             contenders = []
             for number, (job, allocator) in enumerate(pairs, 1):
                 contender = Contender(row_of(job, allocator), job, allocator, number)

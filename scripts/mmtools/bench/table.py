@@ -48,7 +48,7 @@ def best(workload: Workload, word: str, metric: str) -> str:
 
 def conclusions(workload: Workload) -> list[str]:
     lines = [verdict(workload), best(workload, "Fastest", "wall"), best(workload, "Leanest", "rss")]
-    return list(filter(None, lines))
+    return [printable(f"Warning: {each}") for each in workload.warnings] + list(filter(None, lines))
 
 
 def heading_of(workload: Workload) -> str:
@@ -71,10 +71,14 @@ def cell_of(workload: Workload, row: str, metric: str) -> str:
     ratio = format_ratio(workload.ratio(row, reference, metric), digits_for(workload, metric))
     if metric in ALWAYS_MEASURED:
         return "1" if row == reference else ratio
-    value = workload.typical(row, metric)
+    is_zero, is_against_zero = (
+        not any(sample.value(metric) for sample in workload.samples[each])
+        for each in (row, reference)
+    )
+    value = 0 if is_zero else workload.typical(row, metric)
     figure = f"{value:,.0f}" if round(value) >= 1000 else f"{value:.4g}"
     figure = format_size(value) if metric in HEADINGS else figure
-    return figure if row == reference else f"{figure}: {ratio}"
+    return figure if row == reference or is_zero or is_against_zero else f"{figure}: {ratio}"
 
 
 def rows_of(workload: Workload) -> list[list[str]]:
