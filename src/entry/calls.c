@@ -13,7 +13,7 @@
 #include "process/retention.h"
 #include "traces/own_work.h"
 
-#define SMALL_TRIM MIB
+#define SMALL_TRIM (2 * HUGE_PAGE_SIZE) /* one new slab may bring a whole huge page */
 #define SMALL_TRIMS_HEEDED 8
 
 /* A signal handler may call exit in the middle of a call. A program with one thread expects that

@@ -27,6 +27,7 @@ struct Chunk {
     Link listed;
     char *start;
     Pool *pool;
+    uint32_t era; /* in which it was a new huge page */
     uint8_t frames;
     uint8_t longest_run; /* of free frames, up to MOST_FRAMES */
     uint8_t first_fresh; /* from here on, a huge page's frames have never been used */
@@ -108,6 +109,7 @@ static Chunk *add_chunk(Heap *heap, Pool *pool, size_t size) {
         is_huge_page && dirty_bytes(&heap->counts.pages) > dirty_before + size / 2;
     *chunk = (Chunk){.start = block_payload(block),
                      .pool = pool,
+                     .era = is_new_huge_page ? lock_current_era() : 0,
                      .frames = (uint8_t)(size / FRAME_SIZE),
                      .first_fresh = is_new_huge_page ? 0 : MOST_CHUNK_FRAMES};
     set_free(chunk, run_of(0, chunk->frames));
@@ -162,11 +164,13 @@ static Candidate find_or_grow(Heap *heap, size_t frames, bool is_dense) {
     return found;
 }
 
-/* Only pages that the ledger counts already, as it does those of a huge page. */
+/* Only pages that the ledger counts already, as it does those of a huge page. A child of fork would
+ * only copy its parent's. */
 static void populate_ahead(Chunk *chunk, const PageMap *pages, size_t end) {
     Span ahead = span_of(chunk, round_up(chunk->first_fresh, POPULATED_FRAMES), POPULATED_FRAMES);
     chunk->first_fresh = (uint8_t)end;
-    if (ahead.start < chunk->start + end * FRAME_SIZE && page_map_is_dirty(pages, ahead))
+    if (ahead.start < chunk->start + end * FRAME_SIZE && chunk->era == LOAD(*lock_era) &&
+        page_map_is_dirty(pages, ahead))
         kernel_populate(ahead);
 }
 

@@ -5,6 +5,9 @@
 /* No mapping is this large, and below it no sum with an alignment overflows. */
 #define IMPOSSIBLE_SIZE (MAP_ROOTS * BRANCH_SPAN)
 
+/* A block that grows this far is being filled, and half a huge page at its end wastes little. */
+#define SMALLEST_GROWN_IN_HUGE_PAGES (16 * MIB)
+
 MappedTotals mapped_totals;
 
 static void count(size_t old_size, size_t size) {
@@ -57,8 +60,7 @@ void *mapped_allocate(const Request *request) {
     if (request->size > IMPOSSIBLE_SIZE || request->alignment > IMPOSSIBLE_SIZE)
         return NULL;
     size_t size = mapping_size_for(request->size);
-    bool is_dense =
-        huge_pages_enabled() && (request->is_dense || options.huge_pages == HUGE_PAGES_ALL);
+    bool is_dense = huge_pages_enabled() && options.huge_pages == HUGE_PAGES_ALL;
     char *start =
         kernel_map_aligned(size, max_size(request->alignment, is_dense ? HUGE_PAGE_SIZE : 0));
     if (!start)
@@ -95,7 +97,12 @@ void *mapped_resize(void *p, size_t size) {
     size = mapping_size_for(size);
     /* Taken out first: once it has moved, its address may be another block's. */
     size_t old_size = take_out(p);
+    if (size < old_size && options.huge_pages != HUGE_PAGES_OFF)
+        kernel_split_huge((char *)p + size);
     char *moved = old_size > 0 ? kernel_remap(p, old_size, size) : NULL;
+    if (moved && old_size < SMALLEST_GROWN_IN_HUGE_PAGES && size >= SMALLEST_GROWN_IN_HUGE_PAGES &&
+        huge_pages_enabled())
+        kernel_advise_huge((Span){moved, moved + size}, true);
     map_cover_from_reserve(moved ? moved : p);
     if (moved) {
         frame_set(moved, frame_for(moved, size));

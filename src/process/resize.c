@@ -34,9 +34,7 @@ void *resize_in_place(void *p, Found found, size_t size) {
 void *resize_allocate(Found old, const Request *exact, bool avoids_cache) {
     Request request = *exact;
     request.size = resize_with_slack(old.usable, exact->size);
-    Request filled = request;
-    filled.is_dense = true;
-    void *p = grows_into_mapping(old.usable, exact->size) ? mapped_allocate(&filled) : NULL;
+    void *p = grows_into_mapping(old.usable, exact->size) ? mapped_allocate(&request) : NULL;
     if (!p)
         p = avoids_cache ? process_allocate_block(&request) : process_allocate(&request);
     return p || request.size == exact->size ? p : process_allocate_block(exact);

@@ -1,5 +1,5 @@
 /* The fast path. A thread's cache has a *bin* for each size class: a stack of free slots, which
- * malloc pops and free pushes, with no lock and no atomic read-modify-write.
+ * malloc pops and free pushes, with no lock and no locked instruction on x86-64.
  *
  * The state byte, not the stack, is the truth. That is what stops a double free, whatever the
  * program has written into the block. Two frees that race may both see it live, but each writes

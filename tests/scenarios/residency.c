@@ -170,6 +170,40 @@ SCENARIO(large_blocks_have_huge_pages_inside_unless_from_calloc) {
     in_thread(check_advice_on_large_blocks, NULL);
 }
 
+SCENARIO(a_buffer_enlarged_ahead_of_its_use_costs_what_was_touched) {
+    if (system_setting_is("[always]"))
+        skip("mapped blocks get huge pages here, as on glibc");
+    for (size_t size = 2 * MIB; size <= 128 * MIB; size *= 4) {
+        size_t before = proc_bytes("/proc/self/status", "VmRSS:");
+        for (int i = 0; i < 16; i++) {
+            char *p = realloc(filled(KIB, 1), size);
+            CHECK(p);
+            memset(launder(p), 1, 64 * KIB);
+        }
+        CHECK_AT_MOST(resident_bytes(), before + 4 * MIB);
+    }
+}
+
+SCENARIO(a_buffer_that_grows_far_has_huge_pages_and_splits_one_as_it_shrinks) {
+    need_huge_pages();
+    if (in_core_mode())
+        skip("there are no mapped blocks");
+    char *p = NULL;
+    for (size_t size = MIB; size <= 64 * MIB; size += MIB) {
+        CHECK((p = realloc(p, size)));
+        memset(p + size - MIB, 1, MIB);
+    }
+    CHECK(has_flag(p + 48 * MIB, " hg"));
+    p = filled(64 * MIB, 1);
+    char line[512];
+    find_line("/proc/self/smaps", p + 32 * MIB, "AnonHugePages:", line);
+    if (strtoul(strchr(line, ':') + 1, NULL, 10) * KIB < 58 * MIB)
+        skip("the system has no huge pages to spare");
+    size_t splits = machines_count("thp_split_page ");
+    CHECK(launder(realloc(p, 33 * MIB - (uintptr_t)p % HUGE_PAGE)));
+    CHECK(machines_count("thp_split_page ") > splits);
+}
+
 static void grow_without_a_copy(void *p) {
     size_t before = proc_bytes("/proc/self/status", "VmRSS:");
     CHECK(launder(realloc(p, 100 * MIB)));
@@ -230,6 +264,22 @@ SCENARIO(a_forked_worker_copies_little_of_its_parents_heap) {
     for (size_t i = 0; i < COUNT; i += 10)
         free(blocks[i]);
     Outcome outcome = in_child(serve_requests, NULL);
+    dprintf(STDERR_FILENO, "%s", outcome.errors);
+    CHECK(outcome.status == 0);
+}
+
+static void make_a_few_blocks(void *unused) {
+    (void)unused;
+    size_t before = page_faults();
+    for (size_t size = 16; size <= 8 * KIB; size += size / 4)
+        filled(size, 2);
+    CHECK_AT_MOST(page_faults() - before, 80);
+}
+
+SCENARIO(a_short_lived_child_copies_only_what_it_uses) {
+    skip_if_emulated("only the kernel knows what was copied");
+    fill_blocks(40000, 64);
+    Outcome outcome = in_child(make_a_few_blocks, NULL);
     dprintf(STDERR_FILENO, "%s", outcome.errors);
     CHECK(outcome.status == 0);
 }

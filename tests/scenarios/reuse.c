@@ -137,6 +137,23 @@ SCENARIO(trimming_after_each_small_job_stops_faulting) {
     CHECK(malloc_trim(0) == 1);
 }
 
+SCENARIO(trimming_after_each_small_job_of_many_sizes_is_cheap_beside_a_large_heap) {
+    Random random = random_seeded(1);
+    for (int i = 0; i < 100000; i++)
+        filled(random_between(&random, 16, 200), 1);
+    size_t calls = 0;
+    for (int job = 0; job < 200; job++) {
+        calls = job == 100 ? current_stats().system_calls : calls;
+        char *temporary[200];
+        for (size_t i = 0; i < COUNT_OF(temporary); i++)
+            temporary[i] = filled(random_size(&random, 16, 9), 1);
+        for (size_t i = 0; i < COUNT_OF(temporary); i++)
+            free(temporary[i]);
+        malloc_trim(0);
+    }
+    CHECK_AT_MOST(current_stats().system_calls - calls, 400);
+}
+
 SCENARIO(an_impossible_request_leaves_the_heap_as_it_is) {
     cycle(16 * MIB, 5000, 5000);
     size_t retained = current_stats().retained_bytes;
