@@ -17,7 +17,9 @@ CPYTHON_MODULES = """
 
 def test_cpython(tmp_path):
     modules = [f"test_{name}" for name in CPYTHON_MODULES]
-    command = ["/usr/bin/python3", "-m", "test", "-j2", "--timeout=600", *modules]
+    # A shell's background job ignores SIGINT, which test_threading needs.
+    command = ["env", "--default-signal=INT", "/usr/bin/python3", "-m", "test", "-j2"]
+    command += ["--timeout=600", *modules]
     result = preloaded(*command, PYTHONMALLOC="malloc", TMPDIR=tmp_path, timeout=900)
     assert f"All {len(modules)} tests OK" in result.stdout
 

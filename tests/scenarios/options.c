@@ -68,13 +68,14 @@ SCENARIO_WITH(best_fit_can_be_chosen, "MM_FIT=best") {
 
 SCENARIO_WITH(the_limit_counts_usable_bytes, "MM_LIMIT=4M") {
     void *blocks[5000];
-    size_t of_libmm = current_stats().live_bytes; /* musl allocates for its fork handler */
+    /* musl's block for libmm's fork handler is outside the limit. */
+    size_t at_start = current_stats().live_bytes;
     for (size_t size = 1000; size < 3 * MIB; size *= 7) {
         size_t count = 0;
         while ((blocks[count] = malloc(size)))
             count++;
-        size_t live = current_stats().live_bytes - of_libmm;
-        CHECK(errno == ENOMEM && live <= 4 * MIB && live + size + size / 4 > 4 * MIB);
+        size_t live = current_stats().live_bytes;
+        CHECK(errno == ENOMEM && live <= 4 * MIB + at_start && live + size + size / 4 > 4 * MIB);
         CHECK(!realloc(launder(blocks[0]), 3 * size) && mm_owns(blocks[0]));
         CHECK((blocks[0] = realloc(blocks[0], size / 3)));
         while (count > 0)
