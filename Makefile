@@ -13,8 +13,9 @@ WARNINGS := -Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wvl
 # -fno-builtin-...: the compiler would turn malloc and memset into a call of calloc.
 NO_BUILTINS := $(addprefix -fno-builtin-,malloc calloc realloc free aligned_alloc posix_memalign)
 COMMON_FLAGS := -std=gnu11 -D_GNU_SOURCE -Isrc -I. -pthread $(WARNINGS)
+# -fno-tree-slp-vectorize: gcc would store two words and load them as one, which stalls the CPU.
 LIBRARY_FLAGS := $(COMMON_FLAGS) $(NO_BUILTINS) -fPIC -fvisibility=hidden -fno-strict-aliasing \
-	-fno-plt -fdata-sections -fasynchronous-unwind-tables
+	-fno-tree-slp-vectorize -fno-plt -fdata-sections -fasynchronous-unwind-tables
 # initfirst: see src/entry/lifecycle.c. nodelete: threads that outlive dlclose run our destructor.
 # now: lazy binding must not run inside malloc. sort-section: small variables share a page.
 SHARED_FLAGS := -shared -pthread -Wl,-soname,$(SONAME),-z,initfirst,-z,nodelete,-z,now,-z,relro \

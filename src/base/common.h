@@ -105,12 +105,12 @@ typedef struct Product {
     uint64_t high;
 } Product;
 
-static ALWAYS_INLINE Product multiply(uint64_t a, const uint64_t *b) {
+static ALWAYS_INLINE Product multiply(uint64_t a, uint64_t b) {
     Product product;
 #if defined(__x86_64__) /* with __int128, gcc needs two more registers */
-    __asm__("mulq %3" : "=a"(product.low), "=d"(product.high) : "0"(a), "m"(*b) : "cc");
+    __asm__("mulq %3" : "=a"(product.low), "=d"(product.high) : "0"(a), "r"(b) : "cc");
 #else
-    product = (Product){a * *b, (uint64_t)((unsigned __int128)a * *b >> 64)};
+    product = (Product){a * b, (uint64_t)((unsigned __int128)a * b >> 64)};
 #endif
     return product;
 }

@@ -53,8 +53,8 @@ static NOINLINE void *allocate_plain(size_t size, Caller caller) {
 
 static ALWAYS_INLINE void *pop_large(size_t size) {
     Cache *cache = locals.cache;
-    cache_begin(cache);
-    void *p = size > LARGEST_SLOT && size <= LARGEST_CACHED && LOAD_ACQUIRE(cache->fast_sizes)
+    Gate gate = cache_begin(cache);
+    void *p = size > LARGEST_SLOT && size <= LARGEST_CACHED && gate.sizes > 0
                   ? bin_pop_large(cache, regular_class_for(size), GRANULE)
                   : NULL;
     cache_end(cache);
@@ -95,8 +95,7 @@ static NOINLINE void release(void *p, Caller caller) {
 
 void call_free_slowly(void *p, Caller caller) {
     Cache *cache = locals.cache;
-    cache_begin(cache);
-    bool is_pushed = LOAD_ACQUIRE(cache->takes_frees) && bins_push(cache, p);
+    bool is_pushed = cache_begin(cache).kind != FRAME_EMPTY && bins_push(cache, p);
     cache_end(cache);
     if (!is_pushed)
         release(p, caller);

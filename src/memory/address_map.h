@@ -22,7 +22,6 @@ typedef enum FrameKind {
 /* One word, so that a reader with no lock never sees half of a change. */
 typedef union Frame {
     uint64_t word;
-    uint16_t route; /* the next two together, for free's one comparison */
     struct {
         uint8_t size_class;
         uint8_t kind;
@@ -44,7 +43,7 @@ typedef union Frame {
     } mapped;
 } Frame;
 
-_Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the class is the route's low byte");
+_Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the class is the word's low byte");
 
 typedef struct MapEntry {
     Frame frame;

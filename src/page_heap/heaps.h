@@ -10,14 +10,18 @@
 #define MOST_ARENAS 64
 
 /* What a state byte says of a slot or a large block. Any other value is the mark of the thread
- * cache that it waits in. */
+ * cache that it waits in. ANDed with a mark, live gives that mark, and the first two stay. */
 enum {
     STATE_AVAILABLE,
-    STATE_COVERED,  /* see slabs/recut.h */
-    STATE_LIVE,     /* it is the program's */
-    STATE_OUTBOUND, /* on its way back to another arena */
-    FIRST_MARK
+    STATE_COVERED,      /* see slabs/recut.h */
+    STATE_OUTBOUND = 3, /* a mark: it is on its way back to another arena */
+    STATE_LIVE = 0xff,  /* it is the program's */
 };
+
+/* The odd values between those two. */
+static inline uint8_t mark_numbered(size_t number) {
+    return (uint8_t)(STATE_OUTBOUND + 2 + number % ((STATE_LIVE - STATE_OUTBOUND) / 2 - 1) * 2);
+}
 
 /* mallopt(M_MMAP_MAX, 0): no block has a mapping of its own, so any reserve serves any request. */
 extern bool heaps_avoid_mappings HIDDEN;
@@ -52,7 +56,8 @@ static inline uint8_t large_state(Frame frame, const void *p) {
 
 /* Whether a used block of the core waits in a cache. */
 static inline bool large_is_cached(const void *p) {
-    return large_state(frame_at(p), p) >= FIRST_MARK;
+    uint8_t state = large_state(frame_at(p), p);
+    return state != STATE_AVAILABLE && state != STATE_LIVE;
 }
 
 static inline bool large_is_damaged(const void *p) {

@@ -24,14 +24,19 @@ static void sweep_down_to(size_t goal) {
             sweep_arena(arena, goal ? excess(ledger_total(IN_SLABS), goal) : EVERYTHING);
 }
 
-/* Slots in caches keep their slabs, so those are swept afterwards. */
-static void take_caches(bool may_use_barrier, size_t slab_goal) {
+static void empty_caches(bool may_use_barrier) {
     if (caches_close() && may_use_barrier)
         caches_drain();
+}
+
+/* Slots in caches keep their slabs, so those are swept afterwards. A free that has lost a race may
+ * still point into a spare record, so the caches are emptied again before those go. */
+static void take_caches(bool may_use_barrier, size_t slab_goal) {
+    empty_caches(may_use_barrier);
     sweep_down_to(slab_goal);
     Slab *spares = spares_detach();
     if (spares)
-        caches_close();
+        empty_caches(may_use_barrier);
     spares_free(spares);
 }
 

@@ -20,9 +20,12 @@ static inline Slab *recut_find(Slab *slab, const void *p, uint8_t expected, uint
     size_t offset = (size_t)((const char *)p - slab->run.span.start);
     Slab *each = slab;
     do {
-        if (find_state(each->states, &size_classes[each->size_class].reciprocal, offset, state) &&
-            LIKELY(LOAD(**state) == expected))
+        size_t index;
+        if (find_slot(offset, size_classes[each->size_class].reciprocal, &index) &&
+            LIKELY(LOAD(each->states[index]) == expected)) {
+            *state = &each->states[index];
             return each;
+        }
     } while ((each = each->next) != slab);
     return NULL;
 }

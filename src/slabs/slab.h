@@ -52,30 +52,33 @@ static ALWAYS_INLINE bool frame_is_slab(Frame frame) {
     return frame.kind >= FRAME_SWEPT_SLAB;
 }
 
+/* Not by the bit field, which gcc would keep in one more register throughout a free. */
 static ALWAYS_INLINE uint8_t *frame_states(Frame frame) {
-    return (uint8_t *)round_down(frame.slab.states, SLAB_VERSIONS);
+    return (uint8_t *)round_down(frame.word >> 16, SLAB_VERSIONS);
 }
 
 static inline Slab *frame_slab(Frame frame) {
     return (Slab *)((uintptr_t)frame_states(frame) - offsetof(Slab, states));
 }
 
-/* The state of the slot that starts so far into a slab. False if none does. One multiplication
+/* The number of the slot that starts so far into a slab. False if none does. One multiplication
  * divides: the low half of the product is the remainder, times the reciprocal. */
-static ALWAYS_INLINE bool find_state(uint8_t *states, const uint64_t *reciprocal, size_t offset,
-                                     uint8_t **state) {
+static ALWAYS_INLINE bool find_slot(size_t offset, uint64_t reciprocal, size_t *index) {
     Product product = multiply(offset, reciprocal);
-    *state = states + product.high;
-    return LIKELY(product.low < *reciprocal);
+    *index = product.high;
+    return LIKELY(product.low < reciprocal);
 }
 
 /* Whether `p` is a live slot of the slab on its frame, and if so, where its state is. A survivor
  * does not keep that record from being reused, so the frame is read again. */
-static ALWAYS_INLINE bool slot_is_live(const MapEntry *entry, Frame frame,
-                                       const uint64_t *reciprocal, const void *p, uint8_t **state) {
+static ALWAYS_INLINE bool slot_is_live(const MapEntry *entry, Frame frame, uint64_t reciprocal,
+                                       const void *p, uint8_t **state) {
     uint32_t offset = (uint32_t)(uintptr_t)p - LOAD(entry->slab_start);
-    return find_state(frame_states(frame), reciprocal, offset, state) &&
-           LIKELY(LOAD_ACQUIRE(**state) == STATE_LIVE) && LIKELY(entry_is(entry, frame));
+    size_t index;
+    if (!find_slot(offset, reciprocal, &index))
+        return false;
+    *state = frame_states(frame) + index;
+    return LIKELY(LOAD_ACQUIRE(**state) == STATE_LIVE) && LIKELY(entry_is(entry, frame));
 }
 
 /* The size of a live slot that is no survivor, and otherwise 0. */
@@ -85,7 +88,7 @@ static ALWAYS_INLINE size_t slot_size_if_live(const void *p) {
     const SizeClass *size_class = &size_classes[frame.size_class];
     uint8_t *state;
     return LIKELY(frame_is_slab(frame)) &&
-                   slot_is_live(entry, frame, &size_class->reciprocal, p, &state)
+                   slot_is_live(entry, frame, size_class->reciprocal, p, &state)
                ? size_class->size
                : 0;
 }
@@ -117,7 +120,7 @@ static inline SlotRange slab_slots(const Slab *slab) {
 
 /* The slots that overlap the bytes from `from` up to `to` of the slab. */
 static inline SlotRange slab_slots_over(const Slab *slab, size_t from, size_t to) {
-    const uint64_t *reciprocal = &size_classes[slab->size_class].reciprocal;
+    uint64_t reciprocal = size_classes[slab->size_class].reciprocal;
     return (SlotRange){multiply(from, reciprocal).high,
                        min_size(multiply(to - 1, reciprocal).high + 1, slab->slots)};
 }

@@ -3,7 +3,7 @@
  *
  * The state byte, not the stack, is the truth. That is what stops a double free, whatever the
  * program has written into the block. Two frees that race may both see it live, but each writes
- * its own cache's mark, and only the one whose mark stayed can hand the slot out.
+ * its own cache's mark, and only one whose mark is then the state can hand the slot out.
  *
  * Another thread can *close* a cache. Once this thread has passed a barrier and is not busy in it,
  * the other may empty it. */
@@ -25,15 +25,29 @@ typedef struct Misses {
     uint16_t fetched; /* by this thread, up to a batch */
 } Misses;
 
+/* What the fast paths ask of a cache, in one load. All zeros while it is closed. */
+typedef union Gate {
+    uint64_t word;
+    struct {
+        uint8_t mark;
+        uint8_t kind;   /* free's fast path is for frames of this kind */
+        uint32_t sizes; /* and malloc's for sizes below this */
+    };
+} Gate;
+
+_Static_assert(offsetof(Gate, kind) == offsetof(Frame, kind), "they are compared in place");
+
+static ALWAYS_INLINE bool gate_admits(Gate gate, Frame frame) {
+    return ((gate.word ^ frame.word) & (Frame){.kind = UINT8_MAX}.word) == 0;
+}
+
 /* All zeros is a closed cache with nothing in it. */
 typedef struct Cache {
     Bin bins[CLASS_COUNT];
-    size_t fast_sizes; /* malloc's fast path is for sizes below this; 0 while closed */
-    size_t fast_route; /* and free's for frames whose route is this plus a class */
+    Gate gate;
     uint8_t mark;
     bool is_busy;
     bool is_open;
-    bool takes_frees;  /* it is open, and no observer has to see them */
     uint8_t slab_kind; /* of its arena's frames */
     Arena *arena;
     size_t outbound_bytes;
@@ -55,9 +69,10 @@ typedef struct Cache {
 
 #define DEEPEST 4095
 
-static ALWAYS_INLINE void cache_begin(Cache *cache) {
+static ALWAYS_INLINE Gate cache_begin(Cache *cache) {
     STORE(cache->is_busy, true);
     COMPILER_FENCE();
+    return (Gate){LOAD_ACQUIRE(cache->gate.word)};
 }
 
 static ALWAYS_INLINE void cache_end(Cache *cache) {
@@ -95,26 +110,15 @@ static ALWAYS_INLINE void *bin_pop(Bin *bin, uint8_t mark) {
     return slot.address;
 }
 
-static ALWAYS_INLINE bool bin_has_room(const Bin *bin) {
-    return LIKELY(bin->top != bin->limit);
-}
-
 /* A thread may be preempted after it has seen the slot live, and meanwhile another may free it too.
- * One instruction cannot be preempted, and without a lock prefix it is cheap. */
-static ALWAYS_INLINE bool mark_if_live(uint8_t *state, uint8_t mark) {
-    uint8_t expected = STATE_LIVE;
+ * So the mark is ANDed in, which leaves a slot that is no longer taken as it is. One instruction
+ * cannot be preempted, and without a lock prefix it costs what a store does. */
+static ALWAYS_INLINE void mark_state(uint8_t *state, uint8_t mark) {
 #if defined(__x86_64__) && !defined(__SANITIZE_THREAD__)
-    bool was_live;
-    __asm__ volatile("cmpxchgb %3, %1"
-                     : "=@cce"(was_live), "+m"(*state), "+a"(expected)
-                     : "q"(mark)
-                     : "memory");
-    return was_live;
+    __asm__ volatile("andb %1, %0" : "+m"(*state) : "q"(mark) : "memory", "cc");
 #else
-    bool was_live = __atomic_compare_exchange_n(state, &expected, mark, false, __ATOMIC_RELAXED,
-                                                __ATOMIC_RELAXED);
+    __atomic_fetch_and(state, mark, __ATOMIC_RELAXED);
     COMPILER_FENCE();
-    return was_live;
 #endif
 }
 
@@ -123,10 +127,12 @@ static ALWAYS_INLINE bool mark_if_live(uint8_t *state, uint8_t mark) {
 static ALWAYS_INLINE bool bin_push(Bin *bin, Slot slot, uint8_t mark, const MapEntry *entry,
                                    Frame frame) {
     Slot *top = bin->top;
-    if (UNLIKELY(!mark_if_live(slot.state, mark)))
+    if (UNLIKELY(top == bin->limit))
         return false;
+    mark_state(slot.state, mark);
     if (UNLIKELY(!entry_is(entry, frame))) {
-        STORE(*slot.state, STATE_LIVE);
+        if (LOAD(*slot.state) == mark)
+            STORE(*slot.state, STATE_LIVE);
         return false;
     }
     *top = slot;
@@ -136,30 +142,27 @@ static ALWAYS_INLINE bool bin_push(Bin *bin, Slot slot, uint8_t mark, const MapE
 
 /* NULL if the slow path is needed. */
 static ALWAYS_INLINE void *cache_pop(Cache *cache, size_t size) {
-    cache_begin(cache);
-    void *p = LIKELY(size < LOAD_ACQUIRE(cache->fast_sizes))
-                  ? bin_pop(cache_bin(cache, slot_class_for(size)), cache->mark)
-                  : NULL;
+    Gate gate = cache_begin(cache);
+    void *p = LIKELY(size < gate.sizes) ? bin_pop(cache_bin(cache, slot_class_for(size)), gate.mark)
+                                        : NULL;
     cache_end(cache);
     return p;
 }
 
 /* Does nothing, and says so, unless `p` is a live slot of the cache's arena and its bin has room.
- * While the cache is closed, only an empty frame has the route; its class has no bin. */
+ * While the cache is closed, only an empty frame is admitted; its class has no slots. */
 static ALWAYS_INLINE bool cache_push(Cache *cache, void *p) {
     const MapEntry *entry = flat_entry(p);
     if (UNLIKELY(!entry))
         return false;
     Frame frame = entry_frame(entry);
-    cache_begin(cache);
-    size_t size_class = frame.route ^ LOAD_ACQUIRE(cache->fast_route);
+    Gate gate = cache_begin(cache);
     bool is_pushed = false;
-    if (LIKELY(size_class <= UINT8_MAX)) {
-        Bin *bin = cache_bin(cache, size_class);
+    if (LIKELY(gate_admits(gate, frame))) {
+        Bin *bin = cache_bin(cache, frame.size_class);
         Slot slot = {p, NULL};
-        is_pushed = bin_has_room(bin) &&
-                    slot_is_live(entry, frame, &bin->reciprocal, p, &slot.state) &&
-                    bin_push(bin, slot, cache->mark, entry, frame);
+        is_pushed = slot_is_live(entry, frame, bin->reciprocal, p, &slot.state) &&
+                    bin_push(bin, slot, gate.mark, entry, frame);
     }
     cache_end(cache);
     return is_pushed;
@@ -183,18 +186,17 @@ static ALWAYS_INLINE bool bins_push(Cache *cache, void *p) {
     Frame frame = entry ? entry_frame(entry) : (Frame){0};
     Bin *bin = cache_bin(cache, frame.size_class);
     if (frame_starts(frame, FRAME_LARGE, p))
-        return bin_has_room(bin) && LOAD(entry->state) == STATE_LIVE &&
+        return LOAD(entry->state) == STATE_LIVE &&
                bin_push(bin, (Slot){p, &entry->state}, cache->mark, entry, frame);
     const SizeClass *size_class = &size_classes[frame.size_class];
     Slot slot = {p, NULL};
     if (frame.kind < FRAME_SLAB ||
-        !slot_is_live(entry, frame, &size_class->reciprocal, p, &slot.state))
+        !slot_is_live(entry, frame, size_class->reciprocal, p, &slot.state))
         return false;
     if (frame.kind == cache->slab_kind)
-        return bin_has_room(bin) && bin_push(bin, slot, cache->mark, entry, frame);
+        return bin_push(bin, slot, cache->mark, entry, frame);
     size_t bytes = cache->outbound_bytes + size_class->size;
-    if (bytes > BATCH_BYTES || !bin_has_room(&cache->outbound) ||
-        !bin_push(&cache->outbound, slot, STATE_OUTBOUND, entry, frame))
+    if (bytes > BATCH_BYTES || !bin_push(&cache->outbound, slot, STATE_OUTBOUND, entry, frame))
         return false;
     STORE(cache->outbound_bytes, bytes);
     return true;

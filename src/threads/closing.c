@@ -7,10 +7,13 @@ Diversion cache_diversion;
 
 static void set_open(Cache *cache, bool is_open) {
     Diversion diversion = LOAD(cache_diversion);
-    bool takes_frees = is_open && diversion != DIVERT_BOTH;
-    STORE_RELEASE(cache->fast_sizes, is_open && diversion == DIVERT_NOTHING ? LARGEST_SLOT + 1 : 0);
-    STORE_RELEASE(cache->fast_route, takes_frees ? (Frame){.kind = cache->slab_kind}.route : 0);
-    STORE_RELEASE(cache->takes_frees, takes_frees);
+    Gate gate = {0};
+    if (is_open && diversion != DIVERT_BOTH) {
+        gate.mark = cache->mark;
+        gate.kind = cache->slab_kind;
+        gate.sizes = diversion == DIVERT_NOTHING ? LARGEST_SLOT + 1 : 0;
+    }
+    STORE_RELEASE(cache->gate.word, gate.word);
     STORE_RELEASE(cache->is_open, is_open);
 }
 

@@ -110,7 +110,7 @@ void *refill_large(Cache *cache, size_t *size, size_t alignment) {
 static void make_room(Cache *cache, size_t size_class) {
     const Bin *bin = &cache->bins[size_class];
     deepen(cache, size_class);
-    if (bin_has_room(bin))
+    if (bin_count(bin) < bin_depth(bin))
         return;
     /* A batch would save nothing for large blocks. */
     size_t count = size_class < SLOT_CLASSES ? (bin_count(bin) + 1) / 2 : 0;

@@ -78,7 +78,7 @@ static Thread *take_record(void) {
     if (thread) {
         spares = thread->next_spare;
     } else if ((thread = record_allocate(sizeof *thread))) {
-        thread->cache.mark = (uint8_t)(FIRST_MARK + records_made++ % (UINT8_MAX + 1 - FIRST_MARK));
+        thread->cache.mark = mark_numbered(records_made++);
         thread->older = newest_thread;
         STORE_RELEASE(newest_thread, thread);
     }

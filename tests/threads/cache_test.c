@@ -25,8 +25,8 @@ static Cache *warm_cache(uint8_t mark) {
 
 static void set_up(void) {
     mm_free(mm_malloc(1));
-    winner = warm_cache(200);
-    loser = warm_cache(201);
+    winner = warm_cache(mark_numbered(100));
+    loser = warm_cache(mark_numbered(101));
 }
 
 /* Both see the slot live, and the winner's store comes last. */
@@ -82,7 +82,7 @@ Test(racing_frees, a_state_is_not_trusted_once_its_frame_has_changed, .init = se
     const MapEntry *entry = map_entry(p);
     Frame before = entry_frame(entry);
     mm_trim(); /* sweeps the slab */
-    cr_assert_not(slot_is_live(entry, before, &size_classes[before.size_class].reciprocal, p,
+    cr_assert_not(slot_is_live(entry, before, size_classes[before.size_class].reciprocal, p,
                                &(uint8_t *){NULL}));
 }
 
@@ -93,8 +93,47 @@ Test(racing_frees, a_free_that_overlaps_a_change_of_its_slab_is_undone, .init = 
     Frame before = entry_frame(entry);
     Bin *bin = &loser->bins[before.size_class];
     Slot slot = {p, NULL};
-    cr_assert(slot_is_live(entry, before, &bin->reciprocal, p, &slot.state));
+    cr_assert(slot_is_live(entry, before, bin->reciprocal, p, &slot.state));
     mm_trim(); /* sweeps the slab */
     cr_assert_not(bin_push(bin, slot, loser->mark, entry, before));
     cr_assert(bin_count(bin) == 0 && mm_owns(p));
+}
+
+/* The loser sees the slot live and is preempted. The winner frees it, and then the loser goes on.
+ */
+static void *free_twice_around_a_pause(bool winner_flushes) {
+    void *p = refill_slot(winner, 2 * KIB);
+    const MapEntry *entry = map_entry(p);
+    Frame frame = entry_frame(entry);
+    Bin *bin = &loser->bins[frame.size_class];
+    Slot slot = {p, NULL};
+    flush_all(winner);
+    cr_assert(slot_is_live(entry, frame, bin->reciprocal, p, &slot.state));
+    cr_assert(cache_push(winner, p));
+    if (winner_flushes)
+        flush_all(winner);
+    cr_assert(bin_push(bin, slot, loser->mark, entry, frame));
+    return p;
+}
+
+Test(racing_frees, a_late_loser_does_not_take_the_slot_from_its_slab, .init = set_up) {
+    void *p = free_twice_around_a_pause(true);
+    cr_assert_null(cache_pop(loser, 2 * KIB));
+    flush_all(loser);
+    cr_assert(late_fault.fault == FAULT_RACED && late_fault.address == p);
+}
+
+Test(racing_frees, any_two_marks_give_one_owner_at_most_and_a_report, .init = set_up) {
+    for (size_t pair = 0; pair < 16384; pair++) {
+        winner->mark = mark_numbered(pair / 128);
+        loser->mark = mark_numbered(pair % 128);
+        cache_follow_diversion(winner);
+        cache_follow_diversion(loser);
+        void *p = free_twice_around_a_pause(false);
+        cr_assert((cache_pop(loser, 2 * KIB) == p) + (cache_pop(winner, 2 * KIB) == p) <= 1);
+        flush_all(loser);
+        flush_all(winner);
+        cr_assert(late_fault.fault == FAULT_RACED, "pair %zu", pair);
+        late_fault.fault = FAULT_NONE;
+    }
 }
