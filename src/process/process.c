@@ -34,26 +34,28 @@ void *process_allocate_block(const Request *request) {
     return allocate_uncached(request, 0) ?: allocate_in_need(request);
 }
 
-static void *allocate_with_class(Cache *cache, Request request) {
+static void *allocate_with_class(Cache *cache, const Request *request) {
     /* Slabs start on frames, so slots whose size is a multiple of the alignment are aligned. */
-    size_t slot_size = round_up(max_size(request.size, 1), request.alignment);
-    bool is_slot = slot_size <= LARGEST_SLOT && request.alignment <= FRAME_SIZE;
-    bool is_large = request.size > LARGEST_SLOT;
-    size_t wanted = request.size;
+    size_t size = request->size;
+    size_t slot_size = round_up(max_size(size, 1), request->alignment);
+    bool is_slot = slot_size <= LARGEST_SLOT && request->alignment <= FRAME_SIZE;
+    bool is_large = size > LARGEST_SLOT;
     void *p = is_slot    ? refill_slot(cache, slot_size)
-              : is_large ? refill_large(cache, &request.size, request.alignment)
+              : is_large ? refill_large(cache, &size, request->alignment)
                          : NULL;
     cache_end(cache);
     if (p)
-        return request.zeroed ? memset(p, 0, wanted) : p;
-    size_t size_class = is_large ? regular_class_for(request.size) : 0;
-    return allocate_uncached(&request, class_size(size_class) == request.size ? size_class : 0);
+        return request->zeroed ? memset(p, 0, request->size) : p;
+    size_t size_class = is_large ? regular_class_for(size) : 0;
+    Request rounded = *request;
+    rounded.size = size;
+    return allocate_uncached(&rounded, class_size(size_class) == size ? size_class : 0);
 }
 
 void *process_allocate(const Request *request) {
     Cache *cache = thread_enter_cache();
     if (cache && request->size <= LARGEST_CACHED && heaps_have_slabs())
-        return allocate_with_class(cache, *request) ?: allocate_in_need(request);
+        return allocate_with_class(cache, request) ?: allocate_in_need(request);
     if (cache)
         cache_end(cache);
     return process_allocate_block(request);
