@@ -79,8 +79,10 @@ static size_t return_to_one_arena(Slot *slots, size_t count, uint8_t expected,
 void slots_return(Slot *slots, size_t count, uint8_t mark) {
     const void *refused = NULL;
     /* After frees in a random order each slot has another slab, and their misses can overlap. */
-    for (size_t i = 0; i < count; i++)
+    for (size_t i = 0; i < count; i++) {
         __builtin_prefetch(frame_slab(frame_at(slots[i].address)), 1);
+        __builtin_prefetch(slots[i].state, 1);
+    }
     while (count > 0)
         count = return_to_one_arena(slots, count, mark, &refused);
     if (UNLIKELY(refused))

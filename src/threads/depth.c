@@ -4,7 +4,8 @@
 
 #include "page_heap/records.h"
 
-/* A miss takes about the same time at any size, so it buys the same memory. */
+/* A miss takes about the same time at any size, so it buys the same memory. In a deep bin, a slot
+ * may be all that keeps its slab, and so it costs a frame at least. */
 #define BYTES_FOR_A_MISS 256
 
 /* A spare slot keeps a slab or a hole from other sizes, so a shallow bin pays more for it. A
@@ -21,6 +22,10 @@ static size_t batch_of(size_t size_class) {
     return min_size((uint32_t)BATCH_BYTES / (uint32_t)class_size(size_class), BATCH_SLOTS);
 }
 
+static bool is_shallow(const Cache *cache, size_t size_class) {
+    return bin_depth(&cache->bins[size_class]) < batch_of(size_class);
+}
+
 /* At most half the depth, which is furthest from both slow paths. A thread's first refills are
  * smaller, since it may be about to end. */
 size_t depth_of_refill(const Cache *cache, size_t size_class) {
@@ -30,8 +35,7 @@ size_t depth_of_refill(const Cache *cache, size_t size_class) {
 }
 
 static void earn(Cache *cache, size_t size_class, size_t slots, size_t swings) {
-    cache->misses[size_class].count +=
-        bin_depth(&cache->bins[size_class]) < batch_of(size_class) ? slots : swings;
+    cache->misses[size_class].count += is_shallow(cache, size_class) ? slots : swings;
 }
 
 void depth_note_fetch(Cache *cache, size_t size_class, size_t slots) {
@@ -57,10 +61,10 @@ size_t depth_earned(const Cache *cache, size_t size_class) {
     size_t depth = bin_depth(&cache->bins[size_class]);
     size_t size = class_size(size_class);
     size_t misses = cache->misses[size_class].count;
-    if (misses < min_size(size / SLOT_BYTES_FOR_A_MISS, MOST_MISSES_FOR_A_SLOT) ||
-        misses * BYTES_FOR_A_MISS < size)
+    if (misses < min_size(size / SLOT_BYTES_FOR_A_MISS, MOST_MISSES_FOR_A_SLOT))
         return depth;
-    return min_size(depth + min_size(misses * BYTES_FOR_A_MISS / size, depth + 1), DEEPEST);
+    size_t price = is_shallow(cache, size_class) ? size : max_size(size, FRAME_SIZE);
+    return min_size(depth + min_size(misses * BYTES_FOR_A_MISS / price, depth + 1), DEEPEST);
 }
 
 static void free_stack(Cache *cache, Slot *slots) {

@@ -107,7 +107,7 @@ SCENARIO(a_warm_loop_leaves_the_kernel_alone) {
     enum { ROUNDS = 50 };
     skip_if_emulated("the page faults are the emulator's");
     char **blocks = scratch(MIB);
-    for (int round = 0; round < ROUNDS; round++)
+    for (int round = 0; round < 2 * ROUNDS; round++)
         allocate_and_free_some_mib(blocks);
     size_t calls = current_stats().system_calls;
     size_t faults = page_faults();
