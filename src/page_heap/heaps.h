@@ -10,17 +10,23 @@
 #define MOST_ARENAS 64
 
 /* What a state byte says of a slot or a large block. Any other value is the mark of the thread
- * cache that it waits in. ANDed with a mark, live gives that mark, and the first two stay. */
+ * cache that it waits in; or the AND of two marks, if two frees have raced. */
 enum {
     STATE_AVAILABLE,
-    STATE_COVERED,      /* see slabs/recut.h */
-    STATE_OUTBOUND = 3, /* a mark: it is on its way back to another arena */
-    STATE_LIVE = 0xff,  /* it is the program's */
+    STATE_COVERED,         /* see slabs/recut.h */
+    STATE_OUTBOUND = 0x1f, /* a mark: it is on its way back to another arena */
+    STATE_LIVE = 0xff,     /* it is the program's */
 };
 
-/* The odd values between those two. */
+#define MARKS 34
+
+/* A mark is odd and has five bits set. So ANDing it into a state gives that mark if the state was
+ * live, leaves the first two as they are, and makes of another mark a value that is none. */
 static inline uint8_t mark_numbered(size_t number) {
-    return (uint8_t)(STATE_OUTBOUND + 2 + number % ((STATE_LIVE - STATE_OUTBOUND) / 2 - 1) * 2);
+    uint8_t mark = STATE_OUTBOUND;
+    for (size_t left = number % MARKS + 1; left > 0; left -= count_bits(mark) == 5)
+        mark += 2;
+    return mark;
 }
 
 /* mallopt(M_MMAP_MAX, 0): no block has a mapping of its own, so any reserve serves any request. */

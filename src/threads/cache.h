@@ -2,8 +2,8 @@
  * malloc pops and free pushes, with no lock and no locked instruction on x86-64.
  *
  * The state byte, not the stack, is the truth. That is what stops a double free, whatever the
- * program has written into the block. Two frees that race may both see it live, but each writes
- * its own cache's mark, and only one whose mark is then the state can hand the slot out.
+ * program has written into the block. Two frees that race may both see it live, but each ANDs
+ * its own cache's mark into it, and only a cache whose mark is then the state hands the slot out.
  *
  * Another thread can *close* a cache. Once this thread has passed a barrier and is not busy in it,
  * the other may empty it. */
@@ -111,7 +111,7 @@ static ALWAYS_INLINE void *bin_pop(Bin *bin, uint8_t mark) {
 }
 
 /* A thread may be preempted after it has seen the slot live, and meanwhile another may free it too.
- * So the mark is ANDed in, which leaves a slot that is no longer taken as it is. One instruction
+ * So the mark is ANDed in, which gives the mark only if the slot is still live. One instruction
  * cannot be preempted, and without a lock prefix it costs what a store does. */
 static ALWAYS_INLINE void mark_state(uint8_t *state, uint8_t mark) {
 #if defined(__x86_64__) && !defined(__SANITIZE_THREAD__)

@@ -104,16 +104,16 @@ static void allocate_and_free_some_mib(char **blocks) {
 }
 
 SCENARIO(a_warm_loop_leaves_the_kernel_alone) {
-    enum { ROUNDS = 50 };
+    enum { ROUNDS = 300 };
     skip_if_emulated("the page faults are the emulator's");
     char **blocks = scratch(MIB);
-    for (int round = 0; round < ROUNDS; round++)
+    for (int round = 0; round < 50; round++)
         allocate_and_free_some_mib(blocks);
     size_t calls = current_stats().system_calls;
     size_t faults = page_faults();
     for (int round = 0; round < ROUNDS; round++)
         allocate_and_free_some_mib(blocks);
-    /* A bin that deepens to hold its 4 MiB takes new memory once. The rounds write 1000 MiB. */
+    /* A bin that deepens to hold its 4 MiB takes new memory once. The rounds write 6000 MiB. */
     CHECK_AT_MOST(page_faults() - faults, 12 * MIB / (size_t)getpagesize());
     CHECK_AT_MOST(current_stats().system_calls - calls, ROUNDS / 5);
 }

@@ -25,8 +25,8 @@ static Cache *warm_cache(uint8_t mark) {
 
 static void set_up(void) {
     mm_free(mm_malloc(1));
-    winner = warm_cache(mark_numbered(100));
-    loser = warm_cache(mark_numbered(101));
+    winner = warm_cache(mark_numbered(10));
+    loser = warm_cache(mark_numbered(11));
 }
 
 /* Both see the slot live, and the winner's store comes last. */
@@ -123,17 +123,29 @@ Test(racing_frees, a_late_loser_does_not_take_the_slot_from_its_slab, .init = se
     cr_assert(late_fault.fault == FAULT_RACED && late_fault.address == p);
 }
 
-Test(racing_frees, any_two_marks_give_one_owner_at_most_and_a_report, .init = set_up) {
-    for (size_t pair = 0; pair < 16384; pair++) {
-        winner->mark = mark_numbered(pair / 128);
-        loser->mark = mark_numbered(pair % 128);
+Test(racing_frees, a_late_loser_cannot_take_what_the_winner_may_be_handing_on, .init = set_up) {
+    for (size_t pair = 0; pair < (size_t)MARKS * MARKS; pair++) {
+        winner->mark = mark_numbered(pair / MARKS);
+        loser->mark = mark_numbered(pair % MARKS);
         cache_follow_diversion(winner);
         cache_follow_diversion(loser);
         void *p = free_twice_around_a_pause(false);
-        cr_assert((cache_pop(loser, 2 * KIB) == p) + (cache_pop(winner, 2 * KIB) == p) <= 1);
+        bool share_a_mark = pair / MARKS == pair % MARKS;
+        cr_assert((cache_pop(loser, 2 * KIB) == p) == share_a_mark, "pair %zu", pair);
+        cr_assert_null(cache_pop(winner, 2 * KIB));
         flush_all(loser);
         flush_all(winner);
         cr_assert(late_fault.fault == FAULT_RACED, "pair %zu", pair);
         late_fault.fault = FAULT_NONE;
+    }
+}
+
+Test(racing_frees, a_mark_turns_no_other_state_into_one_that_has_a_meaning) {
+    for (size_t i = 0; i < MARKS; i++) {
+        uint8_t mark = mark_numbered(i);
+        uint8_t with_outbound = mark & STATE_OUTBOUND;
+        cr_assert((mark & STATE_LIVE) == mark && (mark & STATE_COVERED) == STATE_COVERED);
+        cr_assert(with_outbound > STATE_COVERED && with_outbound != mark &&
+                  with_outbound != STATE_OUTBOUND);
     }
 }
