@@ -99,8 +99,7 @@ Test(racing_frees, a_free_that_overlaps_a_change_of_its_slab_is_undone, .init = 
     cr_assert(bin_count(bin) == 0 && mm_owns(p));
 }
 
-/* The loser sees the slot live and is preempted. The winner frees it, and then the loser goes on.
- */
+/* The loser sees the slot live and is preempted. The winner frees it, and the loser goes on. */
 static void *free_twice_around_a_pause(bool winner_flushes) {
     void *p = refill_slot(winner, 2 * KIB);
     const MapEntry *entry = map_entry(p);
