@@ -159,10 +159,22 @@ void *call_realloc(void *p, size_t size, Caller caller) {
     return resize_fits(usable, size) ? p : move_slot(p, size, usable, caller);
 }
 
+/* A program that is linked with jemalloc may take blocks from its mallocx, and measure them with
+ * the standard name. Redis 8 does. */
+__attribute__((weak)) size_t sallocx(const void *p, int flags);
+
+static bool may_be_jemallocs(const void *p, Caller caller) {
+    Frame frame = frame_at(p);
+    return sallocx && caller.site->is_standard && !frame_is_slab(frame) &&
+           !frame_starts(frame, FRAME_LARGE, p);
+}
+
 size_t call_measure_slowly(const void *p, Caller caller) {
     if (!p)
         return 0;
     Found found = find(p);
+    if (UNLIKELY(found.tier == TIER_NONE) && may_be_jemallocs(p, caller))
+        return sallocx(p, 0);
     if (UNLIKELY(found.tier == TIER_NONE))
         report_fault(caller, diagnose(p), p, false);
     return annotated_size(p, found.usable);

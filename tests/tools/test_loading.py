@@ -77,6 +77,12 @@ def test_a_deepbind_plug_in_is_named_as_the_cause_and_both_ways_out_work(build):
     assert preloaded(program, build("deepbind.c", *AS_LIBRARY, *WITH_LIBMM)).stderr == ""
 
 
+def test_blocks_of_jemallocs_own_functions_can_be_measured(build):
+    program = build("uses_mallocx.c", "-l:libjemalloc.so.2")
+    assert preloaded(program).stderr == ""
+    assert "malloc_usable_size" in preloaded(program, "freed", status=-signal.SIGABRT).stderr
+
+
 @pytest.mark.parametrize(
     "flags",
     [
