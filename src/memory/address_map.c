@@ -19,6 +19,21 @@ static MapEntry *first_branch[MAP_FANOUT]; /* all that a small process needs */
 enum { BRANCH, LEAF };
 static void *reserve[] = {[BRANCH] = (void *)first_branch, [LEAF] = NULL};
 
+/* A signal handler may call exit in the middle of a change, and then need a mapped block. */
+static THREAD_LOCAL unsigned nesting;
+
+static void lock_map(void) {
+    if (nesting++ == 0)
+        lock_acquire(&lock);
+}
+
+static void unlock_map(void) {
+    if (nesting == 1)
+        lock_release(&lock);
+    COMPILER_FENCE();
+    nesting--;
+}
+
 /* All of these need the lock. */
 
 static bool replenish(size_t level) {
@@ -74,25 +89,25 @@ MapEntry *map_cover(const void *address, bool is_in_first_heap) {
     MapEntry *entry = tree_entry(address);
     if (LIKELY(entry))
         return entry;
-    lock_acquire(&lock);
+    lock_map();
     if (is_in_first_heap)
         extend_flat_map((uintptr_t)address);
     add_leaf(address);
-    lock_release(&lock);
+    unlock_map();
     return tree_entry(address);
 }
 
 bool map_reserve(void) {
-    lock_acquire(&lock);
+    lock_map();
     bool is_reserved = replenish(BRANCH) && replenish(LEAF);
     if (!is_reserved)
-        lock_release(&lock);
+        unlock_map();
     return is_reserved;
 }
 
 void map_cover_from_reserve(const void *address) {
     add_leaf(address);
-    lock_release(&lock);
+    unlock_map();
 }
 
 /* The first entry from `*address` on, to which that moves. NULL at the end. */
