@@ -56,6 +56,8 @@ $(BUILD)/%.o: %.c Makefile $(LIBC_STAMP)
 	@mkdir -p $(@D)
 	$(CC) $(LIBRARY_FLAGS) $(CPPFLAGS) $(CFLAGS) $(SIZE_FLAGS) -fno-lto -fsemantic-interposition -MMD -MP -c $< -o $@
 
+$(BUILD)/preload/takeover.o: src/exports.txt
+
 $(OUT)/libmm.so: $(OBJECTS) src/layout.ld src/interposable.list
 	$(CC) $(CFLAGS) $(SHARED_FLAGS) $(LAYOUT) $(LDFLAGS) -Wl,--dynamic-list=src/interposable.list $(OBJECTS) -o $@
 
@@ -67,7 +69,7 @@ $(OUT)/$(SONAME): $(OUT)/libmm.so
 
 # One object whose internal names are local: a static link takes all of it, and nothing clashes.
 # It has no C++ operators: a static link would then leave out the runtime's, which they fall back on.
-$(OUT)/libmm.a: $(filter-out $(BUILD)/preload/cxx_%,$(OBJECTS))
+$(OUT)/libmm.a: $(filter-out $(BUILD)/preload/cxx_% $(BUILD)/preload/tcmalloc.o,$(OBJECTS))
 	$(CC) -r -nostdlib $^ -o $(BUILD)/libmm.o
 	$(OBJCOPY) --localize-hidden $(BUILD)/libmm.o
 	rm -f $@

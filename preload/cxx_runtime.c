@@ -1,107 +1,128 @@
 #include "preload/cxx_runtime.h"
 
-#include <dlfcn.h>
-#include <link.h>
-#include <stdio.h>
 #include <stdlib.h>
 
 #include "entry/lifecycle.h"
 #include "io/module.h"
 #include "observers/observe.h"
-#include "traces/own_work.h"
+#include "preload/dynsym.h"
 
 #define NAME(name, forward) #name,
-static const char *const names[] = {CXX_OPERATORS(NAME, NAME, NAME) "malloc", "free",
-                                    "aligned_alloc", "posix_memalign"};
+static const char *const operator_names[] = {CXX_OPERATORS(NAME, NAME, NAME)};
+static const char *const names_beneath[] = {"malloc", "free", "aligned_alloc", "posix_memalign"};
 
 bool cxx_is_direct;
 
 static bool is_resolved;
 static bool is_checked;
+static bool is_replaced_in_front[CXX_COUNT];
 static void *next_operators[CXX_COUNT];
 
-static bool is_the_runtimes(const void *function) {
-    Module module;
-    return module_find(function, &module) &&
-           (module_is(module.path, "libstdc++.so") || module_is(module.path, "libc++.so") ||
-            module_is(module.path, "libc++abi.so"));
+/* What the modules that are loaded say about the operators. */
+typedef struct Survey {
+    Name names[CXX_COUNT];
+    void *next[CXX_COUNT];
+    bool is_past_own;
+    bool is_behind_libc; /* libmm came with a plug-in, and so may the modules after it */
+    bool is_replaced;
+    bool is_defined_elsewhere;
+    bool is_linked;
+} Survey;
+
+static bool is_the_runtime(const char *path) {
+    return module_is(path, "libstdc++.so") || module_is(path, "libc++.so") ||
+           module_is(path, "libc++abi.so");
 }
 
-bool cxx_is_ours(const void *function) {
-    Module own;
-    Module its;
-    return module_find((const void *)is_the_runtimes, &own) && module_find(function, &its) &&
-           its.bias == own.bias;
-}
-
-/* A replacement wins over the runtime's default. */
-static void consider(void **found, void *handle) {
-    for (size_t index = 0; index < CXX_COUNT; index++) {
-        void *function = dlsym(handle, names[index]);
-        if (function && !cxx_is_ours(function) && (!found[index] || is_the_runtimes(found[index])))
-            found[index] = function;
+static void survey_front(const SymbolTable *table, Survey *survey) {
+    survey->is_behind_libc |= dynsym_is_libcs(table);
+    for (size_t i = 0; i < COUNT_OF(names_beneath); i++)
+        survey->is_replaced |= dynsym_address(table, names_beneath[i]) != NULL;
+    for (size_t i = 0; i < CXX_COUNT; i++) {
+        if (dynsym_find(table, survey->names[i], NULL)) {
+            STORE(is_replaced_in_front[i], !survey->is_behind_libc);
+            survey->is_replaced = survey->is_defined_elsewhere = true;
+        }
     }
 }
 
-typedef struct Listing {
-    size_t to_skip;
-    char path[512];
-} Listing;
-
-static int copy_path(struct dl_phdr_info *info, size_t info_size, void *context) {
-    (void)info_size;
-    Listing *listing = context;
-    return listing->to_skip-- == 0
-               ? 1 + snprintf(listing->path, sizeof listing->path, "%s", info->dlpi_name)
-               : 0;
-}
-
-/* A C program has its C++ only in plug-ins, which RTLD_NEXT does not see. One with operators stays
- * loaded from now on. */
-static void consider_plug_ins(void **found) {
-    Listing listing;
-    for (size_t number = 1; listing.to_skip = number, dl_iterate_phdr(copy_path, &listing);
-         number++) {
-        void *handle = dlopen(listing.path, RTLD_LAZY | RTLD_NOLOAD);
-        void *plain_new = handle ? dlsym(handle, names[0]) : NULL;
-        if (plain_new && !cxx_is_ours(plain_new))
-            consider(found, handle);
-        else if (handle)
-            dlclose(handle);
+/* An allocator whose malloc libmm has displaced loses its operators too. */
+static void survey_behind(const SymbolTable *table, Survey *survey) {
+    for (size_t i = 0; i < CXX_COUNT; i++) {
+        if (survey->next[i] || !dynsym_find(table, survey->names[i], NULL))
+            continue;
+        survey->is_defined_elsewhere = true;
+        if (dynsym_address(table, "malloc"))
+            return;
+        survey->next[i] = dynsym_address(table, operator_names[i]);
+        survey->is_replaced |= !is_the_runtime(table->module->dlpi_name);
     }
 }
 
-/* Threads that race here find the same. */
-static COLD void resolve(void) {
-    void *found[CXX_COUNT] = {0};
-    own_work_begin();
-    consider(found, RTLD_NEXT);
-    if (!found[0])
-        consider_plug_ins(found);
-    bool is_unreplaced = true;
-    for (size_t index = 0; index < COUNT_OF(names); index++)
-        is_unreplaced &= cxx_is_ours(dlsym(RTLD_DEFAULT, names[index]));
-    for (size_t index = 0; index < CXX_COUNT; index++) {
-        is_unreplaced &= !found[index] || is_the_runtimes(found[index]);
-        STORE(next_operators[index], found[index]);
-    }
-    dlerror();
-    own_work_end();
-    STORE(cxx_is_direct,
-          is_unreplaced && (started_route() == ROUTE_PLAIN || observe_only_samples()));
-    STORE(is_checked, is_unreplaced && options.is_under_tool && !options.fail_at);
+static bool survey_module(const SymbolTable *table, void *context) {
+    Survey *survey = context;
+    survey->is_linked |= dynsym_module_needs(table, "libmm.so");
+    if (dynsym_is_own(table))
+        survey->is_past_own = true;
+    else if (survey->is_past_own)
+        survey_behind(table, survey);
+    else
+        survey_front(table, survey);
+    return survey->is_behind_libc;
+}
+
+/* Threads that race here find the same. Returns whether the process has no C++ in it. */
+static bool resolve(void) {
+    Survey survey = {0};
+    for (size_t i = 0; i < CXX_COUNT; i++)
+        survey.names[i] = name_of(operator_names[i]);
+    dynsym_visit(survey_module, &survey);
+    for (size_t i = 0; i < CXX_COUNT; i++)
+        STORE(next_operators[i], survey.next[i]);
+    bool is_unobserved = started_route() == ROUTE_PLAIN || observe_only_samples();
+    STORE(cxx_is_direct, !survey.is_replaced && is_unobserved);
+    STORE(is_checked, !survey.is_replaced && options.is_under_tool && !options.fail_at);
     STORE_RELEASE(is_resolved, true);
+    return !survey.is_defined_elsewhere && !survey.is_linked && !survey.is_behind_libc;
+}
+
+static bool withdraw_operators(const SymbolTable *table, void *unused) {
+    (void)unused;
+    if (!dynsym_is_own(table) || !dynsym_set_writable(table, true))
+        return false;
+    for (size_t i = 0; i < CXX_COUNT; i++) {
+        Symbol *symbol = dynsym_find(table, name_of(operator_names[i]), NULL);
+        if (symbol)
+            *symbol = (Symbol){.st_name = symbol->st_name, .st_shndx = SHN_UNDEF};
+    }
+    dynsym_set_writable(table, false);
+    return true;
+}
+
+/* In a C program, libmm's operators would displace those that each plug-in brings along. So they
+ * leave its symbol table, unless mm-check has to see which one each block came from. */
+__attribute__((constructor(101))) static void start_operators(void) {
+    if (resolve() && !options.is_under_tool)
+        dynsym_visit(withdraw_operators, NULL);
+}
+
+/* Only one library is initialised first, so another's constructor may come before libmm's. */
+static void ensure_resolved(void) {
+    if (UNLIKELY(!LOAD_ACQUIRE(is_resolved)))
+        resolve();
 }
 
 void *cxx_next_operator(CxxOperator index) {
-    if (UNLIKELY(!LOAD_ACQUIRE(is_resolved)))
-        resolve();
+    ensure_resolved();
     return LOAD(next_operators[index]);
 }
 
+bool cxx_is_ours(CxxOperator index) {
+    return !LOAD(is_replaced_in_front[index]);
+}
+
 bool cxx_is_checked(void) {
-    if (UNLIKELY(!LOAD_ACQUIRE(is_resolved)))
-        resolve();
+    ensure_resolved();
     return LOAD(is_checked);
 }
 
@@ -113,16 +134,28 @@ __attribute__((weak)) void *__cxa_allocate_exception(size_t size);
 __attribute__((weak)) void __cxa_throw(void *exception, void *type, void (*destroy)(void *));
 __attribute__((weak)) extern void *_ZTISt9bad_alloc[], *_ZTVSt9bad_alloc[];
 
+/* The runtime may have come later, with a plug-in. */
+#define FROM_RUNTIME(name) (&(name) ?: (__typeof__(&(name)))dynsym_look_up(#name))
+
+static void throw_bad_alloc(void) {
+    void *(*allocate_exception)(size_t) = FROM_RUNTIME(__cxa_allocate_exception);
+    void (*throw_exception)(void *, void *, void (*)(void *)) = FROM_RUNTIME(__cxa_throw);
+    void *type = FROM_RUNTIME(_ZTISt9bad_alloc);
+    void **virtual_table = (void **)FROM_RUNTIME(_ZTVSt9bad_alloc);
+    if (!allocate_exception || !throw_exception || !type || !virtual_table)
+        return;
+    void **exception = allocate_exception(sizeof *exception);
+    *exception = &virtual_table[2]; /* past the offset and the type */
+    throw_exception(exception, type, NULL);
+}
+
 bool cxx_handle_exhaustion(bool is_nothrow) {
-    Handler handler = _ZSt15get_new_handlerv ? _ZSt15get_new_handlerv() : NULL;
+    Handler (*get_handler)(void) = FROM_RUNTIME(_ZSt15get_new_handlerv);
+    Handler handler = get_handler ? get_handler() : NULL;
     if (handler)
         handler();
     if (handler || is_nothrow)
         return handler != NULL;
-    if (__cxa_allocate_exception && __cxa_throw && _ZTISt9bad_alloc && _ZTVSt9bad_alloc) {
-        void **exception = __cxa_allocate_exception(sizeof *exception);
-        *exception = &_ZTVSt9bad_alloc[2]; /* past the offset and the type */
-        __cxa_throw(exception, _ZTISt9bad_alloc, NULL);
-    }
+    throw_bad_alloc();
     abort();
 }

@@ -8,13 +8,15 @@
 #define CXX_OPERATORS(NEW, ALIGNED_NEW, DELETE)                                                    \
     NEW(_Znwm, allocate(size, 0, false))                                                           \
     NEW(_Znam, _Znwm(size, NULL))                                                                  \
-    NEW(_ZnwmRKSt9nothrow_t, cxx_is_ours(_Znwm) ? allocate(size, 0, true) : _Znwm(size, NULL))     \
+    NEW(_ZnwmRKSt9nothrow_t,                                                                       \
+        cxx_is_ours(INDEX_Znwm) ? allocate(size, 0, true) : _Znwm(size, NULL))                     \
     NEW(_ZnamRKSt9nothrow_t, _ZnwmRKSt9nothrow_t(size, tag))                                       \
     ALIGNED_NEW(_ZnwmSt11align_val_t, allocate(size, alignment, false))                            \
     ALIGNED_NEW(_ZnamSt11align_val_t, _ZnwmSt11align_val_t(size, alignment, NULL))                 \
     ALIGNED_NEW(_ZnwmSt11align_val_tRKSt9nothrow_t,                                                \
-                cxx_is_ours(_ZnwmSt11align_val_t) ? allocate(size, alignment, true)                \
-                                                  : _ZnwmSt11align_val_t(size, alignment, NULL))   \
+                cxx_is_ours(INDEX_ZnwmSt11align_val_t)                                             \
+                    ? allocate(size, alignment, true)                                              \
+                    : _ZnwmSt11align_val_t(size, alignment, NULL))                                 \
     ALIGNED_NEW(_ZnamSt11align_val_tRKSt9nothrow_t,                                                \
                 _ZnwmSt11align_val_tRKSt9nothrow_t(size, alignment, tag))                          \
     DELETE(_ZdlPv, free(p))                                                                        \
@@ -40,10 +42,10 @@ extern bool cxx_is_direct HIDDEN;
 /* Whether it replaces none, and mm-check wants to know which operator each block came from. */
 bool cxx_is_checked(void);
 
-bool cxx_is_ours(const void *function);
+/* Whether the name leads to libmm's. */
+bool cxx_is_ours(CxxOperator index);
 
-/* The definition that the process would use without libmm's, or NULL. The first call looks at all
- * of them, and decides `cxx_is_direct`. */
+/* The definition that the process would use without libmm's, or NULL. */
 void *cxx_next_operator(CxxOperator index);
 
 /* What `operator new` does when there is no memory, where the runtime's own is not to be had: it

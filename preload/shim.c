@@ -9,6 +9,7 @@
 #include "entry/introspection.h"
 #include "entry/lifecycle.h"
 #include "memory/kernel.h"
+#include "preload/shim.h"
 
 /* Not in glibc's headers: the first is for old binaries, the others are C23's. */
 void cfree(void *p);
@@ -29,7 +30,7 @@ EXPORT void *calloc(size_t count, size_t size) {
 }
 
 EXPORT void *realloc(void *p, size_t size) {
-    return CALL_REALLOC(p, size, STANDARD_CALLER);
+    return CALL_REALLOC(p, LIBC_REALLOC_FREES_FOR_0 ? size : max_size(size, 1), STANDARD_CALLER);
 }
 
 /* As in glibc, by way of whichever realloc the process has. */
@@ -68,19 +69,20 @@ EXPORT void *pvalloc(size_t size) {
     return CALL_ALIGNED(page_size, size, STANDARD_CALLER);
 }
 
+/* These three go by way of whichever free the process has. */
 EXPORT void cfree(void *p) {
-    CALL_FREE(p, STANDARD_CALLER);
+    free(p);
 }
 
 EXPORT void free_sized(void *p, size_t size) {
     (void)size;
-    CALL_FREE(p, STANDARD_CALLER);
+    free(p);
 }
 
 EXPORT void free_aligned_sized(void *p, size_t alignment, size_t size) {
     (void)alignment;
     (void)size;
-    CALL_FREE(p, STANDARD_CALLER);
+    free(p);
 }
 
 EXPORT size_t malloc_usable_size(void *p) {
@@ -132,12 +134,26 @@ SECOND_NAME(pvalloc);
 SECOND_NAME(mallinfo);
 SECOND_NAME(mallopt);
 
-/* If the standard names lead elsewhere, that malloc has the break. This asks about a name whose
- * address no program takes: for one that does, it may be a stub's. */
-static __typeof__(pvalloc) own_pvalloc __attribute__((alias("pvalloc"))) SAME_ATTRIBUTES(pvalloc);
+#define OWN_NAME(name)                                                                             \
+    __typeof__(name) own_##name __attribute__((alias(#name))) SAME_ATTRIBUTES(name)
+OWN_NAME(malloc);
+OWN_NAME(calloc);
+OWN_NAME(realloc);
+OWN_NAME(memalign);
+OWN_NAME(posix_memalign);
+OWN_NAME(valloc);
+OWN_NAME(pvalloc);
+OWN_NAME(free);
+OWN_NAME(malloc_usable_size);
 
-__attribute__((constructor(101))) static void claim_break(void) {
-    __typeof__(pvalloc) *volatile in_process = pvalloc;
-    if (in_process == own_pvalloc)
+bool shim_is_in_front;
+
+/* If the standard names lead elsewhere, that malloc has the break. The question about that is put
+ * to a name whose address no program takes: for one that does, it may be a stub's. */
+__attribute__((constructor(101))) static void see_where_names_lead(void) {
+    void *volatile in_process[] = {(void *)pvalloc, (void *)malloc, (void *)free};
+    if (in_process[0] == (void *)own_pvalloc)
         STORE(break_is_ours, true);
+    STORE(shim_is_in_front,
+          in_process[1] == (void *)own_malloc && in_process[2] == (void *)own_free);
 }

@@ -7,12 +7,13 @@ SECTIONS {
         */observers/*.o(.text .text.unlikely .text.unlikely.*)
         */entry/ending.o(.text.unlikely)
         */entry/mm_*.o(.text .text.unlikely .text.unlikely.*)
-        */io/*.o(.text)
+        EXCLUDE_FILE(*/parse.o */small_file.o) */io/*.o(.text)
         */core/best_fit.o(.text) */slabs/view.o(.text)
         */process/survey.o(.text) */process/usage.o(.text) */process/diagnose.o(.text .text.unlikely)
         */entry/attachment.o(.text .text.unlikely) */entry/check_hooks.o(.text.unlikely)
         */entry/private_heap.o(.text) */entry/introspection.o(.text)
-        */preload/cxx_*.o(.text .text.unlikely .text.unlikely.*)
+        */preload/cxx_operators.o(.text .text.unlikely .text.unlikely.*)
+        */preload/allocx.o(.text) */preload/mallctl.o(.text) */preload/tcmalloc.o(.text)
         . = ALIGN(CONSTANT(MAXPAGESIZE));
     }
 } INSERT AFTER .rodata;

@@ -63,13 +63,13 @@ $(T)/holes: $(call test_objects,bench/holes.c) $(OUT)/$(SONAME)
 BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls containers resident holes no_huge_pages live_blocks)
 TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped) $(BENCH_PROGRAMS)
 
-.PHONY: test test-all test-debian test-programs lint format bench soak
+.PHONY: test test-all test-debian test-programs test-binaries lint format bench soak
 
-test-programs: all $(TEST_PROGRAMS)
+test-binaries: all $(TEST_PROGRAMS)
 
 test: ## install what the tests need, and run them (about six minutes)
 	@scripts/install-packages tests/packages/test.txt
-	@$(SUBMAKE) test-programs
+	@$(SUBMAKE) test-binaries
 	$(T)/direct
 	$(T)/interposed
 	$(PYTEST) tests/tools
@@ -77,6 +77,11 @@ test: ## install what the tests need, and run them (about six minutes)
 test-all: test ## also other people's test suites, sanitizers, fuzzing, aarch64 and installing
 	@scripts/install-packages tests/packages/test-all.txt packaging/packages.txt
 	$(PYTEST) tests/full
+
+test-programs: ## install some thirty real programs, and compare their results with and without libmm
+	@scripts/install-packages tests/packages/test.txt tests/packages/programs.txt
+	@$(SUBMAKE) all
+	$(PYTEST) tests/real
 
 SUITE ?= stable
 test-debian: ## as root, `make test` in a debootstrap of the newest stable Debian, or of SUITE

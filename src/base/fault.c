@@ -13,7 +13,7 @@ const char *fault_describe(Fault fault, bool while_freeing) {
         return "invalid pointer: misaligned, so not a live block";
     case FAULT_FOREIGN:
         return "invalid pointer: not a live block (a double free, stack or static memory, or "
-               "glibc's block from a library opened with RTLD_DEEPBIND)";
+               "another allocator's block)";
     case FAULT_OTHER_HEAP:
         return "invalid pointer: not a live block of this heap (it is of another heap, or of none)";
     case FAULT_DAMAGED:

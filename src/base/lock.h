@@ -5,8 +5,8 @@
  * give up what the holder may have left half done.
  *
  * Locks are taken in this order: the dump lock, retention, a cache, an arena, an arena's heap, the
- * records' heap. The registry, the address map and the spare records come after any of those but
- * the last, and the list of threads only before that. */
+ * records' heap. The registry, the address map, the size classes and the spare records come after
+ * any of those but the last, and the list of threads only before that. */
 #pragma once
 
 #include "base/common.h"

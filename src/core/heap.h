@@ -35,8 +35,8 @@ typedef struct HeapCounts {
     size_t index_bytes; /* at most so much of the added indexes is resident */
 } HeapCounts;
 
-typedef struct mm_heap {
-    uintptr_t self; /* tells a heap from a destroyed one, and from other memory */
+typedef struct Heap {
+    uintptr_t handle_mark; /* see registry.h; 0 in a heap that the program does not know */
     unsigned flags;
     unsigned id;     /* stamped on its blocks */
     Region *regions; /* in address order */
@@ -46,10 +46,11 @@ typedef struct mm_heap {
     /* The rest outlasts the heap, for the next one to use its record. */
     Account account;
     char *home; /* where its first mapping goes */
-    struct mm_heap *older;
-    struct mm_heap *next_spare;
+    struct Heap *older;
+    struct Heap *next_spare;
     Lock lock;
     unsigned freezes;
+    uint8_t generation;
     Region records[]; /* of the regions */
 } Heap;
 

@@ -16,13 +16,8 @@ Heap *registry_newest(void) {
     return LOAD_ACQUIRE(newest_heap);
 }
 
-static uintptr_t self_mark(const Heap *heap) {
-    return ~(uintptr_t)heap;
-}
-
 static void initialise(Heap *heap, unsigned flags, unsigned id) {
     memset(&heap->regions, 0, offsetof(Heap, account) - offsetof(Heap, regions));
-    heap->self = self_mark(heap);
     heap->flags = flags;
     STORE_RELEASE(heap->id, id);
 }
@@ -71,15 +66,12 @@ Heap *heap_create_in(Span buffer, unsigned flags) {
         return NULL;
     Heap *heap = (Heap *)align_up(buffer.start, GRANULE);
     heap->lock = (Lock){0};
+    heap->handle_mark = 0;
     initialise(heap, flags | HEAP_FIXED, PRIVATE_HEAP_ID);
-    if (growth_adopt_buffer(heap, (Span){(char *)heap + record_size, buffer.end}))
-        return heap;
-    heap_destroy(heap);
-    return NULL;
+    return growth_adopt_buffer(heap, (Span){(char *)heap + record_size, buffer.end}) ? heap : NULL;
 }
 
 void heap_destroy(Heap *heap) {
-    heap->self = 0;
     if (heap->flags & HEAP_FIXED)
         return;
     heap_lock(heap);
@@ -91,6 +83,25 @@ void heap_destroy(Heap *heap) {
     lock_release(&lock);
 }
 
-bool heap_is_valid(const Heap *heap) {
-    return heap && is_aligned(heap, GRANULE) && heap->self == self_mark(heap);
+/* A fixed heap's handle is its record. A growing heap's record starts a page, and its handle lies
+ * in that page, half a granule past the granule that has its generation's number. */
+void *heap_make_handle(Heap *heap) {
+    char *handle = (char *)heap;
+    if (!(heap->flags & HEAP_FIXED))
+        handle += heap->generation++ * GRANULE + GRANULE / 2;
+    STORE_RELEASE(heap->handle_mark, ~(uintptr_t)handle);
+    return handle;
+}
+
+Heap *heap_of_handle(void *handle) {
+    Heap *heap = is_aligned(handle, GRANULE) ? handle : (Heap *)align_down(handle, SMALLEST_PAGE);
+    return heap && (uintptr_t)handle % (GRANULE / 2) == 0 &&
+                   LOAD_ACQUIRE(heap->handle_mark) == ~(uintptr_t)handle
+               ? heap
+               : NULL;
+}
+
+bool heap_revoke_handle(Heap *heap, void *handle) {
+    return __atomic_compare_exchange_n(&heap->handle_mark, &(uintptr_t){~(uintptr_t)handle}, 0,
+                                       false, __ATOMIC_ACQ_REL, __ATOMIC_RELAXED);
 }

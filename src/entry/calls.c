@@ -5,6 +5,7 @@
 #include "base/copy.h"
 #include "checks/checker.h"
 #include "core/growth.h"
+#include "entry/foreign.h"
 #include "entry/lifecycle.h"
 #include "observers/observe.h"
 #include "page_heap/mapped.h"
@@ -16,6 +17,8 @@
 #define SMALL_TRIM (2 * HUGE_PAGE_SIZE) /* one new slab may bring a whole huge page */
 #define SMALL_TRIMS_HEEDED 8
 
+ForeignAllocator foreign;
+
 /* A signal handler may call exit in the middle of a call. A program with one thread expects that
  * not to hang, but the locks are real beside the background thread, and where libc does not count
  * threads. So such calls keep off the heaps. */
@@ -24,7 +27,7 @@ static bool has_interrupted_a_call(void) {
            !in_own_work();
 }
 
-static NOINLINE void *allocate(const Request *request, Caller caller) {
+NOINLINE void *call_allocate(const Request *request, Caller caller) {
     if (!IS_REQUEST(request->size, caller))
         return NULL;
     /* A static program calls malloc before the shim's constructor has said so. */
@@ -48,7 +51,7 @@ static NOINLINE void *allocate(const Request *request, Caller caller) {
 
 static NOINLINE void *allocate_plain(size_t size, Caller caller) {
     Request request = plain_request(size);
-    return allocate(&request, caller);
+    return call_allocate(&request, caller);
 }
 
 static ALWAYS_INLINE void *pop_large(size_t size) {
@@ -66,18 +69,27 @@ void *call_malloc_slowly(size_t size, Caller caller) {
 }
 
 void *call_calloc_slowly(size_t size, Caller caller) {
-    return allocate(&(Request){.size = size, .alignment = GRANULE, .zeroed = true}, caller);
+    return call_allocate(&(Request){.size = size, .alignment = GRANULE, .zeroed = true}, caller);
 }
 
 void *call_aligned_slowly(size_t alignment, size_t size, Caller caller) {
     if (!is_power_of_two(alignment))
         return report_failure(caller, EINVAL, size);
-    return allocate(&(Request){.size = size, .alignment = max_size(alignment, GRANULE)}, caller);
+    return call_allocate(&(Request){.size = size, .alignment = max_size(alignment, GRANULE)},
+                         caller);
+}
+
+static bool is_foreign(const void *p) {
+    return UNLIKELY(foreign_is_possible(p)) && !call_owns(p);
 }
 
 static NOINLINE void release(void *p, Caller caller) {
     if (has_interrupted_a_call())
         return;
+    if (is_foreign(p)) {
+        foreign.release(p, 0);
+        return;
+    }
     Fault fault;
     /* No sample is a slot. */
     if (LIKELY(started_route() == ROUTE_PLAIN) ||
@@ -117,9 +129,20 @@ static COLD void *copy_off_the_heaps(const void *p, size_t size, Caller caller) 
     return moved ? memcpy(moved, p, min_size(usable, size)) : NULL;
 }
 
+static COLD void *move_foreign(void *p, size_t size, Caller caller) {
+    void *moved = size > 0 ? allocate_plain(size, caller) : NULL;
+    if (moved)
+        memcpy(moved, p, min_size(foreign.measure(p, 0), size));
+    if (moved || size == 0)
+        foreign.release(p, 0);
+    return moved;
+}
+
 static NOINLINE void *reallocate(void *p, size_t size, Caller caller) {
     if (has_interrupted_a_call())
         return size > 0 ? copy_off_the_heaps(p, size, caller) : NULL;
+    if (is_foreign(p))
+        return move_foreign(p, size, caller);
     Found found = find(p);
     if (UNLIKELY(found.tier == TIER_NONE || large_is_damaged(p))) {
         report_fault(caller, diagnose(p), p, true);
@@ -159,25 +182,22 @@ void *call_realloc(void *p, size_t size, Caller caller) {
     return resize_fits(usable, size) ? p : move_slot(p, size, usable, caller);
 }
 
-/* A program that is linked with jemalloc may take blocks from its mallocx, and measure them with
- * the standard name. Redis 8 does. */
-__attribute__((weak)) size_t sallocx(const void *p, int flags);
-
-static bool may_be_jemallocs(const void *p, Caller caller) {
-    Frame frame = frame_at(p);
-    return sallocx && caller.site->is_standard && !frame_is_slab(frame) &&
-           !frame_starts(frame, FRAME_LARGE, p);
-}
-
 size_t call_measure_slowly(const void *p, Caller caller) {
     if (!p)
         return 0;
     Found found = find(p);
-    if (UNLIKELY(found.tier == TIER_NONE) && may_be_jemallocs(p, caller))
-        return sallocx(p, 0);
-    if (UNLIKELY(found.tier == TIER_NONE))
-        report_fault(caller, diagnose(p), p, false);
-    return annotated_size(p, found.usable);
+    if (LIKELY(found.tier != TIER_NONE))
+        return annotated_size(p, found.usable);
+    if (foreign_is_possible(p))
+        return foreign.measure(p, 0);
+    report_fault(caller, diagnose(p), p, false);
+    return 0;
+}
+
+size_t call_promise_size(size_t size, size_t alignment) {
+    started_route();
+    /* The checks end a block where its request ends. */
+    return options.check || options.under_valgrind ? size : process_promise_size(size, alignment);
 }
 
 bool call_owns(const void *p) {

@@ -7,6 +7,7 @@
 #include "entry/caller.h"
 #include "threads/thread.h"
 
+void *call_allocate(const Request *request, Caller caller);
 void *call_malloc_slowly(size_t size, Caller caller);
 void *call_calloc_slowly(size_t size, Caller caller);
 void call_free_slowly(void *p, Caller caller);
@@ -81,6 +82,10 @@ static ALWAYS_INLINE void *pop_zeroed_slot(size_t size) {
 void *call_realloc(void *p, size_t size, Caller caller);
 size_t call_measure_slowly(const void *p, Caller caller);
 bool call_owns(const void *p);
+
+/* The usable size that such a request gets from now on, at least. */
+size_t call_promise_size(size_t size, size_t alignment);
+
 size_t call_trim(Caller caller);
 size_t call_malloc_trim(Caller caller);
 

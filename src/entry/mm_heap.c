@@ -23,13 +23,13 @@ static bool are_known(unsigned flags) {
     return (flags & ~(unsigned)(MM_BEST_FIT | MM_ZERO_FILL)) == 0;
 }
 
-static Heap *created(Heap *heap, int error) {
+static mm_heap *created(Heap *heap, int error) {
     static bool has_told_tool;
     recording_note_private_heap();
     if (heap && options.is_under_tool &&
         !__atomic_exchange_n(&has_told_tool, true, __ATOMIC_RELAXED))
         log_message(NOTE "private-heap");
-    return heap ?: fail_with(error);
+    return heap ? heap_make_handle(heap) : fail_with(error);
 }
 
 EXPORT mm_heap *mm_heap_create(unsigned flags) {
@@ -49,33 +49,37 @@ EXPORT mm_heap *mm_process_heap(void) {
     return (mm_heap *)&process_token;
 }
 
-static void destroy(Heap *heap, Caller caller) {
-    if (is_process_heap(heap))
-        report_fault(caller, FAULT_PROCESS_HEAP, heap, false);
-    else if (heap && accepts_handle(heap, caller))
+static void destroy(mm_heap *handle, Caller caller) {
+    Heap *heap;
+    if (!handle || !open_handle(handle, &heap, caller))
+        return;
+    if (heap && heap_revoke_handle(heap, handle))
         private_destroy(heap);
+    else
+        report_fault(caller, heap ? FAULT_NOT_A_HEAP : FAULT_PROCESS_HEAP, handle, false);
 }
 
-static void *allocate(Heap *heap, size_t size, Caller caller) {
-    if (!accepts_handle(heap, caller))
+static void *allocate(mm_heap *handle, size_t size, Caller caller) {
+    Heap *heap;
+    if (!open_handle(handle, &heap, caller))
         return fail_with(EINVAL);
-    return is_process_heap(heap) ? CALL_MALLOC(size, caller)
-                                 : private_allocate(heap, plain_request(size), caller);
+    return heap ? private_allocate(heap, plain_request(size), caller) : CALL_MALLOC(size, caller);
 }
 
-static void *allocate_zeroed(Heap *heap, size_t count, size_t size, Caller caller) {
-    if (!accepts_handle(heap, caller))
+static void *allocate_zeroed(mm_heap *handle, size_t count, size_t size, Caller caller) {
+    Heap *heap;
+    if (!open_handle(handle, &heap, caller))
         return fail_with(EINVAL);
     Request request = {
         .size = saturating_product(count, size), .alignment = GRANULE, .zeroed = true};
-    return is_process_heap(heap) ? CALL_CALLOC(request.size, caller)
-                                 : private_allocate(heap, request, caller);
+    return heap ? private_allocate(heap, request, caller) : CALL_CALLOC(request.size, caller);
 }
 
-static void *allocate_aligned(Heap *heap, size_t alignment, size_t size, Caller caller) {
-    if (!accepts_handle(heap, caller))
+static void *allocate_aligned(mm_heap *handle, size_t alignment, size_t size, Caller caller) {
+    Heap *heap;
+    if (!open_handle(handle, &heap, caller))
         return fail_with(EINVAL);
-    if (is_process_heap(heap))
+    if (!heap)
         return CALL_ALIGNED(alignment, size, caller);
     if (!is_power_of_two(alignment))
         return report_failure(caller, EINVAL, size);
@@ -83,29 +87,30 @@ static void *allocate_aligned(Heap *heap, size_t alignment, size_t size, Caller 
     return private_allocate(heap, request, caller);
 }
 
-static void *reallocate(Heap *heap, void *p, size_t size, Caller caller) {
-    if (!accepts_handle(heap, caller))
+static void *reallocate(mm_heap *handle, void *p, size_t size, Caller caller) {
+    Heap *heap;
+    if (!open_handle(handle, &heap, caller))
         return fail_with(EINVAL);
-    return is_process_heap(heap) ? CALL_REALLOC(p, size, caller)
-                                 : private_realloc(heap, p, size, caller);
+    return heap ? private_realloc(heap, p, size, caller) : CALL_REALLOC(p, size, caller);
 }
 
-static void release(Heap *heap, void *p, Caller caller) {
-    if (!accepts_handle(heap, caller))
+static void release(mm_heap *handle, void *p, Caller caller) {
+    Heap *heap;
+    if (!open_handle(handle, &heap, caller))
         return;
     if (!p)
         report_free_of_null(caller);
-    else if (is_process_heap(heap))
+    else if (!heap)
         CALL_FREE(p, caller);
     else
         private_free(heap, p, caller);
 }
 
-static size_t measure(Heap *heap, const void *p, Caller caller) {
-    if (!accepts_handle(heap, caller))
+static size_t measure(mm_heap *handle, const void *p, Caller caller) {
+    Heap *heap;
+    if (!open_handle(handle, &heap, caller))
         return 0;
-    return is_process_heap(heap) ? CALL_USABLE_SIZE(p, caller)
-                                 : private_usable_size(heap, p, caller);
+    return heap ? private_usable_size(heap, p, caller) : CALL_USABLE_SIZE(p, caller);
 }
 
 EXPORT void mm_heap_destroy(mm_heap *heap) {
@@ -136,10 +141,11 @@ EXPORT size_t mm_heap_usable_size(mm_heap *heap, const void *p) {
     return measure(heap, p, MM_CALLER);
 }
 
-EXPORT bool mm_heap_owns(mm_heap *heap, const void *p) {
-    if (!accepts_handle(heap, MM_CALLER))
+EXPORT bool mm_heap_owns(mm_heap *handle, const void *p) {
+    Heap *heap;
+    if (!open_handle(handle, &heap, MM_CALLER))
         return false;
-    return is_process_heap(heap) ? call_owns(p) : private_owns(heap, p);
+    return heap ? private_owns(heap, p) : call_owns(p);
 }
 
 #define TRACKED_CALLER                                                                             \

@@ -4,12 +4,9 @@
 #include "mm.h"
 #include "process/survey.h"
 
-static Heap *surveyed(Heap *heap) {
-    return is_process_heap(heap) ? NULL : heap;
-}
-
-EXPORT size_t mm_heap_free_bytes(mm_heap *heap) {
-    return accepts_handle(heap, MM_CALLER) ? survey_free_bytes(surveyed(heap)) : 0;
+EXPORT size_t mm_heap_free_bytes(mm_heap *handle) {
+    Heap *heap;
+    return open_handle(handle, &heap, MM_CALLER) ? survey_free_bytes(heap) : 0;
 }
 
 typedef struct Visitor {
@@ -23,16 +20,18 @@ static int visit_for_user(Span block, bool is_used, void *context) {
     return visitor->visit(&(mm_block){block.start, size, is_used}, visitor->context);
 }
 
-EXPORT int mm_heap_walk(mm_heap *heap, int (*visit)(const mm_block *, void *), void *context) {
-    if (!accepts_handle(heap, MM_CALLER) || !visit)
+EXPORT int mm_heap_walk(mm_heap *handle, int (*visit)(const mm_block *, void *), void *context) {
+    Heap *heap;
+    if (!open_handle(handle, &heap, MM_CALLER) || !visit)
         return -1;
-    return survey_blocks(surveyed(heap), visit_for_user, &(Visitor){visit, context});
+    return survey_blocks(heap, visit_for_user, &(Visitor){visit, context});
 }
 
-EXPORT int mm_heap_check(mm_heap *heap) {
-    if (!accepts_handle(heap, MM_CALLER))
+EXPORT int mm_heap_check(mm_heap *handle) {
+    Heap *heap;
+    if (!open_handle(handle, &heap, MM_CALLER))
         return -1;
-    Breach breach = survey_check(surveyed(heap));
+    Breach breach = survey_check(heap);
     if (!breach.what)
         return 0;
     log_message("mm_heap_check(): %s: %p", breach.what, breach.address);
@@ -54,12 +53,13 @@ static int print_row(Span block, bool is_used, void *context) {
     return table->writer.error;
 }
 
-EXPORT void mm_heap_dump(mm_heap *heap, int fd) {
-    if (!accepts_handle(heap, MM_CALLER))
+EXPORT void mm_heap_dump(mm_heap *handle, int fd) {
+    Heap *heap;
+    if (!open_handle(handle, &heap, MM_CALLER))
         return;
     Table table = {.writer.fd = fd};
     writer_print(&table.writer, "%-18s %12s  %s\n", "address", "size", "state");
-    survey_blocks(surveyed(heap), print_row, &table);
+    survey_blocks(heap, print_row, &table);
     writer_print(&table.writer, "used: %zu bytes in %zu blocks; free: %zu bytes in %zu blocks\n",
                  table.bytes[true], table.blocks[true], table.bytes[false], table.blocks[false]);
     writer_flush(&table.writer);

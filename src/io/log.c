@@ -15,7 +15,7 @@
 /* Out of the way of programs and shell scripts that pick low descriptors by number. */
 #define SAVED_STDERR_LOWEST 200
 
-OutputPath log_path;
+DEFINE_OUTPUT_PATH(log_path);
 bool log_uses_stdout;
 
 static bool log_path_failed;

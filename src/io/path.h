@@ -10,8 +10,13 @@ typedef struct OutputPath {
     const char *pattern; /* absolute, inside `entry`; NULL when no path is set */
     size_t length;
     pid_t owner; /* the process that writes the plain path */
-    char entry[PATH_MAX];
+    char *entry;
 } OutputPath;
+
+/* The buffer is apart, so that asking whether a path is set touches no page of its own. */
+#define DEFINE_OUTPUT_PATH(name)                                                                   \
+    static char name##_entry[PATH_MAX];                                                            \
+    OutputPath name = {.entry = name##_entry}
 
 /* Takes `value` as the path, and replaces the environment's entry with "NAME=/absolute/path%Ppid".
  * That marker tells a child that the plain path is not its own, wherever it runs.

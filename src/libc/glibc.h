@@ -16,6 +16,7 @@
 
 #define LIBC_COUNTS_THREADS true
 #define LIBC_HAS_CALL_STACKS true
+#define LIBC_REALLOC_FREES_FOR_0 true
 
 extern void *__libc_stack_end;
 extern FILE *_IO_list_all;

@@ -14,6 +14,9 @@
 #define LIBC_COUNTS_THREADS false
 #define LIBC_HAS_CALL_STACKS false
 #define LIBC_FINDS_OBJECTS false
+#define LIBC_REALLOC_FREES_FOR_0                                                                   \
+    false /* it gives a block, and programs built there rely on that                               \
+           */
 
 /* The kernel's, whose headers do not come with musl. */
 enum { FUTEX_WAIT_PRIVATE = 128, FUTEX_WAKE_PRIVATE = 129 };

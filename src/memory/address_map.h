@@ -47,8 +47,9 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the class is the word
 
 typedef struct MapEntry {
     Frame frame;
-    uint32_t slab_start; /* the low half of its address */
-    uint8_t state;       /* of a large block */
+    uint32_t slab_start;  /* the low half of its address */
+    uint8_t state;        /* of a large block */
+    bool has_had_foreign; /* see entry/foreign.h */
 } MapEntry;
 
 typedef struct FlatMap {

@@ -26,9 +26,11 @@ static size_t lowest_limit(const char *mount, const char *hierarchy, Text group,
 }
 
 static bool lists_memory(const char *controllers, const char *end) {
-    for (const char *at = controllers; at < end; at += strcspn(at, ",:") + 1)
-        if (text_is((Text){at, strcspn(at, ",:")}, "memory"))
+    for (const char *at = controllers, *comma; at < end; at = comma + 1) {
+        comma = memchr(at, ',', (size_t)(end - at)) ?: end;
+        if (text_is((Text){at, (size_t)(comma - at)}, "memory"))
             return true;
+    }
     return false;
 }
 

@@ -69,18 +69,19 @@ bool kernel_move_break(char *from, char *to) {
     return moved;
 }
 
-static char *map(void *wish, size_t size, int flags) {
+static char *map_as(void *wish, size_t size, int protection, int flags) {
     int saved_errno = begin(CALL_MMAP);
-    void *start =
-        mmap(wish, size, PROT_READ | PROT_WRITE, flags | MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    void *start = mmap(wish, size, protection, flags | MAP_ANONYMOUS, -1, 0);
     errno = saved_errno;
     if (start != MAP_FAILED)
         tell_of_pages(start, size, true);
     return start == MAP_FAILED ? NULL : start;
 }
 
+/* Under mlockall(MCL_FUTURE) any accessible mapping is filled at once. This kind is not, and still
+ * counts for overcommit. */
 bool kernel_could_map(size_t size) {
-    char *trial = map(NULL, size, 0);
+    char *trial = map_as(NULL, size, PROT_NONE, MAP_SHARED);
     if (trial)
         kernel_unmap(trial, size);
     return trial != NULL;
@@ -95,11 +96,15 @@ bool kernel_fits_in_ram(size_t size) {
 
 /* Adjacent mappings merge, and fork fails once one outgrows RAM unless it is MAP_NORESERVE. That
  * flag also lets any request succeed, so the kernel is first asked without it. */
-void *kernel_map_near(char *wish, size_t size) {
+static char *map(void *wish, size_t size, int flags) {
     if (!kernel_fits_in_ram(size))
         return NULL;
-    char *start = map(wish, size, MAP_NORESERVE);
-    return start ? start : map(wish, size, 0);
+    return map_as(wish, size, PROT_READ | PROT_WRITE, flags | MAP_PRIVATE | MAP_NORESERVE)
+               ?: map_as(wish, size, PROT_READ | PROT_WRITE, flags | MAP_PRIVATE);
+}
+
+void *kernel_map_near(char *wish, size_t size) {
+    return map(wish, size, 0);
 }
 
 void *kernel_map(size_t size) {
@@ -115,8 +120,9 @@ bool kernel_map_once(void **table, size_t size) {
     return LOAD_ACQUIRE(*table) != NULL;
 }
 
+/* Kernels before 4.17 take the address for a hint. */
 bool kernel_map_at(char *address, size_t size) {
-    char *start = kernel_map_near(address, size);
+    char *start = map(address, size, MAP_FIXED_NOREPLACE);
     if (start && start != address)
         kernel_unmap(start, size);
     return start == address;
@@ -129,9 +135,12 @@ char *kernel_suggest_room(void) {
     return align_down((char *)(top - top / ROOMS_IN_ADDRESS_SPACE * room), 2 * MIB);
 }
 
+/* The padding is never accessible, or mlockall would fill it. */
 void *kernel_map_aligned(size_t size, size_t alignment) {
     size_t padding = excess(alignment, page_size);
-    char *start = kernel_map(size + padding);
+    if (padding == 0)
+        return kernel_map(size);
+    char *start = map_as(NULL, size + padding, PROT_NONE, MAP_PRIVATE | MAP_NORESERVE);
     if (!start)
         return NULL;
     char *aligned = align_up(start, alignment);
@@ -140,7 +149,13 @@ void *kernel_map_aligned(size_t size, size_t alignment) {
         kernel_unmap(start, before);
     if (before < padding)
         kernel_unmap(aligned + size, padding - before);
-    return aligned;
+    int saved_errno = begin(CALL_MMAP);
+    bool is_usable =
+        kernel_fits_in_ram(size) && mprotect(aligned, size, PROT_READ | PROT_WRITE) == 0;
+    errno = saved_errno;
+    if (!is_usable)
+        kernel_unmap(aligned, size);
+    return is_usable ? aligned : NULL;
 }
 
 void *kernel_map_sparse(size_t size) {

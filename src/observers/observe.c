@@ -27,7 +27,7 @@ static ALWAYS_INLINE bool needs_sizes(void) {
     return tally_is_kept() || options.fill != FILL_NONE || options.under_valgrind;
 }
 
-Diversion observe_diversion(void) {
+AT_START Diversion observe_diversion(void) {
     if (needs_sizes() || options_trace_every_block())
         return DIVERT_BOTH;
     /* A sampled block never has a class, so frees into the cache need no watching. */

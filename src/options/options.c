@@ -9,9 +9,9 @@
 #include "options/paths.h"
 
 Options options;
-OutputPath profile_path;
-OutputPath snapshot_path;
-OutputPath recording_path;
+DEFINE_OUTPUT_PATH(profile_path);
+DEFINE_OUTPUT_PATH(snapshot_path);
+DEFINE_OUTPUT_PATH(recording_path);
 
 typedef struct Variable {
     const char *name;

@@ -8,6 +8,21 @@
 #include "slabs/slots.h"
 #include "threads/refill.h"
 
+/* Slabs start on frames, so slots whose size is a multiple of the alignment are aligned. 0 if no
+ * slot serves the request. */
+static size_t slot_size_for(size_t size, size_t alignment) {
+    size_t aligned = round_up(max_size(size, 1), alignment);
+    return size <= LARGEST_SLOT && aligned <= LARGEST_SLOT && alignment <= FRAME_SIZE ? aligned : 0;
+}
+
+size_t process_promise_size(size_t size, size_t alignment) {
+    size_t slot_size = heaps_have_slabs() ? slot_size_for(size, alignment) : 0;
+    if (slot_size == 0)
+        return round_up(max_size(size, 1), GRANULE);
+    classes_fix();
+    return class_size(slot_class_for(slot_size));
+}
+
 static void *allocate_uncached(const Request *request, size_t size_class) {
     bool is_mapped =
         max_size(request->size, request->alignment) >= SMALLEST_MAPPED && !heaps_serve_every_size();
@@ -30,39 +45,48 @@ static COLD void *allocate_in_need(const Request *request) {
     return allocate_uncached(request, 0) ?: allocate_anywhere(request);
 }
 
+/* A block of the core that stands in for a slot has to be as large. */
+static Request as_promised(Request request) {
+    if (UNLIKELY(classes_are_fixed()) && request.size <= LARGEST_SLOT)
+        request.size = process_promise_size(request.size, request.alignment);
+    return request;
+}
+
 void *process_allocate_block(const Request *request) {
-    return allocate_uncached(request, 0) ?: allocate_in_need(request);
+    Request promised = as_promised(*request);
+    return allocate_uncached(&promised, 0) ?: allocate_in_need(&promised);
 }
 
 static void *allocate_with_class(Cache *cache, const Request *request) {
-    /* Slabs start on frames, so slots whose size is a multiple of the alignment are aligned. */
     size_t size = request->size;
-    size_t slot_size = round_up(max_size(size, 1), request->alignment);
-    bool is_slot = slot_size <= LARGEST_SLOT && request->alignment <= FRAME_SIZE;
+    size_t slot_size = slot_size_for(size, request->alignment);
     bool is_large = size > LARGEST_SLOT;
-    void *p = is_slot    ? refill_slot(cache, slot_size)
-              : is_large ? refill_large(cache, &size, request->alignment)
-                         : NULL;
+    void *p = slot_size > 0 ? refill_slot(cache, slot_size)
+              : is_large    ? refill_large(cache, &size, request->alignment)
+                            : NULL;
     cache_end(cache);
     if (p)
         return request->zeroed ? memset(p, 0, request->size) : p;
-    size_t size_class = is_large ? regular_class_for(size) : 0;
+    if (!is_large)
+        return process_allocate_block(request);
+    size_t size_class = regular_class_for(size);
     Request rounded = *request;
     rounded.size = size;
-    return allocate_uncached(&rounded, class_size(size_class) == size ? size_class : 0);
+    return allocate_uncached(&rounded, class_size(size_class) == size ? size_class : 0)
+               ?: allocate_in_need(request);
 }
 
 void *process_allocate(const Request *request) {
-    Cache *cache = thread_enter_cache();
+    Cache *cache = thread_enter_cache(false);
     if (cache && request->size <= LARGEST_CACHED && heaps_have_slabs())
-        return allocate_with_class(cache, request) ?: allocate_in_need(request);
+        return allocate_with_class(cache, request);
     if (cache)
         cache_end(cache);
     return process_allocate_block(request);
 }
 
 Fault process_free(void *p) {
-    Cache *cache = thread_enter_cache_to_free();
+    Cache *cache = thread_enter_cache(true);
     if (cache) {
         bool is_cached = flush_and_push(cache, p);
         cache_end(cache);

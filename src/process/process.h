@@ -15,6 +15,9 @@ void *process_allocate(const Request *request);
 /* The same, but with no class: it leaves the cache alone, and its free misses the fast path. */
 void *process_allocate_block(const Request *request);
 
+/* The usable size that such a request gets from now on, at least. */
+size_t process_promise_size(size_t size, size_t alignment);
+
 /* Changes nothing when `p` is no live block. */
 Fault process_free(void *p);
 

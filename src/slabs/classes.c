@@ -21,7 +21,9 @@ static struct {
     uint8_t frames;
 } notes[SLOT_CLASSES];
 
+static Lock lock; /* for making a class, and fixing them */
 static size_t exact_classes_used;
+static bool are_fixed;
 
 static void define_class(size_t size_class, size_t size) {
     size_classes[size_class] = (SizeClass){size, UINT64_MAX / size + 1};
@@ -74,11 +76,25 @@ void class_note_growth(size_t size_class, size_t size) {
     STORE(notes[size_class].votes, (uint8_t)votes);
     if (votes != 0 || size == 0 || class_size(size_class) - size <= size / LEAST_SAVING)
         return;
-    size_t exact = ATOMIC_ADD(exact_classes_used, 1);
-    if (exact <= EXACT_CLASSES) {
+    lock_acquire(&lock);
+    if (!are_fixed && exact_classes_used < EXACT_CLASSES) {
+        size_t exact = ++exact_classes_used;
         define_class(exact, size);
         STORE_RELEASE(class_table[size / GRANULE], (uint8_t)exact);
     }
+    lock_release(&lock);
+}
+
+bool classes_are_fixed(void) {
+    return LOAD_ACQUIRE(are_fixed);
+}
+
+void classes_fix(void) {
+    if (classes_are_fixed())
+        return;
+    lock_acquire(&lock);
+    STORE_RELEASE(are_fixed, true);
+    lock_release(&lock);
 }
 
 void class_note_shrinking(size_t size_class) {

@@ -38,6 +38,10 @@ static ALWAYS_INLINE size_t class_size(size_t size_class) {
     return size_classes[size_class].size;
 }
 
+/* From now on no size changes its class, since the program has been told what some will get. */
+void classes_fix(void);
+bool classes_are_fixed(void);
+
 /* How many frames a new slab of such slots has. */
 size_t class_frames(size_t size_class);
 

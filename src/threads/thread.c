@@ -47,7 +47,7 @@ static void retire(Thread *thread) {
 static void on_thread_exit(void *thread) {
     if (thread != locals.thread)
         return;
-    locals = (ThreadLocals){.cache = &no_cache, .has_ended = true, .to_skip = locals.to_skip};
+    locals = (ThreadLocals){.cache = &no_cache, .is_ending = true, .to_skip = locals.to_skip};
     retire(thread);
     after_thread();
 }
@@ -106,7 +106,7 @@ static Thread *enlist(Arena *arena) {
 }
 
 void thread_set_up(void) {
-    if (options.core_mode || locals.has_ended)
+    if (options.core_mode)
         return;
     int saved_errno = errno;
     check_on_others();

@@ -10,7 +10,7 @@ typedef struct Thread {
     struct Thread *older;
     struct Thread *next_spare;
     /* The thread holds this, and it is robust: so the kernel says when the thread has ended without
-     * running our destructor, as one does whose first malloc came in its last round of them. */
+     * running our destructor, as one does that got its record in its last round of them. */
     pthread_mutex_t life;
     bool is_watched;
 } Thread;
@@ -30,8 +30,8 @@ typedef union Countdown {
 typedef struct ThreadLocals {
     Cache *cache; /* the record's, or `no_cache` */
     Thread *thread;
-    bool has_ended;
-    uint8_t frees_without_cache;
+    bool is_ending;
+    uint8_t calls_without_cache;
     /* While allocations are only sampled, those within both may still come from the bins. */
     size_t largest_skipped;
     Countdown to_skip;
@@ -45,24 +45,23 @@ extern Cache no_cache HIDDEN;
 /* `at_end` runs in each thread once its cache has been emptied. */
 void threads_start(Diversion diversion, void (*at_end)(void));
 
-/* Gives the thread a record, unless it is ending, the mode is core, or there is no memory. */
+/* Gives the thread a record, unless the mode is core or there is no memory. */
 void thread_set_up(void);
 
+/* A thread that only frees, or whose destructor has run, gets a cache once it has made so many
+ * calls. The few that libc makes for a dying thread set nothing up. */
+#define CALLS_FOR_A_CACHE 32
+
 /* The caller's cache, busy and open; or NULL. */
-static inline Cache *thread_enter_cache(void) {
+static inline Cache *thread_enter_cache(bool is_to_free) {
+    if (UNLIKELY(!locals.thread) && (is_to_free || locals.is_ending) &&
+        locals.calls_without_cache < CALLS_FOR_A_CACHE) {
+        locals.calls_without_cache++;
+        return NULL;
+    }
     if (UNLIKELY(!locals.thread || LOAD(locals.thread->cache.is_frozen)))
         thread_set_up();
     return cache_enter(locals.cache) ? locals.cache : NULL;
-}
-
-/* The same in free, which sets nothing up for the few calls that a dying thread makes. */
-#define FREES_FOR_A_CACHE 32
-
-static inline Cache *thread_enter_cache_to_free(void) {
-    if (LIKELY(locals.thread) || locals.frees_without_cache == FREES_FOR_A_CACHE)
-        return thread_enter_cache();
-    locals.frees_without_cache++;
-    return NULL;
 }
 
 static inline size_t thread_arena(void) {

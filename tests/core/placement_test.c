@@ -1,6 +1,6 @@
 #include <criterion/criterion.h>
 
-#include "core/heap.h"
+#include "core/registry.h"
 #include "support/oracle.h"
 #include "support/random.h"
 
@@ -58,7 +58,8 @@ Test(placement, the_best_fit_tree_stays_shallow) {
         }
         for (size_t i = 0; i < HOLES; i++)
             mm_heap_free(heap, holes[i]);
-        cr_expect_lt(depth_below(&heap->regions[0], heap->regions[0].best_fit_root), 60);
+        const Region *region = heap_of_handle(heap)->regions;
+        cr_expect_lt(depth_below(region, region->best_fit_root), 60);
         mm_heap_destroy(heap);
     }
 }

@@ -47,7 +47,7 @@ Test(options, a_bad_value_gets_one_line_and_the_default) {
 
 static const char *expanded(const char *value, const char *suffix) {
     static char name[PATH_MAX];
-    static OutputPath path;
+    OutputPath path = {.entry = (char[PATH_MAX]){0}};
     char *entry;
     cr_assert(path_adopt(&path, "MM_X", text_trimmed(value), &entry) &&
               path_expand(&path, suffix, name));

@@ -350,3 +350,26 @@ SCENARIO(racing_frees_never_hand_a_block_out_twice) {
         for (size_t i = 0; i < 3; i++)
             CHECK(*held[round - 1][i] == round * 3 + i && mm_owns(held[round - 1][i]));
 }
+
+static void *allocate_large(void *unused) {
+    (void)unused;
+    return filled(100000, 1);
+}
+
+static void destroy_after_its_record_was_reused(void *by_thread) {
+    mm_heap *first = mm_heap_create(0);
+    mm_heap_destroy(first);
+    mm_heap *second = by_thread ? NULL : mm_heap_create(0);
+    char *block = by_thread ? in_thread(allocate_large, NULL)
+                            : memset(mm_heap_malloc(second, 100000), 1, 100000);
+    mm_heap_destroy(first);
+    CHECK(!mm_heap_malloc(first, 1) && is_filled(block, 100000, 1));
+}
+
+SCENARIO(a_destroyed_heap_is_not_taken_for_its_successor) {
+    void *kinds[] = {NULL, "by a thread"};
+    for (size_t i = 0; i < COUNT_OF(kinds); i++) {
+        Outcome outcome = in_child(destroy_after_its_record_was_reused, kinds[i]);
+        CHECK(outcome.status == 0 && strstr(outcome.errors, "mm_heap_destroy(): not a heap"));
+    }
+}

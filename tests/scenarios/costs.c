@@ -1,5 +1,6 @@
 /* What calls cost in situations that could make them dear. These count, rather than time. */
 #include <fcntl.h>
+#include <limits.h>
 #include <semaphore.h>
 #include <signal.h>
 #include <sys/mman.h>
@@ -408,4 +409,26 @@ SCENARIO(the_page_faults_of_fork_do_not_grow_with_the_threads) {
         sem_wait(&done);
     }
     CHECK_AT_MOST(faults_of_a_fork(), unknown_to_libmm + 50);
+}
+
+static pthread_key_t working_key;
+
+/* Blocks that wait in a cache show that the thread has the fast path. */
+static void work_in_destructor(void *round) {
+    size_t cached = mallinfo2().fsmblks;
+    burst(48, 64, 100);
+    CHECK(mallinfo2().fsmblks > cached);
+    if ((uintptr_t)round < PTHREAD_DESTRUCTOR_ITERATIONS)
+        pthread_setspecific(working_key, (char *)round + 1);
+}
+
+static void *leave_work_to_destructor(void *unused) {
+    free(launder(malloc(1)));
+    pthread_setspecific(working_key, (void *)1);
+    return unused;
+}
+
+SCENARIO_WITH(a_keys_destructor_has_the_fast_path, "MM_MODE=fast") {
+    CHECK(pthread_key_create(&working_key, work_in_destructor) == 0);
+    in_thread(leave_work_to_destructor, NULL);
 }

@@ -300,3 +300,29 @@ UNLISTED_SCENARIO(there_is_no_hidden_thread) {
     CHECK(unshare(CLONE_THREAD) == 0 || errno != EINVAL);
     CHECK(proc_bytes("/proc/self/status", "Threads:") / KIB == 1);
 }
+
+/* Neither the trial of a size, nor the padding for an alignment. */
+SCENARIO(locking_future_memory_fills_only_what_is_used) {
+    skip_if_emulated("the peak is the emulator's");
+    if (geteuid() != 0 || mlockall(MCL_CURRENT | MCL_FUTURE) != 0)
+        skip("this much memory cannot be locked");
+    size_t before = peak_resident_bytes();
+    void *aligned = aligned_alloc(GIB, 4 * KIB);
+    if (!aligned)
+        skip("this much memory cannot be locked");
+    CHECK(in_core_mode() || peak_resident_bytes() < before + 16 * MIB);
+    for (size_t i = 0; i < 270 && !in_core_mode(); i++)
+        CHECK(launder(malloc(4 * MIB)));
+    CHECK_AT_MOST(peak_resident_bytes(), before + (in_core_mode() ? 1300 : 1150) * MIB);
+    free(aligned);
+}
+
+SCENARIO(realloc_to_zero_does_what_libc_does) {
+    void *p = realloc(malloc(10), launder_size(0));
+#ifdef __GLIBC__
+    CHECK(!p);
+#else
+    CHECK(p);
+#endif
+    free(p);
+}

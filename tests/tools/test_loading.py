@@ -3,7 +3,6 @@
 import os
 import re
 import shutil
-import signal
 import subprocess
 
 import pytest
@@ -22,7 +21,8 @@ def defined_names(*nm_arguments):
 def test_exports_are_exactly_the_listed_names_and_unversioned():
     listed = sorted((ROOT / "src/exports.txt").read_text().split())
     assert defined_names("-D", LIBRARY) == listed
-    assert defined_names("-g", ROOT / "libmm.a") == [n for n in listed if not n.startswith("_Z")]
+    in_archive = [name for name in listed if not name.startswith(("_Z", "tc_"))]
+    assert defined_names("-g", ROOT / "libmm.a") == in_archive
 
 
 def test_every_function_of_the_header_is_listed():
@@ -68,19 +68,6 @@ def test_dlopen_late_with_earlier_fork_handlers_and_dlclose_early(build):
 @pytest.mark.parametrize("flags", [(ROOT / "libmm.a",), WITH_LIBMM], ids=["static", "shared"])
 def test_a_thread_that_a_fork_handler_starts_keeps_its_locks(build, flags):
     assert run(build("thread_in_fork_handler.c", *flags), timeout=60).stderr == ""
-
-
-def test_a_deepbind_plug_in_is_named_as_the_cause_and_both_ways_out_work(build):
-    program, plug_in = build("deepbind.c"), build("deepbind.c", *AS_LIBRARY)
-    assert "RTLD_DEEPBIND" in preloaded(program, plug_in, status=-signal.SIGABRT).stderr
-    preloaded(program, plug_in, MM_ON_ERROR="report")
-    assert preloaded(program, build("deepbind.c", *AS_LIBRARY, *WITH_LIBMM)).stderr == ""
-
-
-def test_blocks_of_jemallocs_own_functions_can_be_measured(build):
-    program = build("uses_mallocx.c", "-l:libjemalloc.so.2")
-    assert preloaded(program).stderr == ""
-    assert "malloc_usable_size" in preloaded(program, "freed", status=-signal.SIGABRT).stderr
 
 
 @pytest.mark.parametrize(

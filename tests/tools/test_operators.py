@@ -33,6 +33,43 @@ def test_in_a_plug_in_of_a_c_program(build, replaces):
     assert run(*command).stdout == preloaded(*command).stdout == expected(replaces)
 
 
+def test_each_plug_in_of_a_c_program_keeps_its_own(build):
+    plain = build("operators.cpp", "-DAS_PLUG_IN", *SHARED)
+    replacing = build("operators.cpp", "-DREPLACES_NEW", "-DAS_PLUG_IN", "-static-libstdc++", *SHARED)
+    command = build("reloads.c"), plain, replacing, plain
+    assert preloaded(*command).stdout == run(*command).stdout
+    assert expected("-DREPLACES_NEW") in run(*command).stdout
+
+
+def test_a_plug_in_of_a_linked_c_program_gets_bad_alloc(build):
+    plug_in = build("operators.cpp", "-DAS_PLUG_IN", *SHARED)
+    host = build("runs_plug_in.c", "-Wl,--no-as-needed", *WITH_LIBMM)
+    assert run(host, plug_in).stdout == expected("-DREPLACES_NOTHING")
+
+
+HOSTS = pytest.mark.parametrize(
+    "host_flags", [(), ("-Wl,--no-as-needed", *WITH_LIBMM)], ids=["preloaded", "linked"]
+)
+
+
+@HOSTS
+def test_the_first_new_leaves_constructors_in_order_and_waits_for_no_lock(build, host_flags):
+    base = build("first_new.cpp", "-DBASE", *SHARED, "-Wl,-z,now")
+    top = build("first_new.cpp", "-DTOP", *SHARED, build("first_new.cpp", "-DMIDDLE", *SHARED, base))
+    preloaded(build("runs_plug_in.c", *host_flags), top, timeout=60)
+
+
+@HOSTS
+def test_a_closed_plug_in_unloads(build, host_flags):
+    versions = [build("first_new.cpp", f"-DVERSION={n}", *SHARED) for n in (1, 2)]
+    result = preloaded(build("reloads.c", *host_flags), *versions)
+    assert result.stdout == "running 1\nunloading 1\nrunning 2\nunloading 2\n"
+
+
+def test_the_first_new_leaves_dlerror_its_text(build):
+    assert "/no/such/plug-in.so: cannot open" in preloaded(build("first_new.cpp")).stdout
+
+
 @pytest.mark.parametrize("replaces", ["-DREPLACES_NOTHING", "-DREPLACES_NEW"])
 def test_with_the_runtime_linked_in(build, replaces):
     program = build("operators.cpp", replaces, "-static-libstdc++", *WITH_LIBMM)
