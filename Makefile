@@ -56,7 +56,7 @@ $(BUILD)/%.o: %.c Makefile $(LIBC_STAMP)
 	@mkdir -p $(@D)
 	$(CC) $(LIBRARY_FLAGS) $(CPPFLAGS) $(CFLAGS) $(SIZE_FLAGS) -fno-lto -fsemantic-interposition -MMD -MP -c $< -o $@
 
-$(BUILD)/preload/takeover.o: src/exports.txt
+$(BUILD)/preload/exports.o: src/exports.txt
 
 $(OUT)/libmm.so: $(OBJECTS) src/layout.ld src/interposable.list
 	$(CC) $(CFLAGS) $(SHARED_FLAGS) $(LAYOUT) $(LDFLAGS) -Wl,--dynamic-list=src/interposable.list $(OBJECTS) -o $@

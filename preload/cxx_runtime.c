@@ -1,11 +1,12 @@
 #include "preload/cxx_runtime.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 #include "entry/lifecycle.h"
 #include "io/module.h"
 #include "observers/observe.h"
-#include "preload/dynsym.h"
+#include "preload/exports.h"
 
 #define NAME(name, forward) #name,
 static const char *const operator_names[] = {CXX_OPERATORS(NAME, NAME, NAME)};
@@ -90,8 +91,9 @@ static bool withdraw_operators(const SymbolTable *table, void *unused) {
     (void)unused;
     if (!dynsym_is_own(table) || !dynsym_set_writable(table, true))
         return false;
-    for (size_t i = 0; i < CXX_COUNT; i++) {
-        Symbol *symbol = dynsym_find(table, name_of(operator_names[i]), NULL);
+    EACH_EXPORT (name) {
+        bool is_for_cxx = strncmp(name.text, "_Z", 2) == 0 || strncmp(name.text, "tc_", 3) == 0;
+        Symbol *symbol = is_for_cxx ? dynsym_find(table, name, NULL) : NULL;
         if (symbol)
             *symbol = (Symbol){.st_name = symbol->st_name, .st_shndx = SHN_UNDEF};
     }
@@ -100,7 +102,8 @@ static bool withdraw_operators(const SymbolTable *table, void *unused) {
 }
 
 /* In a C program, libmm's operators would displace those that each plug-in brings along. So they
- * leave its symbol table, unless mm-check has to see which one each block came from. */
+ * leave its symbol table, unless mm-check has to see which one each block came from. tcmalloc's
+ * names go with them, since its operators and its names have to share a heap. */
 __attribute__((constructor(101))) static void start_operators(void) {
     if (resolve() && !options.is_under_tool)
         dynsym_visit(withdraw_operators, NULL);

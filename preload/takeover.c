@@ -6,17 +6,9 @@
  *
  * They do not lead to a malloc that stands in front of libmm's: that may be a wrapper, which asks
  * libc for the function to wrap. */
-#include <string.h>
-
 #include "entry/lifecycle.h"
-#include "preload/dynsym.h"
+#include "preload/exports.h"
 #include "preload/shim.h"
-
-__asm__(".pushsection .rodata\n"
-        "exported_names: .incbin \"src/exports.txt\"\n"
-        ".byte 0\n"
-        ".popsection");
-extern const char exported_names[] HIDDEN;
 
 typedef struct Takeover {
     struct dl_phdr_info own_module;
@@ -24,8 +16,7 @@ typedef struct Takeover {
 } Takeover;
 
 static void redirect(const SymbolTable *displaced, const SymbolTable *own) {
-    for (Name name = name_of(exported_names); name.length > 0;
-         name = name_of(name.text + name.length + 1)) {
+    EACH_EXPORT (name) {
         Symbol *theirs = dynsym_find(displaced, name, NULL);
         const Symbol *ours = theirs ? dynsym_find(own, name, NULL) : NULL;
         for (; ours && theirs; theirs = dynsym_find(displaced, name, theirs)) {

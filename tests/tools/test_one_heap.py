@@ -102,3 +102,9 @@ def test_tcmallocs_names_mix_with_the_standard_ones(build):
     program = build("uses_tcmalloc.cpp", "-ltcmalloc_minimal")
     run(program)
     assert preloaded(program).stderr == ""
+
+
+@pytest.mark.parametrize("flags", [(), ("-Wl,--no-as-needed", *WITH_LIBMM)], ids=["c", "linked"])
+def test_a_plug_in_may_bring_tcmalloc_along(build, flags):
+    plug_in = build("first_new.cpp", "-DVERSION=1", *SHARED, "-Wl,--no-as-needed", "-ltcmalloc")
+    assert "running 1" in preloaded(build("runs_plug_in.c", *flags), plug_in).stdout
