@@ -1,17 +1,11 @@
 /* C++'s new and delete, which spare a program one call each. They go straight to the heap only
  * where that changes nothing. Otherwise, and when there is no memory, the definition that the
  * process would have used does the work; and where libmm has displaced that at link time, the
- * standard's default.
- *
- * Each kind has one signature here. The arguments that an operator lacks are never used. */
+ * standard's default. */
 #include <stdlib.h>
 
 #include "entry/calls.h"
 #include "preload/cxx_runtime.h"
-
-typedef void *New(size_t size, const void *tag);
-typedef void *AlignedNew(size_t size, size_t alignment, const void *tag);
-typedef void Delete(void *p, size_t second, size_t third);
 
 #define DECLARE_NEW(name, forward) EXPORT New name;
 #define DECLARE_ALIGNED_NEW(name, forward) EXPORT AlignedNew name;

@@ -15,7 +15,7 @@ static const char *const names_beneath[] = {"malloc", "free", "aligned_alloc", "
 bool cxx_is_direct;
 
 static bool is_resolved;
-static bool is_checked;
+static bool is_unreplaced;
 static bool is_replaced_in_front[CXX_COUNT];
 static void *next_operators[CXX_COUNT];
 
@@ -82,7 +82,7 @@ static bool resolve(void) {
         STORE(next_operators[i], survey.next[i]);
     bool is_unobserved = started_route() == ROUTE_PLAIN || observe_only_samples();
     STORE(cxx_is_direct, !survey.is_replaced && is_unobserved);
-    STORE(is_checked, !survey.is_replaced && options.is_under_tool && !options.fail_at);
+    STORE(is_unreplaced, !survey.is_replaced);
     STORE_RELEASE(is_resolved, true);
     return !survey.is_defined_elsewhere && !survey.is_linked && !survey.is_behind_libc;
 }
@@ -124,9 +124,13 @@ bool cxx_is_ours(CxxOperator index) {
     return !LOAD(is_replaced_in_front[index]);
 }
 
-bool cxx_is_checked(void) {
+bool cxx_is_unreplaced(void) {
     ensure_resolved();
-    return LOAD(is_checked);
+    return LOAD(is_unreplaced);
+}
+
+bool cxx_is_checked(void) {
+    return cxx_is_unreplaced() && options.is_under_tool && !options.fail_at;
 }
 
 /* A program that has the runtime linked into it exports these if it uses them, because they are

@@ -3,6 +3,11 @@
 
 #include "base/common.h"
 
+/* Each kind has one signature here. The arguments that an operator lacks are never used. */
+typedef void *New(size_t size, const void *tag);
+typedef void *AlignedNew(size_t size, size_t alignment, const void *tag);
+typedef void Delete(void *p, size_t second, size_t third);
+
 /* The operators by their mangled names. Each is listed with the one that it forwards to by the
  * standard, or with the function beneath it. */
 #define CXX_OPERATORS(NEW, ALIGNED_NEW, DELETE)                                                    \
@@ -38,6 +43,8 @@ typedef enum CxxOperator { CXX_OPERATORS(CXX_INDEX, CXX_INDEX, CXX_INDEX) CXX_CO
 /* Set once it is known that the process replaces no operator, nor the functions beneath them, and
  * that no observer is on. Only then may an operator go straight to the heap. */
 extern bool cxx_is_direct HIDDEN;
+
+bool cxx_is_unreplaced(void);
 
 /* Whether it replaces none, and mm-check wants to know which operator each block came from. */
 bool cxx_is_checked(void);

@@ -91,7 +91,7 @@ static int answer_alone(const char *name, Query query) {
 
 int mallctl(const char *name, void *old, size_t *old_size, void *new, size_t new_size) {
     Query query = {old, old_size, new, new_size};
-    Mallctl *real = real_jemalloc_find();
+    Mallctl *real = real_jemalloc_find(__builtin_return_address(0));
     for (size_t which = 0; which < COUNT_OF(statistics); which++)
         if (strcmp(name, statistics[which]) == 0)
             return answer_statistic(query, which, real);

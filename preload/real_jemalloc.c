@@ -24,17 +24,30 @@ static bool note_if_jemalloc(const SymbolTable *table, void *found) {
     return true;
 }
 
-Mallctl *real_jemalloc_find(void) {
-    if (came_with_program)
-        return real_jemalloc.mallctl;
+static void look(void) {
     Mallctl *found = NULL;
     dynsym_visit(note_if_jemalloc, (void *)&found);
     STORE_RELEASE(real_jemalloc.mallctl, found);
-    return found;
 }
 
 __attribute__((constructor(101))) static void find_before_takeover(void) {
-    came_with_program = real_jemalloc_find() != NULL;
+    look();
+    came_with_program = real_jemalloc.mallctl != NULL;
+}
+
+/* Looking takes a lock of the loader's, which a child of fork may inherit. A module that polls has
+ * not changed its libraries, so it looks only once. */
+Mallctl *real_jemalloc_find(const void *caller) {
+    static THREAD_LOCAL uintptr_t last_module;
+    LoadedObject module = {0};
+    if (!came_with_program) {
+        libc_find_object(caller, &module);
+        uintptr_t identity = (uintptr_t)module.link_map + (uintptr_t)module.unwind_index;
+        if (identity == 0 || identity != last_module)
+            look();
+        last_module = identity;
+    }
+    return LOAD_ACQUIRE(real_jemalloc.mallctl);
 }
 
 /* An arena's hooks may take its memory from malloc, and then two blocks can start at one address.

@@ -16,9 +16,9 @@ typedef struct RealJemalloc {
 
 extern RealJemalloc real_jemalloc HIDDEN;
 
-/* Its mallctl, or NULL. Unless it came with the program this looks again, since a plug-in may have
- * brought it or taken it away; so it is not for an allocation to call. */
-Mallctl *real_jemalloc_find(void);
+/* Its mallctl, or NULL. Unless it came with the program this may look again, since the caller's
+ * plug-in may have brought it; so it is not for an allocation to call. */
+Mallctl *real_jemalloc_find(const void *caller);
 
 /* Whether a live block is the real library's. */
 bool real_jemalloc_owns(const void *p);

@@ -149,13 +149,11 @@ void *kernel_map_aligned(size_t size, size_t alignment) {
         kernel_unmap(start, before);
     if (before < padding)
         kernel_unmap(aligned + size, padding - before);
-    int saved_errno = begin(CALL_MMAP);
-    bool is_usable =
-        kernel_fits_in_ram(size) && mprotect(aligned, size, PROT_READ | PROT_WRITE) == 0;
-    errno = saved_errno;
-    if (!is_usable)
+    tell_of_pages(aligned, size, false);
+    char *usable = map(aligned, size, MAP_FIXED);
+    if (!usable)
         kernel_unmap(aligned, size);
-    return is_usable ? aligned : NULL;
+    return usable;
 }
 
 void *kernel_map_sparse(size_t size) {

@@ -1,9 +1,13 @@
 /* Calls jemalloc by name: uses_jemalloc PART. It is linked with jemalloc, or with libmm alone. */
+#include <dlfcn.h>
 #include <errno.h>
 #include <jemalloc/jemalloc.h>
 #include <malloc.h>
+#include <pthread.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/wait.h>
+#include <unistd.h>
 
 #define CHECK(condition) ((condition) ? (void)0 : fail(__LINE__, #condition))
 #define MIB ((size_t)1 << 20)
@@ -124,6 +128,36 @@ static void use_own_arena(extent_hooks_t *hooks) {
         mix_names(flags, MALLOCX_TCACHE_NONE);
 }
 
+static void *poll(void *polls) {
+    for (;; __atomic_add_fetch((int *)polls, 1, __ATOMIC_RELAXED))
+        statistic("stats.allocated");
+    return NULL;
+}
+
+static void fork_beside_a_monitor(void) {
+    static int polls;
+    pthread_t monitor;
+    CHECK(pthread_create(&monitor, NULL, poll, &polls) == 0);
+    while (__atomic_load_n(&polls, __ATOMIC_RELAXED) == 0)
+        usleep(100);
+    for (int i = 0, status; i < 100; i++) {
+        if (fork() == 0) {
+            alarm(10);
+            _exit(!dlopen("libm.so.6", RTLD_NOW));
+        }
+        CHECK(wait(&status) > 0 && status == 0);
+    }
+}
+
+#ifdef AS_PLUG_IN
+int run(void);
+
+int run(void) {
+    use_own_arena(NULL);
+    return 0;
+}
+#endif
+
 int main(int argc, char **argv) {
     const char *part = argv[argc - 1];
     static extent_hooks_t hooks = {.alloc = allocate_extent};
@@ -133,6 +167,8 @@ int main(int argc, char **argv) {
         keep_promises();
     } else if (strcmp(part, "control") == 0) {
         count_and_purge();
+    } else if (strcmp(part, "polled") == 0) {
+        fork_beside_a_monitor();
     } else if (strcmp(part, "arenas") == 0) {
         use_own_arena(NULL);
         use_own_arena(&hooks);

@@ -28,6 +28,7 @@ int main() {
     MallocExtension *extension = MallocExtension::instance();
     size_t bytes;
     if (malloc_usable_size(block) < 1000 || extension->GetAllocatedSize(block) < 1000 ||
+        extension->GetOwnership(block) != MallocExtension::kOwned ||
         !extension->GetNumericProperty("generic.current_allocated_bytes", &bytes))
         return 2;
     delete[] block;
@@ -37,6 +38,7 @@ int main() {
     try {
         tc_new(too_much);
     } catch (const std::bad_alloc &) {
+        std::set_new_handler([] { throw std::bad_alloc(); });
         return tc_new_nothrow(too_much, std::nothrow) != nullptr;
     }
     return 3;

@@ -92,6 +92,16 @@ def test_mallctl_counts_and_purges_and_leaves_the_rest_to_jemalloc(build):
     assert "libmm" in version and other == str(errno.ENOENT)
 
 
+def test_a_child_can_open_a_library_while_a_thread_polls_mallctl(build):
+    run(build("uses_jemalloc.c", *WITH_LIBMM), "polled")
+
+
+def test_a_plug_in_may_bring_jemalloc_along(build):
+    plug_in = build("uses_jemalloc.c", "-DAS_PLUG_IN", *SHARED, *JEMALLOC)
+    room_for_its_variables = "glibc.rtld.optional_static_tls=16384"
+    preloaded(build("runs_plug_in.c"), plug_in, GLIBC_TUNABLES=room_for_its_variables)
+
+
 def test_jemalloc_serves_its_own_arenas_and_gets_no_bad_pointer(build):
     program = build("uses_jemalloc.c", *JEMALLOC)
     assert preloaded(program, "arenas").stderr == ""
@@ -102,6 +112,7 @@ def test_tcmallocs_names_mix_with_the_standard_ones(build):
     program = build("uses_tcmalloc.cpp", "-ltcmalloc_minimal")
     run(program)
     assert preloaded(program).stderr == ""
+    check(program, status=0)
 
 
 @pytest.mark.parametrize("flags", [(), ("-Wl,--no-as-needed", *WITH_LIBMM)], ids=["c", "linked"])

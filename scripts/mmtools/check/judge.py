@@ -31,6 +31,14 @@ def is_real_mismatch(finding: Finding) -> bool:
     return True
 
 
+def is_lost_by_tcmalloc(finding: Finding) -> bool:
+    """It drops its default extension as it starts, in every program that is linked with it."""
+    frames = [frame for stack in finding.stacks.values() for call in stack.calls for frame in call]
+    return finding.kind in LEAK_KINDS and any(
+        "libtcmalloc" in frame.module for frame in frames[:1]
+    )
+
+
 def as_invalid_access(crash: Finding) -> Optional[Finding]:
     """Memcheck counts the access that a program dies of."""
     verb = crash.headline.partition(" on a ")[2] if crash.kind == "crash" else ""
@@ -78,6 +86,7 @@ def judge(logs: list[Log], request: Request) -> None:
             each
             for each in log.findings
             if (wants_leaks or each.kind not in LEAK_KINDS)
+            and not is_lost_by_tcmalloc(each)
             and (not each.is_mismatch or (shows_mismatches and is_real_mismatch(each)))
         ]
     ruled = [(each, rules[log.pid]) for log in logs for each in log.findings if rules[log.pid]]
