@@ -75,8 +75,8 @@ def make_parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="METRIC=RATIO",
-        help="fail if a whole interval is above this: time, cpu, rss, faults, mean-rss, settled-rss"
-        " or a --metric",
+        help="fail if a whole interval is above this: time, cpu, rss, faults, mean-rss; for a"
+        " server peak-pss, mean-pss, idle-pss; or a --metric",
     )
     add(
         "--metric",
@@ -97,7 +97,8 @@ def make_parser() -> argparse.ArgumentParser:
         "--settle",
         type=seconds,
         metavar="SECONDS",
-        help="take a server's RSS so long after the load (default: 2; 0 for not at all)",
+        help=f"take a server's idle PSS so long after the load (default: {job.IDLE_SECONDS};"
+        " 0 for not at all)",
     )
     add("--timeout", type=float, metavar="SECONDS", help="stop if one run takes longer")
     add("--cpu", type=int, metavar="N", help="run on this CPU alone, which can cut the noise")

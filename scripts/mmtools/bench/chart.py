@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..cli import ToolError, check_writable, printable, require_module, write_whole
+from .metrics import HEADINGS
 from .results import Ratio, Workload, ratio_of
 
 FORMATS = (".png", ".svg", ".pdf")
@@ -32,11 +33,20 @@ def overall(workloads: list[Workload], allocator: str, baseline: str, metric: st
     return ratio_of([statistics.geometric_mean(one_round) for one_round in zip(*paired)])
 
 
-def draw_panel(axes: Any, title: str, workloads: list[Workload], baseline: str) -> None:
+def views_of(workloads: list[Workload]) -> list[tuple[str, str]]:
+    """The metrics of memory and of time for each panel."""
+    views = [("peak_pss", "wall"), ("idle_pss", "cpu")]
+    shared = [view for view in views if all(view[0] in each.metrics for each in workloads)]
+    return shared or [("rss", "wall")]
+
+
+def draw_panel(
+    axes: Any, title: str, workloads: list[Workload], baseline: str, view: tuple[str, str]
+) -> None:
     references = workloads[0].references
     for index, name in enumerate(workloads[0].samples):
         reference = references.get(name, baseline)
-        memory, time = (overall(workloads, name, reference, metric) for metric in ("rss", "wall"))
+        memory, time = (overall(workloads, name, reference, metric) for metric in view)
         axes.errorbar(
             memory.value,
             time.value,
@@ -49,8 +59,9 @@ def draw_panel(axes: Any, title: str, workloads: list[Workload], baseline: str) 
         )
     baseline = "the first command" if references else baseline
     axes.set_title(textwrap.fill(plain(title[:150]), 55))
-    axes.set_xlabel(plain(f"peak RSS, relative to {baseline} (lower is better)"))
-    axes.set_ylabel(plain(f"wall time, relative to {baseline} (lower is better)"))
+    across, up = ("peak RSS" if metric == "rss" else HEADINGS[metric] for metric in view)
+    axes.set_xlabel(plain(f"{across}, relative to {baseline} (lower is better)"))
+    axes.set_ylabel(plain(f"{up}, relative to {baseline} (lower is better)"))
     axes.set_ylim(bottom=0)
     axes.grid(alpha=0.3)
     axes.legend(
@@ -82,16 +93,18 @@ def write(path: Path, figure: Any) -> None:
 
 def draw(panels: dict[str, list[Workload]], baseline: str) -> Any:
     """Each panel shows the geometric mean over its workloads."""
-    figure = new_figure(len(panels))
-    for index, (title, workloads) in enumerate(panels.items()):
-        draw_panel(figure.add_subplot(1, len(panels), index + 1), title, workloads, baseline)
+    views = [(title, view) for title, workloads in panels.items() for view in views_of(workloads)]
+    figure = new_figure(len(views))
+    for index, (title, view) in enumerate(views, 1):
+        draw_panel(figure.add_subplot(1, len(views), index), title, panels[title], baseline, view)
     return figure
 
 
 def panel_of(workloads: list[Workload]) -> dict[str, list[Workload]]:
-    """The first, and those that have its rows."""
+    """The first, and those that have its rows and its kind of memory."""
     first = workloads[0]
     alike = [other for other in workloads if list(other.samples) == list(first.samples)]
+    alike = [other for other in alike if other.memory == first.memory]
     return {first.name if len(alike) == 1 else f"geometric mean of {len(alike)} workloads": alike}
 
 

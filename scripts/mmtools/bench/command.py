@@ -12,8 +12,6 @@ from .arguments import NO_BASELINE, measuring_flags, parse
 from .gate import Limit
 from .results import Workload
 
-SETTLE_SECONDS = 2
-
 
 def choose_allocators(arguments: argparse.Namespace) -> list[allocators.Allocator]:
     known = allocators.installed()
@@ -63,8 +61,8 @@ def measure(arguments: argparse.Namespace, limits: list[Limit]) -> Workload:
     if len(printed) < len(arguments.metric):
         raise ToolError("each --metric needs a name of its own")
     check_higher(arguments.higher_is_better, list(printed))
-    settle = SETTLE_SECONDS if arguments.settle is None else arguments.settle
-    usual = [n for n in metrics.HEADINGS if n != "settled_rss" or (arguments.server and settle)]
+    settle = job.IDLE_SECONDS if arguments.settle is None else arguments.settle
+    usual = metrics.expected(bool(arguments.server), settle > 0)
     gate.check_metrics(limits, [*usual, *printed])
     if limits and len(arguments.commands) < 2:
         gate.rows_held(names, baseline)

@@ -6,7 +6,6 @@ found in /proc; this process adopts orphans, so that none gets away.
 
 import contextlib
 import os
-import re
 import resource
 import select
 import signal
@@ -190,10 +189,6 @@ class Family:
 
     def followers(self) -> list[int]:
         return [pid for pid in self.members if not self.leader or pid != self.leader.pid]
-
-    def sum_of_peaks(self) -> int:
-        peaks = (re.search(rb"VmHWM:\s*(\d+)", read_proc(f"{p}/status")) for p in self.followers())
-        return sum(int(peak[1]) * 1024 for peak in peaks if peak)
 
     def resident_sizes(self) -> list[int]:
         fields = (read_proc(f"{pid}/statm").split() for pid in self.followers())

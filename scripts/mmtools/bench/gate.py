@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..cli import ToolError, printable
-from .metrics import AS_TYPED, HEADINGS
+from .metrics import AS_TYPED, FOR_SERVERS, HEADINGS, LAZY
 from .results import Ratio, Workload
 
 FAILED = 3
@@ -36,11 +36,18 @@ def not_measured(limit: Limit, available: list[str], where: str = "") -> str:
     typed = {name: word for word, name in reversed(AS_TYPED.items())}
     names = ", ".join(typed.get(each, each) for each in available)
     name = printable(typed.get(limit.metric, limit.metric))
-    return f"{name} is not measured{where}; there are: {names}"
+    problem = "has no ratio" if limit.metric in LAZY else "is not measured"
+    return f"{name} {problem}{where}; there are: {names}"
+
+
+def adapted(limits: list[Limit], available: list[str]) -> list[Limit]:
+    """A limit on a server's RSS holds the PSS that stands in its place."""
+    names = {rss: pss for rss, pss in FOR_SERVERS.items() if pss in available}
+    return [Limit(names.get(each.metric, each.metric), each.ratio) for each in limits]
 
 
 def check_metrics(limits: list[Limit], available: list[str]) -> None:
-    for limit in limits:
+    for limit in adapted(limits, available):
         if limit.metric not in available:
             raise ToolError(f"--fail-above: {not_measured(limit, available)}")
 
@@ -75,8 +82,9 @@ def judge_row(workload: Workload, row: str, limit: Limit) -> Judgement:
 def judge(workloads: list[Workload], limits: list[Limit]) -> list[Judgement]:
     judgements = []
     for workload in workloads if limits else []:
-        measured = [limit for limit in limits if limit.metric in workload.metrics]
-        for limit in (limit for limit in limits if limit not in measured):
+        wanted = adapted(limits, workload.metrics)
+        measured = [limit for limit in wanted if limit.metric in workload.metrics]
+        for limit in (limit for limit in wanted if limit not in measured):
             problem = not_measured(limit, workload.metrics, f" in {printable(workload.name)}")
             judgements.append(Judgement(False, f"NOT CHECKED: {problem}", is_checked=False))
         rows = [row for row, reference in workload.references.items() if row != reference]

@@ -14,6 +14,7 @@ from .metrics import Printed
 
 ASSIGNMENT = re.compile(r"[A-Za-z_]\w*=", re.ASCII)
 COPY_NUMBER = re.compile(r"(?<!\$)\{n\}")  # ${n} is the shell's
+IDLE_SECONDS = 10  # as long as jemalloc takes to give memory back
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,7 @@ class Job:
     reports: Optional[str] = None  # a metric that the command measures itself, and prints
     printed: tuple[Printed, ...] = ()
     settle: float = 0  # seconds that a server is left idle after its load
+    keeps_clients: bool = False  # what the load leaves running stays while the server is idle
 
     @property
     def subject(self) -> Command:

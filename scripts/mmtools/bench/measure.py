@@ -13,7 +13,7 @@ from typing import IO, Any, Optional
 
 from ..cli import ToolError
 from ..proc import read_proc
-from . import metrics
+from . import metrics, pss
 from .allocators import Allocator, preload_list
 from .family import Family, Supervisor
 from .job import Command, Job
@@ -31,6 +31,8 @@ SHUTDOWN_SECONDS = 5
 # cannot be stopped must not hold up the turns.
 SETTLE_SECONDS = 1
 FEWEST_READINGS = 3  # the first may be of the launcher
+# For PSS the kernel walks the page tables, which must leave the CPUs to the server and its load.
+READING_SHARE = 0.1
 
 OWN_RESOURCES = "with --turns, each copy needs its own port and files: use {n}"
 
@@ -70,7 +72,10 @@ class Run:
         self.steering = Steering()
         self.wall = 0.0
         self.since = 0.0  # when the clock was last read
-        self.readings: list[tuple[float, int]] = []  # of the subject's RSS, by the run's own time
+        self.readings: list[tuple[float, int]] = []  # of RSS or PSS, by the run's own time
+        self.next_reading = 0.0
+        self.peak = pss.Pss(0, 0)
+        self.idle: Optional[pss.Pss] = None
         self.left_running: list[str] = []
 
     def fail(self, problem: str, role: Optional[str] = None) -> ToolError:
@@ -148,8 +153,10 @@ class Run:
             probe = self.launch("ready", ready)
             while not probe.wait(0.02) and time.monotonic() < deadline:
                 self.check_server("before it was ready")
+                self.watch_memory()
             probe.end()
             self.check_server("before it was ready")
+            self.watch_memory()
             if probe.status == 0:
                 return
             if probe.status in CANNOT_RUN:
@@ -208,16 +215,34 @@ class Run:
         if not stops:
             self.timed.refresh()
         self.check_server("under the load", may_end=True)
-        if rss := self.current_rss():
-            self.readings.append((self.wall, rss))
+        size = self.watch_memory() if self.server else max([0, *self.timed.resident_sizes()])
+        if size:
+            self.readings.append((self.wall, size))
         return False
 
-    def current_rss(self) -> int:
-        """As with the peak: the sum over a server's processes, and otherwise the largest."""
-        sizes = [0, *(self.server or self.families()[0]).resident_sizes()]
-        return sum(sizes) if self.server else max(sizes)
+    def read_pss(self) -> pss.Pss:
+        """The peaks with and without lazy pages may come at different moments, and both count."""
+        assert self.server
+        self.server.refresh()
+        now = pss.of_processes(self.server.followers())
+        held = max(self.peak.held, now.held)
+        self.peak = pss.Pss(held, max(sum(self.peak), sum(now)) - held)
+        return now
 
-    def mean_rss(self, peak: int) -> float:
+    def watch_memory(self) -> int:
+        """The server's PSS, or 0 if it is too soon to read it again."""
+        if time.monotonic() < self.next_reading:
+            return 0
+        started, cpu = time.monotonic(), time.thread_time()
+        held = self.read_pss().held
+        self.next_reading = started + (time.thread_time() - cpu) / READING_SHARE
+        return held
+
+    def read_idle(self) -> None:
+        now = self.read_pss()
+        self.idle = now if now.held else None
+
+    def mean_memory(self, peak: int) -> float:
         """A run that was too short for a few readings counts with its peak."""
         if len(self.readings) < FEWEST_READINGS:
             return peak
@@ -241,6 +266,11 @@ class Run:
 
     def end_timed_command(self) -> None:
         assert self.timed
+        if self.server:
+            self.read_pss()
+        if self.job.keeps_clients:
+            self.timed.reap()
+            return
         left = self.timed.followers() if self.timed.is_alive() else []
         names = (read_proc(f"{pid}/comm") for pid in left)
         self.left_running = sorted(
@@ -248,7 +278,7 @@ class Run:
         )
         self.timed.end()
 
-    def finish(self, has_settled: bool) -> Outcome:
+    def finish(self) -> Outcome:
         assert self.timed
         status = self.timed.status or 0
         self.check_server("under the load", may_end=True)
@@ -257,14 +287,18 @@ class Run:
             ending = self.how_it_ended(self.role, self.timed)
             raise self.fail(f"{self.job.command.label} {ending}", self.role)
         subject = self.server or self.timed
-        settled = (self.current_rss() or None) if has_settled else None
-        rss = subject.sum_of_peaks()
+        if self.job.keeps_clients:
+            self.timed.end()
         subject.end(SHUTDOWN_SECONDS)
-        rss = max(rss, self.largest_rss(subject))
-        memory = self.mean_rss(rss), settled
-        sample = Sample(
-            self.wall, subject.cpu, rss, subject.faults, *memory, self.printed_figures()
-        )
+        rss = self.largest_rss(subject)
+        sample = Sample(self.wall, subject.cpu, rss, subject.faults, printed=self.printed_figures())
+        if self.server:
+            held, lazy = self.peak
+            sample = replace(sample, peak_pss=held, peak_lazy=lazy, mean_pss=self.mean_memory(held))
+        else:
+            sample = replace(sample, mean_rss=self.mean_memory(rss))
+        if self.idle:
+            sample = replace(sample, idle_pss=self.idle.held, idle_lazy=self.idle.lazy)
         digest = hashlib.sha256()
         with open(self.folder / f"{self.role}.output", "rb") as output:
             if self.job.reports:

@@ -5,15 +5,22 @@ from typing import NamedTuple
 
 from ..cli import ToolError, printable
 
-# By their names in the results, with their headings. The last two are not always there.
+# By their names in the results, with their headings. Only the first four are always there.
 HEADINGS = {
     "wall": "wall time",
     "cpu": "CPU time",
     "rss": "RSS",
     "faults": "page faults",
     "mean_rss": "mean RSS",
-    "settled_rss": "RSS after the load",
+    "settled_rss": "RSS after the load",  # only in results of version 2
+    "peak_pss": "peak PSS",
+    "peak_lazy": "+ lazy",
+    "mean_pss": "mean PSS",
+    "idle_pss": "idle PSS",
+    "idle_lazy": "+ lazy",
 }
+LAZY = ("peak_lazy", "idle_lazy")  # mostly 0 on some allocator, so they have no ratios
+FOR_SERVERS = {"rss": "peak_pss", "mean_rss": "mean_pss", "settled_rss": "idle_pss"}
 AS_TYPED = {"time": "wall"} | {name.replace("_", "-"): name for name in HEADINGS}
 
 NUMBER = re.compile(r"(\d{1,3}(?:,\d{3})+(?:\.\d+)?|\d*[.,]?\d+(?:[eE][-+]?\d+)?) *(\S*)")
@@ -25,6 +32,13 @@ UNITS |= {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 class Printed(NamedTuple):
     name: str
     pattern: re.Pattern[str]
+
+
+def expected(has_server: bool, idles: bool) -> list[str]:
+    """Those that a measurement will have ratios of."""
+    if not has_server:
+        return ["wall", "cpu", "rss", "faults", "mean_rss"]
+    return ["wall", "cpu", "faults", "peak_pss", "mean_pss", *["idle_pss"] * idles]
 
 
 def printed_from(text: str) -> Printed:

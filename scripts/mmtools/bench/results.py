@@ -13,10 +13,10 @@ from typing import Any, Optional
 
 from .. import location
 from ..cli import ToolError, printable, require_module, write_whole
-from .metrics import HEADINGS
+from .metrics import HEADINGS, LAZY
 
 FORMAT = "libmm-bench"
-VERSION = 2
+VERSION = 3
 ALWAYS_MEASURED = ("wall", "cpu", "rss", "faults")
 
 
@@ -24,11 +24,17 @@ ALWAYS_MEASURED = ("wall", "cpu", "rss", "faults")
 class Sample:
     wall: float  # seconds
     cpu: float
-    rss: int  # bytes, at the peak
+    rss: int  # bytes, at the peak of the largest process
     faults: int
     mean_rss: Optional[float] = None
-    settled_rss: Optional[int] = None  # a server's, some time after the load
+    settled_rss: Optional[int] = None  # only in results of version 2
     printed: dict[str, float] = field(default_factory=dict)
+    # Of all of a server's processes. The PSS is without lazy pages.
+    peak_pss: Optional[int] = None
+    peak_lazy: Optional[int] = None  # how much higher the peak is with them
+    mean_pss: Optional[float] = None
+    idle_pss: Optional[int] = None
+    idle_lazy: Optional[int] = None
 
     def value(self, metric: str) -> Optional[float]:
         value: Optional[float] = (
@@ -74,21 +80,35 @@ class Workload:
     higher_is_better: list[str] = field(default_factory=list)
     baseline: str = ""
     warnings: list[str] = field(default_factory=list)  # that put the figures in doubt
+    idle_seconds: float = 0
 
     def reference(self, row: str) -> str:
         return self.references.get(row, self.baseline)
 
     @property
-    def metrics(self) -> list[str]:
+    def figures(self) -> list[str]:
         """Those that every run has."""
         samples = [sample for row in self.samples.values() for sample in row]
         names = [*HEADINGS, *samples[0].printed]
         return [name for name in names if all(each.value(name) is not None for each in samples)]
 
+    @property
+    def memory(self) -> str:
+        """The metric for the peak."""
+        return "peak_pss" if "peak_pss" in self.figures else "rss"
+
+    @property
+    def metrics(self) -> list[str]:
+        """The figures that are compared. One process's RSS says little about a server."""
+        left_out = LAZY if self.memory == "rss" else (*LAZY, "rss")
+        return [name for name in self.figures if name not in left_out]
+
     def values(self, allocator: str, metric: str) -> list[float]:
         return [sample.value(metric) or 1e-6 for sample in self.samples[allocator]]
 
     def typical(self, allocator: str, metric: str) -> float:
+        if metric in LAZY:
+            return statistics.fmean(each.value(metric) or 0 for each in self.samples[allocator])
         return statistics.geometric_mean(self.values(allocator, metric))
 
     def paired(self, allocator: str, baseline: str, metric: str) -> list[float]:
@@ -220,6 +240,7 @@ def read_workload(entry: Any, where: str, baseline: str) -> Workload:
         higher,
         baseline if baseline in samples else usual_baseline(list(samples)),
         [str(each) for each in optional_field(entry, where, "warnings", list)],
+        figure_of(entry, where, "idle_seconds") if "idle_seconds" in entry else 0,
     )
 
 

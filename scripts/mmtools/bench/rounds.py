@@ -17,7 +17,7 @@ from typing import Iterator, Optional
 
 from ..cli import ToolError, printable
 from ..variables import inherited_near_misses
-from . import settings, verify
+from . import pss, settings, verify
 from .allocators import GLIBC, Allocator
 from .family import Supervisor
 from .job import Command, Job, check_exists
@@ -98,11 +98,9 @@ class Comparison:
                 f" killed, and the time is that of an unfinished run: {cause}"
             )
 
-    def finish(self, run: Run, has_settled: bool = False) -> Outcome:
-        outcome, name = run.finish(has_settled), run.contender.row
+    def finish(self, run: Run) -> Outcome:
+        outcome, name = run.finish(), run.contender.row
         self.warn_about_background(run.job.command, outcome.left_running)
-        if has_settled and outcome.sample.settled_rss is None:
-            self.warn("the server ended by itself, so it has no RSS after the load")
         self.digests.setdefault(outcome.output_digest, name)
         if self.same_output and len(self.digests) > 1:
             first = next(iter(self.digests.values()))
@@ -151,6 +149,8 @@ class Comparison:
                 self.refuse_if_it_waits(run, waits)
                 self.longest_alone = max(self.longest_alone, run.wall)
                 cause = verify.why_not_served(run.job.subject, allocator, run.folder)
+                if run.server and not cause:
+                    cause = verify.why_not_served_as_another_user(allocator, run.folder)
                 if not cause:
                     if is_first_of_job:
                         self.warn_about_parts(run)
@@ -164,8 +164,14 @@ class Comparison:
             for family in run.families():
                 family.send(signal.SIGCONT)
         time.sleep(seconds)
+        # None ends before all are read, or the rest would inherit its share of the libraries.
+        for run in runs if seconds else []:
+            run.read_idle()
         for run in runs:
-            yield run, self.finish(run, seconds > 0)
+            outcome = self.finish(run)
+            if seconds and not run.idle:
+                self.warn("the server ended by itself, so it has no idle PSS")
+            yield run, outcome
 
     def one_after_another(self, contenders: list[Contender]) -> Iterator[tuple[Run, Outcome]]:
         for contender in self.shuffler.sample(contenders, len(contenders)):
@@ -191,7 +197,7 @@ class Comparison:
                     self.refuse_if_stuck(run)
                     if run.advance(SLICE_SECONDS, stops=True):
                         runs.remove(run)
-                        if run.server and run.job.settle:
+                        if run.server:
                             run.stop()
                             idle.append(run)
                         else:
@@ -224,6 +230,8 @@ def check_job(job: Job, allocators: list[Allocator]) -> None:
     for command in filter(None, (job.command, job.server)):
         if not job.has_numbers or command.words[0] == command.numbered(0).words[0]:
             check_exists(command)
+    if job.server:
+        pss.check_available()
     if job.in_turns and job.shares_server:
         raise ToolError(f"every copy's load would reach the same server; {OWN_RESOURCES}")
     for allocator in allocators:
@@ -246,6 +254,7 @@ def compare_jobs(
     name = ", ".join(job.name for job in jobs)
     workload = Workload(name, jobs[0].command.words, {row_of(*pair): [] for pair in pairs})
     workload.in_turns = jobs[0].in_turns
+    workload.idle_seconds = jobs[0].settle if jobs[0].server else 0
     if len(jobs) > 1:
         workload.references = {row_of(job, each): row_of(jobs[0], each) for job, each in pairs}
     title = workload.name[:40]

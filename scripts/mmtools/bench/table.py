@@ -1,7 +1,7 @@
 """Benchmark results as text."""
 
 from ..cli import format_size, printable
-from .metrics import HEADINGS
+from .metrics import HEADINGS, LAZY
 from .results import ALWAYS_MEASURED, Ratio, Workload
 
 LEGEND = "Ratios are geometric means with 95% confidence intervals; ~ means within the noise."
@@ -46,8 +46,16 @@ def best(workload: Workload, word: str, metric: str) -> str:
     return printable(f"{word}: {first} ({figure}){level}.")
 
 
+def pss_legend(workload: Workload) -> str:
+    if workload.memory == "rss":
+        return ""
+    idle = f" Idle is {workload.idle_seconds:g} s after the load." * (workload.idle_seconds > 0)
+    return f"PSS is of all the server's processes, less lazy pages: the kernel can take them.{idle}"
+
+
 def conclusions(workload: Workload) -> list[str]:
-    lines = [verdict(workload), best(workload, "Fastest", "wall"), best(workload, "Leanest", "rss")]
+    lines = [pss_legend(workload), verdict(workload), best(workload, "Fastest", "wall")]
+    lines.append(best(workload, "Leanest", workload.memory))
     return [printable(f"Warning: {each}") for each in workload.warnings] + list(filter(None, lines))
 
 
@@ -67,6 +75,8 @@ def title_of(workload: Workload, metric: str) -> str:
 
 def cell_of(workload: Workload, row: str, metric: str) -> str:
     """The later metrics have no column of their own for the figure, so it comes first."""
+    if metric in LAZY:
+        return format_size(workload.typical(row, metric))
     reference = workload.reference(row)
     ratio = format_ratio(workload.ratio(row, reference, metric), digits_for(workload, metric))
     if metric in ALWAYS_MEASURED:
@@ -82,12 +92,15 @@ def cell_of(workload: Workload, row: str, metric: str) -> str:
 
 
 def rows_of(workload: Workload) -> list[list[str]]:
-    metrics = workload.metrics
+    metrics = [each for each in workload.figures if each in (*workload.metrics, *LAZY)]
+    is_server = workload.memory != "rss"
     first = "command" if workload.references else "allocator"
-    rows = [[first, "time", "peak RSS", *(title_of(workload, each) for each in metrics)]]
+    rows = [[first, "time", "CPU" if is_server else "peak RSS"]]
+    rows[0] += [title_of(workload, each) for each in metrics]
     for name in workload.samples:
         row = [printable(name), f"{workload.typical(name, 'wall'):.3f} s"]
-        row.append(format_size(workload.typical(name, "rss")))
+        cpu, rss = (workload.typical(name, each) for each in ("cpu", "rss"))
+        row.append(f"{cpu:.3f} s" if is_server else format_size(rss))
         rows.append(row + [cell_of(workload, name, each) for each in metrics])
     return rows
 

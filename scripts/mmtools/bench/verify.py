@@ -46,6 +46,14 @@ def why_not_served(command: Command, allocator: Allocator, folder: Path) -> Opti
     return f"{program} is statically linked (or has file capabilities), so it ignores LD_PRELOAD"
 
 
+def why_not_served_as_another_user(allocator: Allocator, folder: Path) -> Optional[str]:
+    """Another user may not write in `folder`, and then the loader traces to standard output."""
+    found = malloc_library(folder / "subject.output")
+    if not found or is_same_library(found, allocator.library):
+        return None
+    return f"{found} served after a change of user; can that user read {allocator.library}?"
+
+
 def missing_programs(folder: Path) -> list[str]:
     """Those that the shell did not find. A pipeline succeeds without all but its last."""
     with open(folder / "subject.errors", errors="replace") as errors:
