@@ -15,15 +15,26 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "scripts"))
 from mmtools import cli  # noqa: E402
 from mmtools.bench import allocators, chart, gate, results, rounds  # noqa: E402
 from mmtools.bench.allocators import Allocator  # noqa: E402
-from mmtools.bench.job import Job  # noqa: E402
+from mmtools.bench.job import IDLE_SECONDS, Job  # noqa: E402
 from mmtools.bench.results import Workload, ratio_of  # noqa: E402
 from mmtools.bench.table import LEGEND, format_ratio, format_rows  # noqa: E402
 
+import daemons  # noqa: E402
 import tables  # noqa: E402
 import whole_tools  # noqa: E402
 import workloads  # noqa: E402
 
 BACKGROUND = "libmm-background"
+
+
+def allocator_from(text: str, known: dict[str, Allocator]) -> Allocator:
+    """mm-bench would take NAME=FILE.so for a variable, and measure libmm with it."""
+    named = re.fullmatch(r"(?!LD_)([\w.-]+)=(\S+\.so[.\d]*(?: .*)?)", text)
+    if not named:
+        return allocators.from_description(text, known)
+    if named[1] in known:
+        raise cli.ToolError(f"-a {text}: the name {named[1]} is taken")
+    return dataclasses.replace(allocators.from_description(named[2], known), name=named[1])
 
 
 class Suite:
@@ -33,10 +44,11 @@ class Suite:
         self.rounds: int = arguments.rounds
         self.in_turns: bool = not arguments.no_turns
         self.match: str = arguments.match
+        self.settle: float = arguments.settle
         known = allocators.installed()
         self.libmm = known["libmm"]
         self.peers: list[str] = list(dict.fromkeys(["glibc", *arguments.peers]))
-        self.others = [allocators.from_description(text, known) for text in arguments.allocator]
+        self.others = [allocator_from(text, known) for text in arguments.allocator]
         self.others += [allocators.named(name, known) for name in self.peers]
         self.plain_peers = [name for name in self.peers if not name.endswith("-huge")]
         self.measured: dict[str, Workload] = {}
@@ -46,19 +58,24 @@ class Suite:
         self, job: Job, chosen: Optional[list[Allocator]] = None, times: int = 0
     ) -> Workload:
         if job.name not in self.measured:
-            job = dataclasses.replace(job, in_turns=self.in_turns and job.reports != "rss")
+            # Allocators give memory back by the clock, which runs on during the others' turns.
+            is_about_memory = job.reports == "rss" or job.name in daemons.SERVICES
+            job = dataclasses.replace(job, in_turns=self.in_turns and not is_about_memory)
             chosen = chosen or [self.libmm, *self.others]
             self.measured[job.name] = rounds.compare(job, chosen, times or self.rounds, True)
             results.save(self.build / "bench.json", list(self.measured.values()), "glibc")
         return self.measured[job.name]
 
+    def matching(self, names: list[str]) -> list[str]:
+        if found := [name for name in names if re.search(self.match, name)]:
+            return found
+        raise cli.ToolError(f"nothing matches {self.match!r} in: {names}")
+
     def measure_all(
         self, jobs: list[Job], chosen: Optional[list[Allocator]] = None, times: int = 0
     ) -> list[Workload]:
-        matching = [job for job in jobs if re.search(self.match, job.name)]
-        if not matching:
-            raise cli.ToolError(f"nothing matches {self.match!r} in: {[job.name for job in jobs]}")
-        return [self.measure(job, chosen, times) for job in matching]
+        names = self.matching([job.name for job in jobs])
+        return [self.measure(job, chosen, times) for job in jobs if job.name in names]
 
     def program_jobs(self) -> list[Job]:
         return workloads.programs(self.build, self.scratch)
@@ -101,6 +118,17 @@ def private_heaps(suite: Suite) -> list[str]:
 
 def memory(suite: Suite) -> list[str]:
     return [tables.memory(suite.measure_all(workloads.situations(suite.build), times=2))]
+
+
+def services(suite: Suite) -> list[str]:
+    """One server at a time: another that idled beside it would take a share of its libraries."""
+    measured = []
+    for name in suite.matching(list(daemons.SERVICES)):
+        with daemons.public_folder() as folder:
+            job = dataclasses.replace(daemons.SERVICES[name](name, folder), settle=suite.settle)
+            chosen = [daemons.readable(each, folder) for each in (suite.libmm, *suite.others)]
+            measured.append(suite.measure(job, chosen))
+    return [tables.services(measured)]
 
 
 def scaling(suite: Suite) -> list[str]:
@@ -190,7 +218,7 @@ def false_alarms(suite: Suite) -> list[str]:
 PARTS: dict[str, Callable[[Suite], list[str]]] = {
     part.__name__.replace("_", "-"): part
     for part in (programs, background, patterns, calls, private_heaps)
-    + (memory, scaling, start_up, holes, profiling, tools, false_alarms)
+    + (memory, services, scaling, start_up, holes, profiling, tools, false_alarms)
 }
 
 
@@ -202,7 +230,8 @@ def main() -> None:
     add("--parts", nargs="+", choices=PARTS, default=PARTS)
     add("--match", default="", metavar="REGEX", help="only the workloads with such a name")
     add("--peers", nargs="+", choices=allocators.PEERS, default=allocators.PEERS)
-    add("-a", "--allocator", action="append", default=[], help="one more, as for mm-bench")
+    add("-a", "--allocator", action="append", default=[], help="as for mm-bench, or NAME=FILE.so")
+    add("--settle", type=cli.seconds, default=IDLE_SECONDS, help="seconds that a service idles")
     add("--no-turns", action="store_true", help="run one after another")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="mm-suite-") as scratch:

@@ -83,6 +83,40 @@ def memory(workloads: list[Workload]) -> str:
     )
 
 
+def services(workloads: list[Workload]) -> str:
+    """With and without lazy pages, since only some allocators have them."""
+
+    def whole_peaks(workload: Workload, name: str) -> list[int]:
+        return [(each.peak_pss or 1) + (each.peak_lazy or 0) for each in workload.samples[name]]
+
+    def paired(workload: Workload, name: str, metric: str, other: str) -> list[float]:
+        if metric != "whole peak":
+            return workload.paired(name, other, metric)
+        return [a / b for a, b in zip(whole_peaks(workload, name), whole_peaks(workload, other))]
+
+    def ratios(group: list[Workload], name: str) -> list[str]:
+        means = (mean_of([paired(w, name, *each) for w in group]) for each in compared.values())
+        cells = zip(compared.values(), means)
+        return ["1" if name == other else format_ratio(mean) for (_, other), mean in cells]
+
+    names = list(workloads[0].samples)
+    fast = "jemalloc" if "jemalloc" in names else "glibc"
+    sizes = {"peak MiB": "peak_pss", "+ lazy": "peak_lazy"}
+    compared = {f"CPU / {fast}": ("cpu", fast), "peak / glibc": ("peak_pss", "glibc")}
+    compared["peak + lazy / glibc"] = ("whole peak", "glibc")
+    if all("idle_pss" in workload.metrics for workload in workloads):
+        sizes |= {f"MiB after {workloads[0].idle_seconds:g} s": "idle_pss", "+ lazy ": "idle_lazy"}
+        compared["idle / glibc"] = ("idle_pss", "glibc")
+    rows = [["PSS and CPU time", "allocator", "wall s", "CPU s", *sizes, *compared]]
+    for workload in workloads:
+        for name in names:
+            row = [f"{workload.typical(name, each):.2f}" for each in ("wall", "cpu")]
+            row += [f"{workload.typical(name, each) / 2**20:.1f}" for each in sizes.values()]
+            rows.append([workload.name, name, *row, *ratios([workload], name)])
+    rows += [[MEAN, name, *[""] * (2 + len(sizes)), *ratios(workloads, name)] for name in names]
+    return format_rows(rows)
+
+
 def costs(title: str, workloads: list[Workload], names: list[str], baseline: str) -> str:
     rows = [[title, *names]]
     for label, group in [*((each.name, [each]) for each in workloads), (MEAN, workloads)]:
