@@ -46,7 +46,7 @@ $(T)/fuzz-options $(T)/fuzz-heap: $(T)/fuzz-%: $(T)/objects/fuzz/%.o $(call test
 $(T)/planted: $(call test_objects,planted/*.c)
 	$(LINK_TEST) $(CRITERION_LIBS)
 
-$(T)/patterns $(T)/resident $(T)/no_huge_pages $(T)/live_blocks: $(T)/%: $(T)/objects/bench/%.o
+$(T)/patterns $(T)/resident $(T)/no_huge_pages $(T)/live_blocks $(T)/longest_calls: $(T)/%: $(T)/objects/bench/%.o
 	$(LINK_TEST)
 
 $(T)/calls: tests/bench/calls.cpp tests/support/random.h
@@ -60,7 +60,7 @@ $(T)/containers: tests/bench/programs/containers.cpp
 $(T)/holes: $(call test_objects,bench/holes.c) $(OUT)/$(SONAME)
 	$(LINK_TEST) $(WITH_LIBMM)
 
-BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls containers resident holes no_huge_pages live_blocks)
+BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls containers resident holes no_huge_pages live_blocks longest_calls)
 TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped) $(BENCH_PROGRAMS)
 
 .PHONY: test test-all test-debian test-programs test-binaries lint format bench soak

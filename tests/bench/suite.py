@@ -58,11 +58,12 @@ class Suite:
         self, job: Job, chosen: Optional[list[Allocator]] = None, times: int = 0
     ) -> Workload:
         if job.name not in self.measured:
-            # Allocators give memory back by the clock, which runs on during the others' turns.
-            is_about_memory = job.reports == "rss" or job.name in daemons.SERVICES
-            job = dataclasses.replace(job, in_turns=self.in_turns and not is_about_memory)
+            # The clock runs on in the others' turns, for a timed call as for an allocator's purges.
+            runs_alone = job.reports == "rss" or job.printed or job.name in daemons.SERVICES
+            job = dataclasses.replace(job, in_turns=self.in_turns and not runs_alone)
             chosen = chosen or [self.libmm, *self.others]
-            self.measured[job.name] = rounds.compare(job, chosen, times or self.rounds, True)
+            same_output = not job.printed
+            self.measured[job.name] = rounds.compare(job, chosen, times or self.rounds, same_output)
             results.save(self.build / "bench.json", list(self.measured.values()), "glibc")
         return self.measured[job.name]
 
@@ -129,6 +130,10 @@ def services(suite: Suite) -> list[str]:
             chosen = [daemons.readable(each, folder) for each in (suite.libmm, *suite.others)]
             measured.append(suite.measure(job, chosen))
     return [tables.services(measured)]
+
+
+def longest_calls(suite: Suite) -> list[str]:
+    return [tables.longest_calls(suite.measure_all(workloads.longest_calls(suite.build)))]
 
 
 def scaling(suite: Suite) -> list[str]:
@@ -218,7 +223,7 @@ def false_alarms(suite: Suite) -> list[str]:
 PARTS: dict[str, Callable[[Suite], list[str]]] = {
     part.__name__.replace("_", "-"): part
     for part in (programs, background, patterns, calls, private_heaps)
-    + (memory, services, scaling, start_up, holes, profiling, tools, false_alarms)
+    + (memory, services, longest_calls, scaling, start_up, holes, profiling, tools, false_alarms)
 }
 
 

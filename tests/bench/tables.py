@@ -117,6 +117,18 @@ def services(workloads: list[Workload]) -> str:
     return format_rows(rows)
 
 
+def longest_calls(workloads: list[Workload]) -> str:
+    """The machine's own pauses only add, so the range is shown and not a mean."""
+
+    def cell(workload: Workload, name: str) -> str:
+        runs = [sample.printed for sample in workload.samples[name]]
+        times, counts = (sorted(run[figure] for run in runs) for figure in ("longest", "slow"))
+        return f"{times[0] * 1e3:.2f}-{times[-1] * 1e3:.2f} / {counts[0]:.0f}-{counts[-1]:.0f}"
+
+    title = "longest call in ms / calls over 1 ms; best to worst round"
+    return format_rows(figures(title, workloads, cell))
+
+
 def costs(title: str, workloads: list[Workload], names: list[str], baseline: str) -> str:
     rows = [[title, *names]]
     for label, group in [*((each.name, [each]) for each in workloads), (MEAN, workloads)]:

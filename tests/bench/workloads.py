@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mmtools.bench.job import Command, Job
+from mmtools.bench.metrics import printed_from
 
 PROGRAMS = Path(__file__).resolve().parent / "programs"
 PATTERNS = """small-1 small-2 inherit producer-consumer many-producers shared-table medium large
@@ -115,6 +116,13 @@ def private_heaps(build: Path) -> list[Job]:
         job(call_name(kind, size), build / "tests/calls", kind, size, reports="wall")
         for size in (256, 256 * KIB, 4 * KIB * KIB)
     ]
+
+
+def longest_calls(build: Path) -> list[Job]:
+    program = str(build / "tests/longest_calls")
+    names = subprocess.check_output([program], text=True).split()
+    printed = tuple(printed_from(f"{figure}=^{figure} (.*)") for figure in ("longest", "slow"))
+    return [Job(name, Command([program, name]), printed=printed) for name in names]
 
 
 def situations(build: Path) -> list[Job]:
