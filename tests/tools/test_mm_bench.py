@@ -110,7 +110,7 @@ def test_the_loaders_trace_is_read_when_threads_share_a_line(monkeypatch, first,
     [
         (lambda text: text[:100], "cut short"),
         (lambda text: "[]", "does not hold results"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "format version 3"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "format version 4"),
         (lambda text: text.replace('"wall": 1.0', '"wall": "x"'), "glibc[1].wall should be a num"),
         (lambda text: text.replace('"cpu": 1.1,', ""), "samples.glibc[0].cpu is missing"),
         (lambda text: text.replace('"faults": 50', '"faults": -1'), "libmm[0].faults is out of"),

@@ -190,8 +190,8 @@ def test_memory_over_time_shows_what_is_given_back(build):
     for method in [], ["--turns"]:
         ready = ("--server", server, "--ready", "sed -n 2p up{n} | grep -q .", "--settle=0.2")
         result = run(MM_BENCH, *method, *allocators, *ready, "rm up{n}")
-        assert saved()["ratios"]["libmm MM_RETAIN=8M"]["settled_rss"]["value"] < 0.5
-        assert "RSS after the load" in result.stdout
+        assert saved()["ratios"]["libmm MM_RETAIN=8M"]["idle_pss"]["value"] < 0.5
+        assert "idle PSS" in result.stdout
 
 
 def test_markdown_and_html_have_the_table_and_keep_names_as_text():

@@ -77,7 +77,8 @@ def test_a_server_is_measured_with_its_children(program, method, start):
     seen = Path("seen").read_text().splitlines()
     assert sorted(seen) == ["load "] * 6 + ["server "] * 3 + [f"server {LIBRARY}"] * 3
     samples = json.loads(Path("out.json").read_text())["workloads"][0]["samples"]
-    assert all(60 << 20 < run["rss"] < 90 << 20 for runs in samples.values() for run in runs)
+    peaks = [run["peak_pss"] for runs in samples.values() for run in runs]
+    assert all(60 << 20 < peak < 90 << 20 for peak in peaks)
     assert all(run["faults"] > 30 for run in samples["glibc"])
 
 
