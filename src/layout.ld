@@ -7,7 +7,7 @@ SECTIONS {
         */observers/*.o(.text .text.unlikely .text.unlikely.*)
         */entry/ending.o(.text.unlikely)
         */entry/mm_*.o(.text .text.unlikely .text.unlikely.*)
-        EXCLUDE_FILE(*/parse.o */small_file.o) */io/*.o(.text)
+        */io/*.o(.text)
         */core/best_fit.o(.text) */slabs/view.o(.text)
         */process/survey.o(.text) */process/usage.o(.text) */process/diagnose.o(.text .text.unlikely)
         */entry/attachment.o(.text .text.unlikely) */entry/check_hooks.o(.text.unlikely)

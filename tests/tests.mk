@@ -22,7 +22,7 @@ $(T)/objects/%.o: tests/%.c Makefile tests/tests.mk $(LIBC_STAMP)
 	$(CC) $(TEST_FLAGS) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c $< -o $@
 
 # The direct path: the mm_ names and the internals, in a process whose malloc is glibc's.
-$(T)/direct: $(call test_objects,base/*.c io/*.c options/*.c memory/*.c threads/*.c core/*.c entry/*.c traces/*.c support/layout.c support/oracle.c) $(WITHOUT_SHIM)
+$(T)/direct: $(call test_objects,base/*.c io/*.c options/*.c threads/*.c core/*.c entry/*.c traces/*.c support/layout.c support/oracle.c) $(WITHOUT_SHIM)
 	$(LINK_TEST) $(CRITERION_LIBS)
 
 # The interposed path: libmm is the malloc of the test process, and of the programs that it runs.
@@ -57,10 +57,14 @@ $(T)/containers: tests/bench/programs/containers.cpp
 	@mkdir -p $(@D)
 	$(CXX) -std=c++17 -O2 -g $< -o $@
 
+$(T)/no_deep_binding.so: tests/bench/no_deep_binding.c
+	@mkdir -p $(@D)
+	$(CC) $(TEST_FLAGS) $(CFLAGS) -shared -fPIC $< -o $@
+
 $(T)/holes: $(call test_objects,bench/holes.c) $(OUT)/$(SONAME)
 	$(LINK_TEST) $(WITH_LIBMM)
 
-BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls containers resident holes no_huge_pages live_blocks longest_calls)
+BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls containers resident holes no_huge_pages live_blocks longest_calls no_deep_binding.so)
 TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped) $(BENCH_PROGRAMS)
 
 .PHONY: test test-all test-debian test-programs test-binaries lint format bench soak

@@ -4,9 +4,12 @@
  * a child knows a lock whose holder did not come along. It takes such a lock over, and is told to
  * give up what the holder may have left half done.
  *
- * Locks are taken in this order: the dump lock, retention, a cache, an arena, an arena's heap, the
- * records' heap. The registry, the address map, the size classes and the spare records come after
- * any of those but the last, and the list of threads only before that. */
+ * That is seldom needed, since threads keep away from the locks while a fork is under way. But they
+ * wait only briefly, so no order of locks that libc or a program has can end in a deadlock.
+ *
+ * Locks are taken in this order: the dump lock, the lapse, taking caches, a cache, an arena, an
+ * arena's heap, the records' heap. The registry, the address map, the size classes and the spare
+ * records come after any of those but the last, and the list of threads only before that. */
 #pragma once
 
 #include "base/common.h"
@@ -18,8 +21,14 @@ typedef struct Lock {
     uint32_t state;
 } Lock;
 
-/* It reads 0 until this process has chosen its era. */
-extern uint32_t *lock_era HIDDEN;
+/* The kernel wipes this in a child. */
+typedef struct ProcessLocal {
+    uint32_t era; /* 0 until this process has chosen one */
+    uint32_t forks_under_way;
+    bool is_inherited; /* set before a fork, so that the child sees whether it was wiped */
+} ProcessLocal;
+
+extern ProcessLocal *process_local HIDDEN;
 
 /* Counts skipped locks too, so that a signal handler knows when it has interrupted libmm. */
 extern THREAD_LOCAL unsigned locks_held;
@@ -40,8 +49,10 @@ static inline bool lock_acquire(Lock *lock) {
     COMPILER_FENCE();
     if (libc_is_single_threaded() && LOAD(lock->state) == LOCK_FREE)
         return false;
-    uint32_t era = LOAD(*lock_era);
-    return UNLIKELY(era == 0 || !lock_swap(lock, LOCK_FREE, era)) && lock_wait(lock);
+    uint32_t era = LOAD(process_local->era);
+    return UNLIKELY(era == 0 || LOAD(process_local->forks_under_way) > 0 ||
+                    !lock_swap(lock, LOCK_FREE, era)) &&
+           lock_wait(lock);
 }
 
 /* Returns false at once if another thread of this process has the lock. */
@@ -55,9 +66,23 @@ static inline void lock_release(Lock *lock) {
     locks_held--;
 }
 
-/* Fork handlers, which end the era where the kernel does not. */
-void locks_before_fork(void);
+/* By a thread of this process. */
+static inline bool lock_is_held(const Lock *lock) {
+    uint32_t state = LOAD(lock->state);
+    return state != LOCK_FREE && (state & ~(uint32_t)LOCK_CONTENDED) == LOAD(process_local->era);
+}
+
+/* Fork handlers. The first returns whether other threads' locks are worth waiting for, and the last
+ * ends the era where the kernel does not. */
+bool locks_before_fork(void);
+void locks_after_fork_in_parent(void);
 void locks_after_fork_in_child(void);
+
+/* Waits briefly if another thread is forking. The caller holds no lock. */
+void locks_yield_to_fork(void);
+
+/* In this process or an ancestor. */
+bool locks_have_seen_a_fork(void);
 
 /* Lets a thread sleep until there is work. It reads the count, looks for work, and then waits. */
 typedef struct Event {
@@ -68,6 +93,7 @@ static inline uint32_t event_count(const Event *event) {
     return LOAD_ACQUIRE(event->count);
 }
 
+/* Wakes all that wait. */
 void event_signal(Event *event);
 
 /* Returns at once if the count is no longer `seen`. UINT64_MAX is no limit. */

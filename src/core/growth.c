@@ -111,7 +111,9 @@ static Region *add_region(Heap *heap, char *start) {
     region->indexes = heap->flags & HEAP_BEST_FIT ? NULL : &region->plain_index;
     region->plain_index.alignment = GRANULE;
     if (!(heap->flags & HEAP_FIXED))
-        page_map_init(&region->pages, start, &heap->counts.pages);
+        page_map_init(&region->pages, start,
+                      span_contains(heap->given_back, start) ? heap->given_back.end : start,
+                      &heap->counts.pages);
     STORE_RELEASE(*link, region);
     return region;
 }
@@ -149,8 +151,22 @@ static Region *start_on_break(Heap *heap, const Request *request) {
     return NULL;
 }
 
+/* Near a limit, the size halves until it fits. If not even the least does, that is found at once.
+ */
+static char *map_up_to(char *wish, size_t *size, size_t least) {
+    char *start = kernel_map_near(wish, *size);
+    char *smallest = start || *size == least ? NULL : kernel_map_near(wish, least);
+    if (!smallest)
+        return start;
+    kernel_unmap(smallest, least);
+    do
+        *size = max_size(least, round_up(*size / 2, page_size));
+    while (!(start = kernel_map_near(wish, *size)) && *size > least);
+    return start;
+}
+
 /* Each further mapping is half as large as the heap, so that their number stays small even where
- * none can be extended. Near a limit, it halves until it fits. */
+ * none can be extended. */
 static Region *start_on_mapping(Heap *heap, const Request *request) {
     size_t least =
         round_up(block_size_for(request->size) + request->alignment + GRANULE, page_size);
@@ -158,9 +174,7 @@ static Region *start_on_mapping(Heap *heap, const Request *request) {
     size = round_up(size + (options.retain > 0 ? padding_for(heap) : 0), page_size);
     if (!heap->home || heap_region_of(heap, heap->home) || heap->frozen)
         heap->home = kernel_suggest_room();
-    char *start = NULL;
-    while (size <= LARGEST_BLOCK && !(start = kernel_map_near(heap->home, size)) && size > least)
-        size = max_size(least, round_up(size / 2, page_size));
+    char *start = size <= LARGEST_BLOCK ? map_up_to(heap->home, &size, least) : NULL;
     if (!start)
         return NULL;
     Region *region = add_region(heap, start);

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "core/growth.h"
+#include "core/reserving.h"
 #include "core/shrinking.h"
 #include "memory/huge_pages.h"
 
@@ -27,17 +28,31 @@ COLD void heap_freeze(Heap *heap) {
     heap->counts.pages = (PageCounts){.bytes[PAGE_USED] = dirty_bytes(&heap->counts.pages)};
 }
 
-void heap_unlock(Heap *heap) {
-    if (has_pages(heap)) {
-        HeapCounts *counts = &heap->counts;
-        if (counts->pages.grown > 0)
-            ledger_note_growth(counts->pages.grown);
-        counts->pages.grown = 0;
-        ledger_post(&heap->account, heap->id == PRIVATE_HEAP_ID ? IN_PRIVATE_USE : IN_USE,
-                    counts->live_bytes);
-        ledger_post(&heap->account, IDLE, counts->pages.bytes[PAGE_IDLE] + counts->index_bytes);
-        ledger_post(&heap->account, LAZY, counts->pages.bytes[PAGE_LAZY]);
+static void post(Heap *heap) {
+    HeapCounts *counts = &heap->counts;
+    if (counts->pages.regrown > 0)
+        ATOMIC_ADD(ledger.regrown, counts->pages.regrown);
+    counts->pages.regrown = 0;
+    for (Queue queue = 0; queue < QUEUES; queue++) {
+        size_t oldest = SIZE_MAX;
+        EACH_REGION (region, heap) {
+            const HugePage *huge = page_map_oldest(&region->pages, queue);
+            oldest = huge ? min_size(oldest, huge->last_used) : oldest;
+        }
+        STORE(heap->oldest_use[queue], oldest);
     }
+    Account *account = &heap->account;
+    ledger_post(account, heap->id == PRIVATE_HEAP_ID ? USED_PRIVATELY : USED_BLOCKS,
+                counts->live_bytes);
+    ledger_post(account, IDLE, counts->pages.bytes[PAGE_IDLE] + counts->index_bytes);
+    ledger_post(account, IN_HUGE_PAGES, counts->pages.idle_in_huge_pages);
+    ledger_post(account, IN_INDEXES, counts->index_bytes);
+    ledger_post(account, LAZY, counts->pages.bytes[PAGE_LAZY]);
+}
+
+void heap_unlock(Heap *heap) {
+    if (has_pages(heap))
+        post(heap);
     lock_release(&heap->lock);
     annotate_unmute();
 }
@@ -55,12 +70,21 @@ Span heap_dense_part(const Heap *heap, Span payload, const Request *request) {
     return dense.start && huge_pages_enabled() ? dense : (Span){NULL, NULL};
 }
 
+static Span with_next_header(const Region *region, Span span) {
+    return (Span){span.start, span.end < region->blocks.end ? span.end + HEADER_SIZE : span.end};
+}
+
+static bool is_reserved(const Heap *heap, const Region *region, Span span) {
+    return has_pages(heap) && page_map_is_reserved(&region->pages, with_next_header(region, span));
+}
+
 /* Marks in the page map that this span is about to be used, as is the header after it. It is part
  * of a block with this payload. */
-static void claim(Heap *heap, Region *region, Span span, Span payload, const Request *request) {
-    span.end = span.end < region->blocks.end ? span.end + HEADER_SIZE : span.end;
-    if (has_pages(heap) && !page_map_is_in_used_page(&region->pages, span))
-        page_map_claim(&region->pages, span, heap_dense_part(heap, payload, request));
+static Span claim(Heap *heap, Region *region, Span span, Span payload, const Request *request) {
+    span = with_next_header(region, span);
+    return has_pages(heap) && !page_map_is_in_used_page(&region->pages, span)
+               ? page_map_claim(&region->pages, span, heap_dense_part(heap, payload, request))
+               : (Span){NULL, NULL};
 }
 
 static void count_live(Heap *heap, const Block *block, int sign) {
@@ -116,35 +140,48 @@ static Block *carve(Heap *heap, Region *region, Block *hole, size_t gap, size_t 
     return block;
 }
 
+/* Where the block would lie, with its header. Empty if there is no room. */
+static Span find_place(Heap *heap, const Request *request, Hole *hole) {
+    *hole = placement_find(heap, request);
+    if (!hole->block && !request->must_be_dirty && !request->must_not_grow)
+        *hole = growth_make_room(heap, request);
+    if (!hole->block)
+        return (Span){NULL, NULL};
+    if (UNLIKELY(!region_links(hole->region, hole->block))) {
+        fault_defer(FAULT_DAMAGED, block_payload(hole->block));
+        return (Span){NULL, NULL};
+    }
+    size_t gap = alignment_gap(hole->block, request->alignment);
+    size_t size = size_after_split(block_size(hole->block) - gap, block_size_for(request->size));
+    return (Span){(char *)hole->block + gap, (char *)hole->block + gap + size};
+}
+
 Allocation heap_allocate(Heap *heap, const Request *request, Role role) {
     Allocation allocation;
     allocation.block = NULL;
     if (request->size > LARGEST_BLOCK || request->alignment > LARGEST_BLOCK)
         return allocation;
-    Hole hole = placement_find(heap, request);
-    if (!hole.block && !request->must_be_dirty)
-        hole = growth_make_room(heap, request);
-    if (!hole.block)
+    Hole hole;
+    Span span;
+    do
+        span = find_place(heap, request, &hole);
+    while (span.start && UNLIKELY(is_reserved(heap, hole.region, span)) &&
+           !request->must_be_dirty && heap_await_pages(heap));
+    if (!span.start || (request->must_be_dirty && (is_reserved(heap, hole.region, span) ||
+                                                   !page_map_is_dirty(&hole.region->pages, span))))
         return allocation;
-    if (UNLIKELY(!region_links(hole.region, hole.block))) {
-        fault_defer(FAULT_DAMAGED, block_payload(hole.block));
-        return allocation;
-    }
 
-    size_t gap = alignment_gap(hole.block, request->alignment);
-    size_t size = size_after_split(block_size(hole.block) - gap, block_size_for(request->size));
-    Span span = {(char *)hole.block + gap, (char *)hole.block + gap + size};
+    size_t gap = (size_t)(span.start - (char *)hole.block);
+    size_t size = span_size(span);
     Span payload = {span.start + HEADER_SIZE, span.end};
     allocation.clean = (CleanPages){{span.end, span.end}, {span.end, span.end}};
-    if (request->must_be_dirty && !page_map_is_dirty(&hole.region->pages, span))
-        return allocation;
     if (request->zeroed && has_pages(heap))
         allocation.clean = page_map_longest_clean(&hole.region->pages, payload);
     if (role == ROLE_CHUNK) {
         claim(heap, hole.region, (Span){span.start, span.start}, payload, request); /* its header */
         span.start = span.end - 1;
     }
-    claim(heap, hole.region, span, payload, request);
+    allocation.in_the_way = claim(heap, hole.region, span, payload, request);
     allocation.region = hole.region;
     allocation.block = carve(heap, hole.region, hole.block, gap, size);
     block_seal(allocation.block, role, heap->id);
@@ -152,22 +189,7 @@ Allocation heap_allocate(Heap *heap, const Request *request, Role role) {
     return allocation;
 }
 
-Span heap_prepare(Heap *heap, const Request *request) {
-    Hole hole = placement_find(heap, request);
-    if (!hole.block)
-        hole = growth_make_room(heap, request);
-    if (!hole.block || !region_links(hole.region, hole.block))
-        return (Span){0};
-    char *start = block_payload(hole.block) + alignment_gap(hole.block, request->alignment);
-    Span pages = {align_up(start, page_size), align_down(start + request->size, page_size)};
-    if (page_map_is_dirty(&hole.region->pages, pages))
-        return (Span){0};
-    page_map_claim(&hole.region->pages, pages, heap_dense_part(heap, pages, request));
-    page_map_vacate(&hole.region->pages, pages, pages);
-    return pages;
-}
-
-void heap_zero(const Allocation *allocation) {
+static void zero(const Allocation *allocation) {
     char *payload = block_payload(allocation->block);
     Span released = allocation->clean.released;
     char *fresh_end = allocation->clean.fresh.end;
@@ -177,6 +199,13 @@ void heap_zero(const Allocation *allocation) {
     memset(payload, 0, (size_t)((is_zero ? released.start : released.end) - payload));
     memset(fresh_end, 0, (size_t)(block_end(allocation->block) - fresh_end));
     annotate_unmute();
+}
+
+void heap_finish(const Allocation *allocation, const Request *request) {
+    if (allocation->in_the_way.start)
+        kernel_release(allocation->in_the_way);
+    if (request->zeroed)
+        zero(allocation);
 }
 
 /* Merging trusts the sizes of free neighbours too. */
@@ -206,6 +235,9 @@ static void shrink(Heap *heap, Region *region, Block *block, size_t size) {
     /* Next to a free block, even a tail that could not stand alone is freed. */
     if (tail == 0 || (tail < SMALLEST_BLOCK && !(next && block_is_free(next))))
         return;
+    /* The header must not bring in a huge page that was advised for the whole block. */
+    if (has_pages(heap) && tail >= HUGE_PAGE_SIZE / 8)
+        huge_pages_withdraw(&region->pages, huge_page_at(&region->pages, (char *)block + size));
     heap->counts.used -= tail;
     give_back(heap, region, region_split(region, block, size));
 }
@@ -239,11 +271,23 @@ static bool grow(Heap *heap, Region *region, Block *block, size_t size) {
     return true;
 }
 
+static bool would_grow_into_reserved(const Heap *heap, const Region *region, const Block *block,
+                                     size_t size) {
+    size_t room = (size_t)(region->blocks.end - (char *)block);
+    Span span = {(char *)block, (char *)block + min_size(size + SMALLEST_BLOCK, room)};
+    return size > block_size(block) && is_reserved(heap, region, span);
+}
+
 bool heap_resize(Heap *heap, Block *block, size_t size) {
     Region *region = heap_region_of(heap, block);
-    if (size > LARGEST_BLOCK || !region || !can_merge(region, block))
+    if (size > LARGEST_BLOCK || !region)
         return false;
     size = block_size_for(size);
+    while (UNLIKELY(would_grow_into_reserved(heap, region, block, size)) &&
+           heap_await_pages(heap)) {
+    }
+    if (!can_merge(region, block))
+        return false;
     Role role = block_role(block);
     bool grows = size > block_size(block);
     count_live(heap, block, -1);

@@ -13,6 +13,7 @@
 #include "core/annotate.h"
 #include "core/region.h"
 #include "memory/ledger.h"
+#include "options/options.h"
 
 enum {
     HEAP_BEST_FIT = 1,
@@ -50,6 +51,10 @@ typedef struct Heap {
     struct Heap *next_spare;
     Lock lock;
     unsigned freezes;
+    size_t oldest_use[QUEUES]; /* of the pages in each queue, or SIZE_MAX; read without the lock */
+    uint32_t reserving_era;    /* see reserving.h */
+    bool has_waiters;
+    Event pages_settled;
     uint8_t generation;
     Region records[]; /* of the regions */
 } Heap;
@@ -63,17 +68,19 @@ typedef struct Request {
     bool zeroed;
     bool is_dense;      /* it will be touched all over */
     bool must_be_dirty; /* it fails rather than touch a clean page */
+    bool must_not_grow; /* or rather than ask the kernel for memory */
 } Request;
 
 static inline Request plain_request(size_t size) {
     return (Request){.size = size, .alignment = GRANULE};
 }
 
-/* A block that has just been allocation. */
+/* A block that has just been placed. */
 typedef struct Allocation {
     Block *block; /* NULL when there is no memory */
     Region *region;
     CleanPages clean; /* of the payload, for a zeroed request */
+    Span in_the_way;  /* of its huge pages: see page_map_claim */
 } Allocation;
 
 void heap_freeze(Heap *heap);
@@ -98,11 +105,13 @@ static inline Region *heap_region_of(const Heap *heap, const void *address) {
     return region_holding(heap->regions, address);
 }
 
-/* The pages of a block with ROLE_CHUNK stay as they were: its user claims and vacates them. */
+/* The pages of a block with ROLE_CHUNK stay as they were: its user claims and vacates them. This
+ * and heap_resize give up the lock for a while if the pages that they want are reserved. */
 Allocation heap_allocate(Heap *heap, const Request *request, Role role);
 
-/* Zeroes a placed block, touching as little of it as it can. Needs no lock. */
-void heap_zero(const Allocation *allocation);
+/* What is left to do for a placed block, with no lock: zeroing it, with as few touches as can be,
+ * and making way for its huge pages. */
+void heap_finish(const Allocation *allocation, const Request *request);
 
 /* The block is a used one of this heap. Fails, and changes nothing, if the links are damaged. */
 Fault heap_free(Heap *heap, Block *block);
@@ -112,6 +121,3 @@ bool heap_resize(Heap *heap, Block *block, size_t size);
 
 /* The part of a block's payload that deserves huge pages, which may be none. */
 Span heap_dense_part(const Heap *heap, Span payload, const Request *request);
-
-/* Makes idle the pages where such a block would go, and returns them if any was clean. */
-Span heap_prepare(Heap *heap, const Request *request);

@@ -3,7 +3,14 @@
 #include <string.h>
 
 #include "core/growth.h"
+#include "core/reserving.h"
 #include "memory/huge_pages.h"
+
+static void break_up(const PageMap *pages, HugePage *huge) {
+    if (huge->is_unsplit)
+        kernel_split_huge(huge_span(pages, huge).start);
+    huge_pages_withdraw(pages, huge);
+}
 
 /* Ends the region at `end`, which is in its free last block or at that block's start. */
 static void shrink_to(Heap *heap, Region *region, char *end) {
@@ -14,12 +21,13 @@ static void shrink_to(Heap *heap, Region *region, char *end) {
         end += page_size;
     Span lost = {end, region->blocks.end};
     if (lost.start >= lost.end || (heap->flags & HEAP_FOR_RECORDS) ||
+        page_map_is_reserved(&region->pages, lost) ||
         (region->break_origin && kernel_break() != lost.end))
         return;
     map_release(lost);
     char *first_lost = align_up(end, page_size);
     if (!is_aligned(first_lost, HUGE_PAGE_SIZE) && first_lost < lost.end)
-        huge_pages_break_up(&region->pages, huge_page_at(&region->pages, first_lost));
+        break_up(&region->pages, huge_page_at(&region->pages, first_lost));
 
     /* The header must be read before it is unmapped, so the list is cut first, and mended if the
      * kernel refuses. */
@@ -61,20 +69,13 @@ static char *end_of_resident(const Region *region) {
     return end + HUGE_PAGE_SIZE < region->blocks.end ? end : region->blocks.end;
 }
 
-size_t shrink_by(Heap *heap, const Release *release, size_t wanted) {
-    size_t released = 0;
-    EACH_REGION (region, heap) {
-        released += release_pages(&region->pages, release, excess(wanted, released));
-        /* Making an index anew takes a pass over the blocks, so it goes last. */
-        if (released < wanted && release->claimed_before == UINT32_MAX &&
-            release->reach == EVERY_PAGE && release->after == PAGE_CLEAN) {
-            released += region->index_bytes;
-            placement_drop_added_indexes(heap, region);
-        }
-    }
-    if (released > 0 && release->after == PAGE_CLEAN)
-        shrink_each(heap, end_of_resident);
-    return released;
+void shrink_released_ends(Heap *heap) {
+    shrink_each(heap, end_of_resident);
+}
+
+void shrink_indexes(Heap *heap) {
+    EACH_REGION (region, heap)
+        placement_drop_added_indexes(heap, region);
 }
 
 void shrink_end(Heap *heap, Region *region) {
@@ -82,6 +83,7 @@ void shrink_end(Heap *heap, Region *region) {
 }
 
 void shrink_ends(Heap *heap) {
+    heap_await_all_pages(heap);
     shrink_each(heap, start_of_last);
 }
 
@@ -100,8 +102,7 @@ static void release_empty_pages(Span table) {
 size_t shrink_fully(Heap *heap) {
     size_t before = dirty_bytes(&heap->counts.pages);
     shrink_ends(heap);
-    for (PageState state = PAGE_IDLE; state <= PAGE_LAZY; state++)
-        shrink_by(heap, &(Release){state, PAGE_CLEAN, UINT32_MAX, EVERY_PAGE}, SIZE_MAX);
+    shrink_indexes(heap);
     size_t after = dirty_bytes(&heap->counts.pages);
     /* Reading the tables is worth it once the heap has halved. */
     EACH_REGION (region, heap) {
@@ -114,6 +115,7 @@ size_t shrink_fully(Heap *heap) {
 }
 
 void shrink_to_nothing(Heap *heap) {
+    heap_await_all_pages(heap);
     for (Region *region; (region = heap->regions);) {
         if (!kernel_unmap(region->blocks.start, span_size(region->blocks)))
             kernel_release(region->blocks);

@@ -8,7 +8,6 @@
 #include "entry/attachment.h"
 #include "io/log.h"
 #include "io/module.h"
-#include "process/retention.h"
 
 static void print(Caller caller, const char *what) {
     const CallSite *site = caller.site;
@@ -52,7 +51,8 @@ void report_late_fault(Caller caller) {
 }
 
 NOINLINE void finish_call_slowly(Caller caller) {
-    retention_enforce();
+    if (retention_is_due())
+        retention_enforce();
     if (LOAD(dump_is_due))
         dump_serve_signal();
     if (LOAD(beacon.request))

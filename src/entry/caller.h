@@ -2,9 +2,9 @@
 #pragma once
 
 #include "base/fault.h"
-#include "memory/ledger.h"
 #include "observers/beacon.h"
 #include "observers/dump.h"
+#include "process/retention.h"
 #include "traces/origins.h"
 
 typedef struct CallSite {
@@ -46,7 +46,7 @@ void finish_call_slowly(Caller caller);
 
 /* What has to wait until a call holds no lock. */
 static inline void finish_call(Caller caller) {
-    if (UNLIKELY(ledger_is_due() || LOAD(dump_is_due) || LOAD(beacon.request) ||
+    if (UNLIKELY(retention_is_due() || LOAD(dump_is_due) || LOAD(beacon.request) ||
                  late_fault.fault != FAULT_NONE))
         finish_call_slowly(caller);
 }

@@ -11,7 +11,7 @@
 #include "page_heap/mapped.h"
 #include "process/diagnose.h"
 #include "process/resize.h"
-#include "process/retention.h"
+#include "process/trim.h"
 #include "traces/own_work.h"
 
 #define SMALL_TRIM (2 * HUGE_PAGE_SIZE) /* one new slab may bring a whole huge page */
@@ -57,9 +57,10 @@ static NOINLINE void *allocate_plain(size_t size, Caller caller) {
 static ALWAYS_INLINE void *pop_large(size_t size) {
     Cache *cache = locals.cache;
     Gate gate = cache_begin(cache);
-    void *p = size > LARGEST_SLOT && size <= LARGEST_CACHED && gate.sizes > 0
-                  ? bin_pop_large(cache, regular_class_for(size), GRANULE)
-                  : NULL;
+    void *p =
+        size > LARGEST_SLOT && size <= LARGEST_CACHED && gate.sizes > 0 && --cache->calls_left >= 0
+            ? bin_pop_large(cache, regular_class_for(size), GRANULE)
+            : NULL;
     cache_end(cache);
     return p;
 }
@@ -216,7 +217,7 @@ size_t call_trim(Caller caller) {
     started_route();
     if (has_interrupted_a_call())
         return 0;
-    size_t released = retention_trim();
+    size_t released = trim_all();
     finish_call(caller);
     return released;
 }

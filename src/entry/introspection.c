@@ -8,7 +8,7 @@
 #include "observers/stats.h"
 #include "page_heap/mapped.h"
 #include "process/retention.h"
-#include "threads/taking.h"
+#include "slabs/arena.h"
 
 struct mallinfo2 introspect_mallinfo2(void) {
     started_route();
@@ -101,11 +101,7 @@ int introspect_set_option(int setting, int value) {
         arenas_set_limit((size_t)value);
     if (setting == M_MMAP_MAX)
         STORE(heaps_avoid_mappings, value == 0);
-    if (setting == M_TRIM_THRESHOLD && options.retain == RETAIN_AUTOMATIC) {
-        ledger_set_trim_threshold(value < 0 ? NEVER_TRIM : (size_t)value);
-        if (value >= 0)
-            caches_drain_own();
-        retention_enforce();
-    }
+    if (setting == M_TRIM_THRESHOLD && options.retain == RETAIN_AUTOMATIC)
+        retention_set_trim_threshold(value < 0 ? NEVER_TRIM : (size_t)value);
     return 1;
 }

@@ -17,6 +17,7 @@
 #include "observers/recording.h"
 #include "options/paths.h"
 #include "process/background.h"
+#include "process/fork.h"
 #include "traces/generation.h"
 #include "traces/own_work.h"
 #include "traces/spare_stack.h"
@@ -60,7 +61,7 @@ COLD void lifecycle_start(void) {
     check_hooks_start();
     if (recording_path.pattern)
         recording_start();
-    ledger_start();
+    retention_start();
     threads_start(observe_diversion(), at_thread_end);
     beacon_start();
     lifecycle_choose_route();
@@ -76,13 +77,9 @@ static void start_background_if_asked(void) {
     own_work_end();
 }
 
-static void before_fork(void) {
-    background_before_fork();
-    locks_before_fork();
-}
-
 static void after_fork_in_child(void) {
     locks_after_fork_in_child();
+    chunks_after_fork_in_child();
     generation++;
     findings_after_fork_in_child();
     stacks_after_fork_in_child();
@@ -99,7 +96,7 @@ static void after_fork_in_child(void) {
 __attribute__((constructor(101))) static void on_load(void) {
     started_route();
     own_work_begin();
-    pthread_atfork(before_fork, background_after_fork_in_parent, after_fork_in_child);
+    pthread_atfork(fork_prepare, locks_after_fork_in_parent, after_fork_in_child);
     if (options_trace_every_block()) {
         spare_stack_prepare();
         stacks_note_thread();

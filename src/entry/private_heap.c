@@ -5,8 +5,8 @@
 
 #include "base/copy.h"
 #include "core/registry.h"
-#include "process/retention.h"
 #include "process/survey.h"
+#include "process/trim.h"
 
 /* A fixed heap needs no destroy, so marks in its buffer would outlive it. */
 static bool is_annotated(const Heap *heap) {
@@ -32,13 +32,12 @@ void *private_allocate(Heap *heap, Request request, Caller caller) {
     request.zeroed |= (heap->flags & HEAP_ZERO_FILL) != 0;
     Allocation allocation = place(heap, &request);
     if (!allocation.block && !(heap->flags & HEAP_FIXED) && request.size <= LARGEST_BLOCK &&
-        retention_make_room(request.size))
+        trim_to_make_room(request.size))
         allocation = place(heap, &request);
     finish(heap, caller);
     if (!allocation.block)
         return report_failure(caller, ENOMEM, request.size);
-    if (request.zeroed)
-        heap_zero(&allocation);
+    heap_finish(&allocation, &request);
     if (is_annotated(heap))
         annotate_allocated(block_payload(allocation.block), request.size, request.zeroed);
     return block_payload(allocation.block);

@@ -48,7 +48,7 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the class is the word
 typedef struct MapEntry {
     Frame frame;
     uint32_t slab_start;  /* the low half of its address */
-    uint8_t state;        /* of a large block */
+    uint8_t state;        /* of a large block; for a mapped one, whether huge pages are advised */
     bool has_had_foreign; /* see entry/foreign.h */
 } MapEntry;
 

@@ -1,5 +1,6 @@
 #include "memory/locked.h"
 
+#include "memory/kernel.h"
 #include "memory/ledger.h"
 
 #define USUAL_LOCK_LIMIT (8 * MIB)
@@ -13,5 +14,5 @@ void locked_probe(char *clean_page, size_t dirty_bytes) {
 }
 
 bool locked_memory_is_scarce(void) {
-    return UNLIKELY(LOAD(is_locked)) && ledger_total(IN_USE) < USUAL_LOCK_LIMIT;
+    return UNLIKELY(LOAD(is_locked)) && ledger_used() < USUAL_LOCK_LIMIT;
 }

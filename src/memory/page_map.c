@@ -9,10 +9,11 @@ size_t page_map_storage_size(size_t capacity) {
     return (capacity / HUGE_PAGE_SIZE + 3) * sizeof(HugePage);
 }
 
-void page_map_init(PageMap *map, char *start, PageCounts *counts) {
+void page_map_init(PageMap *map, char *start, char *used_up_to, PageCounts *counts) {
     *map = (PageMap){.base = align_down(start, HUGE_PAGE_SIZE),
                      .mapped = {start, start},
                      .fresh_from = start,
+                     .used_up_to = used_up_to,
                      .counts = counts};
 }
 
@@ -20,6 +21,14 @@ void page_map_move(PageMap *map, void *storage) {
     if (map->count > 0)
         memcpy(storage, map->huge_pages, map->count * sizeof(HugePage));
     map->huge_pages = storage;
+}
+
+static ALWAYS_INLINE void count_change(PageMap *map, HugePage *huge, size_t count, PageState before,
+                                       PageState after) {
+    huge->counts[before] -= count;
+    huge->counts[after] += count;
+    map->counts->bytes[before] -= count << page_shift;
+    map->counts->bytes[after] += count << page_shift;
 }
 
 static ALWAYS_INLINE size_t change(PageMap *map, HugePage *huge, size_t from, size_t to,
@@ -33,16 +42,69 @@ static ALWAYS_INLINE size_t change(PageMap *map, HugePage *huge, size_t from, si
     } else {
         count = bitmap_move(huge->pages[before], huge->pages[after], from, to);
     }
-    huge->counts[before] -= count;
-    huge->counts[after] += count;
-    map->counts->bytes[before] -= count << page_shift;
-    map->counts->bytes[after] += count << page_shift;
+    count_change(map, huge, count, before, after);
     return count;
 }
 
-size_t page_map_change(PageMap *map, HugePage *huge, size_t from, size_t to, PageState before,
+static Queue queue_for(const HugePage *huge) {
+    if (huge->counts[PAGE_IDLE] == 0)
+        return huge->counts[PAGE_LAZY] > 0 ? QUEUE_LAZY : QUEUES;
+    return huge->is_unsplit && huge->counts[PAGE_USED] > 0 ? QUEUE_IN_HUGE_PAGE : QUEUE_LOOSE;
+}
+
+static void dequeue(PageMap *map, const HugePage *huge) {
+    Ends its = huge->neighbours;
+    Ends *ends = &map->queues[huge->queue];
+    *(its.older ? &map->huge_pages[its.older - 1].neighbours.newer : &ends->older) = its.newer;
+    *(its.newer ? &map->huge_pages[its.newer - 1].neighbours.older : &ends->newer) = its.older;
+}
+
+static void enqueue(PageMap *map, HugePage *huge) {
+    uint32_t number = (uint32_t)(huge - map->huge_pages) + 1;
+    Ends *ends = &map->queues[huge->queue];
+    huge->neighbours = (Ends){.older = ends->newer};
+    *(ends->newer ? &map->huge_pages[ends->newer - 1].neighbours.newer : &ends->older) = number;
+    ends->newer = number;
+}
+
+/* After any change to its pages. */
+static void refile(PageMap *map, HugePage *huge) {
+    Queue queue = queue_for(huge);
+    uint16_t counted = queue == QUEUE_IN_HUGE_PAGE ? huge->counts[PAGE_IDLE] : 0;
+    map->counts->idle_in_huge_pages += ((size_t)counted - huge->counted_in_huge_page) << page_shift;
+    huge->counted_in_huge_page = counted;
+    huge->last_used = LOAD(ledger.now);
+    if (queue == huge->queue && huge->neighbours.newer == 0)
+        return;
+    if (huge->queue != QUEUES)
+        dequeue(map, huge);
+    huge->queue = (uint8_t)queue;
+    if (queue != QUEUES)
+        enqueue(map, huge);
+}
+
+static void move_pages(PageMap *map, HugePage *huge, const PageBits pages, PageState before,
                        PageState after) {
-    return change(map, huge, from, to, before, after);
+    for (size_t word = 0; word < COUNT_OF(huge->pages[0]) && huge->counts[before] > 0; word++) {
+        uint64_t bits = huge->pages[before][word] & pages[word];
+        size_t count = bits ? count_bits(bits) : 0;
+        huge->pages[before][word] ^= bits;
+        huge->pages[after][word] |= bits;
+        count_change(map, huge, count, before, after);
+    }
+}
+
+void page_map_set(PageMap *map, HugePage *huge, const PageBits pages, PageState state) {
+    for (PageState before = 0; before < PAGE_STATES; before++)
+        if (before != state)
+            move_pages(map, huge, pages, before, state);
+    refile(map, huge);
+}
+
+void page_map_settle(PageMap *map, HugePage *huge, const PageBits pages, PageState state) {
+    if (state != PAGE_RESERVED)
+        move_pages(map, huge, pages, PAGE_RESERVED, state);
+    refile(map, huge);
 }
 
 /* The part of some whole pages that lies in one huge page. */
@@ -67,50 +129,59 @@ static ALWAYS_INLINE Part next_part(Part part) {
 #define EACH_PART(part, map, start, end)                                                           \
     for (Part part = first_part(map, start, end); (part).from < (part).to; (part) = next_part(part))
 
-static void note_free_pages(PageMap *map, const HugePage *huge) {
-    size_t index = (size_t)(huge - map->huge_pages);
-    map->free_from = map->free_from < map->free_to ? min_size(map->free_from, index) : index;
-    map->free_to = max_size(map->free_to, index + 1);
-}
-
-static void make_dirty(PageMap *map, HugePage *huge, size_t from, size_t to, Span dense) {
-    Span whole = page_span(map, huge, 0, pages_per_huge_page());
-    /* A huge page can replace only pages that are all gone. */
-    if (huge->counts[PAGE_USED] == 0 && huge->counts[PAGE_CLEAN] < pages_per_huge_page() &&
-        dense.start <= whole.start && dense.end + page_size >= whole.end && kernel_release(whole))
-        for (PageState state = PAGE_IDLE; state <= PAGE_LAZY; state++)
-            page_map_change(map, huge, 0, pages_per_huge_page(), state, PAGE_CLEAN);
-    /* A huge page is resident as a whole. */
-    if (huge->counts[PAGE_CLEAN] == pages_per_huge_page() && huge_pages_choose(map, huge, dense)) {
-        from = 0;
-        to = pages_per_huge_page();
-        note_free_pages(map, huge);
-    }
-    map->counts->grown += page_map_change(map, huge, from, to, PAGE_CLEAN, PAGE_IDLE) << page_shift;
+void page_map_make_dirty(PageMap *map, HugePage *huge, size_t from, size_t to) {
+    Span span = page_span(map, huge, from, to);
+    size_t grown = change(map, huge, from, to, PAGE_CLEAN, PAGE_IDLE) << page_shift;
+    map->counts->regrown += excess(grown, excess((uintptr_t)span.end, (uintptr_t)map->used_up_to));
     map->most_dirty = max_size(map->most_dirty, dirty_bytes(map->counts));
-    char *end = page_span(map, huge, from, to).end;
-    map->fresh_from = end > map->fresh_from ? end : map->fresh_from;
+    map->fresh_from = span.end > map->fresh_from ? span.end : map->fresh_from;
+    map->used_up_to = span.end > map->used_up_to ? span.end : map->used_up_to;
 }
 
-static NOINLINE size_t claim_others(PageMap *map, HugePage *huge, size_t from, size_t to,
-                                    Span dense) {
-    size_t claimed = page_map_change(map, huge, from, to, PAGE_LAZY, PAGE_USED);
-    if (bitmap_find(huge->pages[PAGE_CLEAN], from, to, true) == to)
-        return claimed;
-    make_dirty(map, huge, from, to, dense);
-    return claimed + page_map_change(map, huge, from, to, PAGE_IDLE, PAGE_USED);
+/* For the first claim in a huge page. Returns whether what is there has to go, to make way for one.
+ */
+static NOINLINE bool choose_page_size(PageMap *map, Part part, Span dense) {
+    HugePage *huge = part.huge;
+    Span whole = huge_span(map, huge);
+    if (dense.start >= whole.end || dense.end <= whole.start) {
+        huge_pages_withdraw(map, huge);
+        return false;
+    }
+    bool takes_all = part.to - part.from == pages_per_huge_page() && dense.start <= whole.start &&
+                     dense.end >= whole.end;
+    bool is_clean = huge->counts[PAGE_CLEAN] == pages_per_huge_page();
+    if (!(is_clean || (takes_all && huge->counts[PAGE_CLEAN] > 0)) || !huge_pages_advise(map, huge))
+        return false;
+    bool is_fresh = whole.start >= map->fresh_from;
+    page_map_make_dirty(map, huge, 0, pages_per_huge_page());
+    return takes_all && !is_fresh;
 }
 
-void page_map_claim(PageMap *map, Span span, Span dense) {
+static NOINLINE void claim_others(PageMap *map, Part part) {
+    HugePage *huge = part.huge;
+    /* One write takes all of a huge page back from the kernel. */
+    if (huge->is_unsplit)
+        change(map, huge, 0, pages_per_huge_page(), PAGE_LAZY, PAGE_IDLE);
+    if (bitmap_find(huge->pages[PAGE_CLEAN], part.from, part.to, true) < part.to)
+        page_map_make_dirty(map, huge, part.from, part.to);
+    for (PageState state = PAGE_IDLE; state < PAGE_CLEAN; state++)
+        change(map, huge, part.from, part.to, state, PAGE_USED);
+}
+
+Span page_map_claim(PageMap *map, Span span, Span dense) {
+    Span in_the_way = {NULL, NULL};
     EACH_PART (part, map, span.start, align_up(span.end, page_size)) {
         HugePage *huge = part.huge;
+        if (huge->counts[PAGE_USED] == 0 && choose_page_size(map, part, dense))
+            in_the_way =
+                (Span){in_the_way.start ?: huge_span(map, huge).start, huge_span(map, huge).end};
         size_t claimed = change(map, huge, part.from, part.to, PAGE_IDLE, PAGE_USED);
         if (UNLIKELY(claimed < part.to - part.from &&
-                     huge->counts[PAGE_LAZY] + huge->counts[PAGE_CLEAN] > 0))
-            claimed += claim_others(map, huge, part.from, part.to, dense);
-        if (claimed > 0)
-            huge->last_claimed = LOAD(ledger.round);
+                     huge->counts[PAGE_USED] + huge->counts[PAGE_IDLE] < pages_per_huge_page()))
+            claim_others(map, part);
+        refile(map, huge);
     }
+    return in_the_way;
 }
 
 void page_map_vacate(PageMap *map, Span freed, Span hole) {
@@ -120,10 +191,10 @@ void page_map_vacate(PageMap *map, Span freed, Span hole) {
                                  (uintptr_t)align_down(hole.end, page_size));
     if (start >= end)
         return;
-    EACH_PART (part, map, start, end)
+    EACH_PART (part, map, start, end) {
         change(map, part.huge, part.from, part.to, PAGE_USED, PAGE_IDLE);
-    note_free_pages(map, huge_page_at(map, start));
-    note_free_pages(map, huge_page_at(map, end - 1));
+        refile(map, part.huge);
+    }
 }
 
 static void extend(PageMap *map, char *end) {
@@ -131,7 +202,7 @@ static void extend(PageMap *map, char *end) {
     map->mapped.end = end;
     for (HugePage *huge = map->huge_pages + map->count; huge <= huge_page_at(map, end - 1);
          huge++, map->count++) {
-        *huge = (HugePage){.counts[PAGE_CLEAN] = (uint16_t)pages_per_huge_page()};
+        *huge = (HugePage){.counts[PAGE_CLEAN] = (uint16_t)pages_per_huge_page(), .queue = QUEUES};
         bitmap_set(huge->pages[PAGE_CLEAN], 0, pages_per_huge_page());
     }
     huge_pages_note_growth(map, old_end);
@@ -144,11 +215,12 @@ static void cut(PageMap *map, char *end) {
     char *start = end == map->mapped.start ? map->base : align_up(end, page_size);
     EACH_PART (part, map, start, map->base + map->count * HUGE_PAGE_SIZE) {
         for (PageState state = 0; state < PAGE_CLEAN; state++)
-            page_map_change(map, part.huge, part.from, part.to, state, PAGE_CLEAN);
+            change(map, part.huge, part.from, part.to, state, PAGE_CLEAN);
+        part.huge->is_unsplit = false;
+        refile(map, part.huge);
         huge_pages_forget(map, part.huge);
     }
     map->count = round_up((size_t)(start - map->base), HUGE_PAGE_SIZE) / HUGE_PAGE_SIZE;
-    map->free_to = min_size(map->free_to, map->count);
     map->fresh_from = start < map->fresh_from ? start : map->fresh_from;
     map->mapped.end = end;
 }
@@ -175,6 +247,13 @@ static char *find_page(const PageMap *map, char *start, char *end, bool is_clean
 bool page_map_is_dirty(const PageMap *map, Span span) {
     char *end = align_up(span.end, page_size);
     return find_page(map, align_down(span.start, page_size), end, true) == end;
+}
+
+bool page_map_finds_reserved(const PageMap *map, Span span) {
+    EACH_PART (part, map, span.start, align_up(span.end, page_size))
+        if (bitmap_find(part.huge->pages[PAGE_RESERVED], part.from, part.to, true) < part.to)
+            return true;
+    return false;
 }
 
 CleanPages page_map_longest_clean(const PageMap *map, Span span) {

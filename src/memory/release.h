@@ -1,23 +1,25 @@
-/* Gives a region's free pages back to the kernel. */
+/* Gives the free pages in one huge page back to the kernel, in three steps, so that no lock is held
+ * while the kernel works. Meanwhile the pages are *reserved*, and nothing is placed on them. */
 #pragma once
 
 #include "memory/page_map.h"
 
-/* How far a release goes: from what is cheapest to get back to what is dearest. */
-typedef enum Reach {
-    WHOLE_HUGE_PAGES,
-    ORDINARY_PAGES,
-    MOSTLY_FREE_HUGE_PAGES, /* these two break huge pages up */
-    EVERY_PAGE,
-} Reach;
-
 typedef struct Release {
-    PageState before; /* idle or lazy */
-    PageState after;  /* lazy or clean */
-    uint32_t
-        claimed_before; /* it spares huge pages that were claimed from in this round or later */
-    Reach reach;
+    char *start; /* of the huge page */
+    PageState wanted;
+    char *page_to_split; /* or NULL */
+    bool is_whole;       /* one huge page, as far as libmm knows */
+    PageBits reserved;
+    PageBits outcomes[PAGE_STATES];
+    size_t bytes;
+    size_t effort; /* in the time that it takes to release one page, which is about 0.2 µs */
 } Release;
 
-/* Releases about `wanted` bytes, from the top down, and returns how many it released. */
-size_t release_pages(PageMap *map, const Release *release, size_t wanted);
+/* Needs the lock. `wanted` is PAGE_LAZY, for its idle pages, or PAGE_CLEAN, for its lazy ones too.
+ */
+void release_reserve(Release *release, PageMap *map, HugePage *huge, PageState wanted);
+
+void release_carry_out(Release *release);
+
+/* Needs the lock again. */
+void release_settle(const Release *release, PageMap *map);

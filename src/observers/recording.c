@@ -118,7 +118,7 @@ static void note_private_heaps(Heading *heading) {
         return;
     size_t at_peak = excess(LOAD(ledger.peak_any_use), LOAD(ledger.peak_use));
     heading->private_peak =
-        max_size(heading->private_peak, max_size(at_peak, ledger_total(IN_PRIVATE_USE)));
+        max_size(heading->private_peak, max_size(at_peak, ledger_total(USED_PRIVATELY)));
 }
 
 static void apply(Origin *origin, const double change[MEASURES]) {

@@ -1,6 +1,7 @@
 #include "page_heap/chunks.h"
 
 #include "base/list.h"
+#include "core/reserving.h"
 #include "memory/huge_pages.h"
 #include "memory/locked.h"
 #include "page_heap/records.h"
@@ -8,11 +9,6 @@
 /* A pool has chunks of this size while it is too small for huge pages. */
 #define SMALL_CHUNK (256 * KIB)
 #define MOST_CHUNK_FRAMES (HUGE_PAGE_SIZE / FRAME_SIZE)
-
-/* Where the kernel gives no huge page, faulting in this much at once saves most of the cost. */
-#define POPULATED_FRAMES (256 * KIB / FRAME_SIZE)
-
-#define FAULTED_AHEAD (2 * HUGE_PAGE_SIZE)
 
 typedef unsigned __int128 Frames; /* one bit for each frame of a chunk */
 
@@ -27,7 +23,6 @@ struct Chunk {
     Link listed;
     char *start;
     Pool *pool;
-    uint32_t era; /* in which it was a new huge page */
     uint8_t frames;
     uint8_t longest_run; /* of free frames, up to MOST_FRAMES */
     uint8_t first_fresh; /* from here on, a huge page's frames have never been used */
@@ -36,8 +31,8 @@ struct Chunk {
 enum { ORDINARY, HUGE_PAGES };
 static Pool pools[2];
 static size_t dense_bytes;
+static size_t inherited_dense_bytes; /* a forked worker gets huge pages by its own size */
 static unsigned freezes_seen;
-static bool is_growing; /* since the background thread last looked */
 
 static Frames run_of(size_t first, size_t count) {
     return count > 0 ? ~(Frames)0 >> (MOST_CHUNK_FRAMES - count) << first : 0;
@@ -93,6 +88,8 @@ static Chunk *add_chunk(Heap *heap, Pool *pool, size_t size) {
     Request request = {.size = size - HEADER_SIZE,
                        .alignment = is_huge_page ? size : max_size(FRAME_SIZE, page_size),
                        .is_dense = is_huge_page};
+    if (is_huge_page && huge_pages_enabled() && !heap_fault_in(heap, &request))
+        return NULL;
     Block *block = heap_allocate(heap, &request, ROLE_CHUNK).block;
     bool is_covered =
         block && map_cover(block_payload(block), true) && map_cover(block_end(block), true);
@@ -109,15 +106,10 @@ static Chunk *add_chunk(Heap *heap, Pool *pool, size_t size) {
         is_huge_page && dirty_bytes(&heap->counts.pages) > dirty_before + size / 2;
     *chunk = (Chunk){.start = block_payload(block),
                      .pool = pool,
-                     .era = is_new_huge_page ? lock_current_era() : 0,
                      .frames = (uint8_t)(size / FRAME_SIZE),
                      .first_fresh = is_new_huge_page ? 0 : MOST_CHUNK_FRAMES};
     set_free(chunk, run_of(0, chunk->frames));
     pool->bytes += size;
-    if (is_huge_page && ledger_has_background()) {
-        STORE(is_growing, true);
-        event_signal(&ledger.background_has_work);
-    }
     return chunk;
 }
 
@@ -127,24 +119,31 @@ typedef struct Candidate {
     size_t first;
 } Candidate;
 
-static Candidate find_run(const Pool *pool, size_t frames) {
+static size_t first_run(const Chunk *chunk, size_t frames) {
+    Frames starts = chunk->free;
+    for (size_t i = 1; i < frames; i++)
+        starts &= starts >> 1;
+    size_t first = ones_from_bottom(~starts);
+    ASSUME(first < MOST_CHUNK_FRAMES); /* its list says that it has such a run */
+    return first;
+}
+
+/* It passes over pages that are being released, rather than wait for them. */
+static Candidate find_run(const Heap *heap, const Pool *pool, size_t frames) {
     for (size_t run = frames; run <= MOST_FRAMES; run++) {
-        if (!pool->by_longest_run[run - 1].first)
-            continue;
-        Chunk *chunk = CONTAINER_OF(pool->by_longest_run[run - 1].first, Chunk, listed);
-        Frames starts = chunk->free;
-        for (size_t i = 1; i < frames; i++)
-            starts &= starts >> 1;
-        size_t first = ones_from_bottom(~starts);
-        ASSUME(first < MOST_CHUNK_FRAMES); /* its list says that it has such a run */
-        return (Candidate){chunk, first};
+        LIST_EACH (link, &pool->by_longest_run[run - 1]) {
+            Chunk *chunk = CONTAINER_OF(link, Chunk, listed);
+            size_t first = first_run(chunk, frames);
+            if (!page_map_is_reserved(pages_of(heap, chunk), span_of(chunk, first, frames)))
+                return (Candidate){chunk, first};
+        }
     }
     return (Candidate){0};
 }
 
 /* The fresh part of a huge page is for dense slots: others would have more such pages made. */
 static Candidate find_resident(const Heap *heap, size_t pool, size_t frames, bool is_dense) {
-    Candidate found = find_run(&pools[pool], frames);
+    Candidate found = find_run(heap, &pools[pool], frames);
     bool serves =
         found.chunk && (is_dense || found.first + frames <= found.chunk->first_fresh) &&
         page_map_is_dirty(pages_of(heap, found.chunk), span_of(found.chunk, found.first, frames));
@@ -152,26 +151,24 @@ static Candidate find_resident(const Heap *heap, size_t pool, size_t frames, boo
 }
 
 static Candidate find_or_grow(Heap *heap, size_t frames, bool is_dense) {
-    Pool *pool = &pools[is_dense && dense_bytes >= SMALLEST_HEAP_FOR_HUGE_PAGES];
-    Candidate found = find_run(pool, frames);
+    inherited_dense_bytes = min_size(inherited_dense_bytes, dense_bytes);
+    size_t own_dense_bytes = dense_bytes - inherited_dense_bytes;
+    Pool *pool = &pools[is_dense && own_dense_bytes >= SMALLEST_HEAP_FOR_HUGE_PAGES];
+    Candidate found = find_run(heap, pool, frames);
     if (!found.chunk && !locked_memory_is_scarce() &&
         (pool == &pools[HUGE_PAGES] || pool->bytes >= HUGE_PAGE_SIZE))
         found.chunk = add_chunk(heap, pool, HUGE_PAGE_SIZE);
     if (!found.chunk)
-        found = find_run(&pools[ORDINARY], frames);
+        found = find_run(heap, &pools[ORDINARY], frames);
     if (!found.chunk)
         found.chunk = add_chunk(heap, &pools[ORDINARY], SMALL_CHUNK);
     return found;
 }
 
-/* Only pages that the ledger counts already, as it does those of a huge page. A child of fork would
- * only copy its parent's. */
-static void populate_ahead(Chunk *chunk, const PageMap *pages, size_t end) {
-    Span ahead = span_of(chunk, round_up(chunk->first_fresh, POPULATED_FRAMES), POPULATED_FRAMES);
-    chunk->first_fresh = (uint8_t)end;
-    if (ahead.start < chunk->start + end * FRAME_SIZE && chunk->era == LOAD(*lock_era) &&
-        page_map_is_dirty(pages, ahead))
-        kernel_populate(ahead);
+/* Its huge page stays advised when it is used anew. */
+static void claim(const Heap *heap, const Chunk *chunk, Span span) {
+    page_map_claim(pages_of(heap, chunk), span,
+                   chunk->pool == &pools[HUGE_PAGES] ? span : (Span){0});
 }
 
 Run run_take(size_t frames, bool is_dense, bool may_grow) {
@@ -189,9 +186,8 @@ Run run_take(size_t frames, bool is_dense, bool may_grow) {
         set_free(chunk, chunk->free & ~run_of(found.first, frames));
         chunk->dense |= is_dense ? run_of(found.first, frames) : 0;
         dense_bytes += is_dense ? frames * FRAME_SIZE : 0;
-        page_map_claim(pages_of(heap, chunk), run.span, (Span){0});
-        if (found.first + frames > chunk->first_fresh)
-            populate_ahead(chunk, pages_of(heap, chunk), found.first + frames);
+        claim(heap, chunk, run.span);
+        chunk->first_fresh = (uint8_t)max_size(chunk->first_fresh, found.first + frames);
     }
     heap_unlock(heap);
     return run;
@@ -240,22 +236,15 @@ void run_vacate(Run run, uint32_t mask) {
 void run_claim(Run run) {
     Heap *heap = lock_pools();
     PageMap *pages = pages_of(heap, run.chunk);
+    while (pages && page_map_is_reserved(pages, run.span) && heap_await_pages(heap)) {
+    }
     if (pages)
-        page_map_claim(pages, run.span, (Span){0});
+        claim(heap, run.chunk, run.span);
     heap_unlock(heap);
 }
 
-void chunks_fault_ahead(void) {
-    Heap *heap = LOAD(is_growing) ? lock_pools() : NULL;
-    if (!heap)
-        return;
-    STORE(is_growing, false);
-    Request next = {
-        .size = FAULTED_AHEAD - HEADER_SIZE, .alignment = HUGE_PAGE_SIZE, .is_dense = true};
-    Span pages = ledger_allows_reserves() ? heap_prepare(heap, &next) : (Span){0};
-    heap_unlock(heap);
-    if (pages.start)
-        kernel_populate(pages);
+void chunks_after_fork_in_child(void) {
+    inherited_dense_bytes = dense_bytes;
 }
 
 /* One free frame stays, for the header that will end the chunk. */
@@ -266,7 +255,9 @@ static void shorten(Heap *heap, Chunk *chunk) {
     if (frames == chunk->frames)
         return;
     char *end = chunk->start + frames * FRAME_SIZE;
-    page_map_claim(pages_of(heap, chunk), (Span){end - HEADER_SIZE, end}, (Span){0});
+    if (page_map_is_reserved(pages_of(heap, chunk), (Span){end - HEADER_SIZE, end}))
+        return;
+    claim(heap, chunk, (Span){end - HEADER_SIZE, end});
     if (!heap_resize(heap, block_of(chunk->start), frames * FRAME_SIZE - HEADER_SIZE))
         return;
     chunk->pool->bytes -= (chunk->frames - frames) * FRAME_SIZE;

@@ -29,9 +29,7 @@ void run_vacate(Run run, uint32_t pages);
 /* Makes all its pages used again. */
 void run_claim(Run run);
 
-/* If a huge page was lately taken for a chunk, faults in the memory for the next ones. Nothing may
- * release pages meanwhile. */
-void chunks_fault_ahead(void);
+void chunks_after_fork_in_child(void);
 
 /* Hands the free ends of the chunks back to the heap, for when memory has run out. */
 void chunks_shorten(void);

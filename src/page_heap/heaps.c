@@ -6,6 +6,7 @@
 #define LEAST_BORROWED_FROM (2 * MIB)
 
 bool heaps_avoid_mappings;
+bool heaps_keep_reserves;
 
 static Heap *heaps[MOST_ARENAS];
 
@@ -59,12 +60,11 @@ void *heaps_allocate(Heap *heap, const Request *request, size_t size_class) {
     if (LIKELY(block))
         describe(block, block_usable(block) == request->size ? size_class : 0);
     if (UNLIKELY(LOAD(heaps_avoid_mappings)) && block && request->size >= MIB &&
-        LOAD(ledger.trim_threshold) == NEVER_TRIM &&
-        allocation.region->last <= (Block *)block_end(block))
+        LOAD(heaps_keep_reserves) && allocation.region->last <= (Block *)block_end(block))
         prepare_reserve(allocation.region, block);
     heap_unlock(heap);
-    if (block && request->zeroed)
-        heap_zero(&allocation);
+    if (block)
+        heap_finish(&allocation, request);
     return block ? block_payload(block) : NULL;
 }
 
@@ -77,7 +77,7 @@ void *heaps_allocate_for(size_t arena, const Request *request, size_t size_class
     size_t worth_borrowing = max_size(request->size, LEAST_BORROWED_FROM);
     /* New pages are zero already. */
     if (own && !request->zeroed && request->size >= FRAME_SIZE &&
-        ledger_total(IDLE) + ledger_total(LAZY) >= free_bytes_of(own) + worth_borrowing) {
+        ledger_free_pages() >= free_bytes_of(own) + worth_borrowing) {
         Request on_dirty = *request;
         on_dirty.must_be_dirty = true;
         void *p = heaps_allocate(own, &on_dirty, size_class);

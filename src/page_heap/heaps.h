@@ -32,6 +32,9 @@ static inline uint8_t mark_numbered(size_t number) {
 /* mallopt(M_MMAP_MAX, 0): no block has a mapping of its own, so any reserve serves any request. */
 extern bool heaps_avoid_mappings HIDDEN;
 
+/* Nothing is ever released. The policy sets this. */
+extern bool heaps_keep_reserves HIDDEN;
+
 static inline bool heaps_serve_every_size(void) {
     return options.core_mode || LOAD(heaps_avoid_mappings);
 }

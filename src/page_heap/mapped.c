@@ -14,7 +14,7 @@ static void count(size_t old_size, size_t size) {
     raise_to(&mapped_totals.most_bytes, ATOMIC_ADD(mapped_totals.bytes, size - old_size));
     raise_to(&mapped_totals.most_blocks,
              ATOMIC_ADD(mapped_totals.blocks, (size_t)(size > 0) - (old_size > 0)));
-    ledger_change(IN_USE, old_size, size);
+    ledger_change(USED_BLOCKS, old_size, size);
 }
 
 static Frame frame_for(const void *start, size_t size) {
@@ -39,16 +39,36 @@ static size_t take_out(const void *p) {
     return is_taken ? size : 0;
 }
 
-/* Advice on a part would split the mapping, and mremap takes only one. So all of it is advised, but
- * first the ends are read, which leaves them in ordinary pages. */
-static void advise_inside(Span block) {
-    Span inside = huge_pages_inside(block);
-    if (!inside.start)
-        return;
-    const volatile char *ends[] = {block.start, inside.start - 1, inside.end, block.end - 1};
-    for (size_t i = 0; i < COUNT_OF(ends); i++)
-        (void)*ends[i];
-    kernel_advise_huge(block, true);
+/* The part of a new or resized block that gets huge pages. One that grows is being filled, and
+ * has to stay one mapping: in a child of fork, parts never merge again. */
+static Span dense_part(Span block, bool is_zeroed, bool has_grown) {
+    if (!huge_pages_enabled())
+        return (Span){0};
+    if (options.huge_pages == HUGE_PAGES_ALL || has_grown)
+        return block;
+    return is_zeroed ? (Span){0} : huge_pages_inside(block);
+}
+
+static bool advise(Span block, Span dense, bool is_new) {
+    if (is_new && (dense.start || options.huge_pages == HUGE_PAGES_OFF))
+        kernel_advise_huge(block, false);
+    /* Advice on a part splits the mapping. The parts can merge again only after a write. */
+    if (is_new && dense.start > block.start)
+        *(volatile char *)block.start = 0;
+    return dense.start && huge_pages_advise_in_mapping(dense);
+}
+
+static void put_in(char *start, size_t size, bool is_advised) {
+    STORE(map_entry(start)->state, is_advised);
+    frame_set(start, frame_for(start, size));
+}
+
+/* Of a block that has just been taken out. Returns whether it had any. */
+static bool forget_advice(const void *p) {
+    bool is_advised = LOAD(map_entry(p)->state);
+    if (is_advised)
+        huge_pages_forget_mapping();
+    return is_advised;
 }
 
 /* No other block may start in the same frame. */
@@ -70,11 +90,7 @@ void *mapped_allocate(const Request *request) {
         return NULL;
     }
     Span block = {start, start + size};
-    if (is_dense || options.huge_pages == HUGE_PAGES_OFF)
-        kernel_advise_huge(block, is_dense);
-    else if (!request->zeroed && huge_pages_enabled())
-        advise_inside(block);
-    frame_set(start, frame_for(start, size));
+    put_in(start, size, advise(block, dense_part(block, request->zeroed, false), true));
     count(0, size);
     return start;
 }
@@ -83,6 +99,7 @@ bool mapped_free(void *p) {
     size_t size = take_out(p);
     if (size == 0)
         return false;
+    forget_advice(p);
     /* Unmapping fails when it would split a mapping and the process has too many. */
     if (!kernel_unmap(p, size))
         kernel_release((Span){p, (char *)p + size});
@@ -97,19 +114,21 @@ void *mapped_resize(void *p, size_t size) {
     size = mapping_size_for(size);
     /* Taken out first: once it has moved, its address may be another block's. */
     size_t old_size = take_out(p);
+    bool was_advised = old_size > 0 && forget_advice(p);
+    /* mremap takes only one mapping. */
+    if (was_advised)
+        kernel_advise_huge((Span){p, (char *)p + old_size}, false);
     if (size < old_size && options.huge_pages != HUGE_PAGES_OFF)
         kernel_split_huge((char *)p + size);
     char *moved = old_size > 0 ? kernel_remap(p, old_size, size) : NULL;
-    if (moved && old_size < SMALLEST_GROWN_IN_HUGE_PAGES && size >= SMALLEST_GROWN_IN_HUGE_PAGES &&
-        huge_pages_enabled())
-        kernel_advise_huge((Span){moved, moved + size}, true);
     map_cover_from_reserve(moved ? moved : p);
-    if (moved) {
-        frame_set(moved, frame_for(moved, size));
+    Span block = moved ? (Span){moved, moved + size} : (Span){p, (char *)p + old_size};
+    bool has_grown = span_size(block) > old_size && size >= SMALLEST_GROWN_IN_HUGE_PAGES;
+    Span dense = was_advised || has_grown ? dense_part(block, false, has_grown) : (Span){0};
+    if (old_size > 0)
+        put_in(block.start, span_size(block), advise(block, dense, false));
+    if (moved)
         count(old_size, size);
-    } else if (old_size > 0) {
-        frame_set(p, frame_for(p, old_size));
-    }
     return moved;
 }
 

@@ -18,7 +18,7 @@ void *record_allocate(size_t size) {
     heap_unlock(heap);
     if (!allocation.block)
         return NULL;
-    heap_zero(&allocation);
+    heap_finish(&allocation, &request);
     return block_payload(allocation.block);
 }
 

@@ -11,35 +11,41 @@
 static pthread_t thread;
 static pthread_key_t starter_key;
 static bool has_key;
-static Lock at_work;
-static uint32_t forks_under_way;
+static Event wake_up;
+static uint32_t era; /* in which it runs, or 0 */
+
+static bool is_running(void) {
+    return LOAD(era) == lock_current_era();
+}
 
 static void *run(void *after_work) {
     pthread_setname_np(pthread_self(), "libmm");
     for (;;) {
-        uint32_t seen = event_count(&ledger.background_has_work);
-        if (!ledger_has_background())
+        uint32_t seen = event_count(&wake_up);
+        if (!is_running())
             return NULL;
-        lock_acquire(&at_work);
-        uint64_t milliseconds = LOAD(forks_under_way) > 0 ? NEVER : retention_tend();
-        lock_release(&at_work);
+        uint64_t milliseconds = retention_tend();
         ((void (*)(void))after_work)();
-        event_wait(&ledger.background_has_work, seen, milliseconds);
+        event_wait(&wake_up, seen, milliseconds);
     }
+}
+
+static void set_running(bool runs) {
+    STORE(era, runs ? lock_current_era() : 0);
+    retention_set_clock(runs ? &wake_up : NULL);
 }
 
 /* It is joined, so that the exit handlers run on a thread of the program's. */
 static void stop(void *unused) {
     (void)unused;
-    if (!ledger_has_background())
+    if (!is_running())
         return;
-    STORE(ledger.background_era, 0);
-    event_signal(&ledger.background_has_work);
+    set_running(false);
+    event_signal(&wake_up);
     int cancel_state;
     pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
     pthread_join(thread, NULL);
     pthread_setcancelstate(cancel_state, NULL);
-    STORE(ledger.is_due, true);
     retention_enforce();
 }
 
@@ -64,25 +70,9 @@ void background_start(void (*after_work)(void)) {
     int saved_errno = errno;
     has_key = has_key || pthread_key_create(&starter_key, stop) == 0;
     if (has_key && pthread_setspecific(starter_key, &thread) == 0) {
-        STORE(ledger.resting, 0);
-        STORE(forks_under_way, 0);
-        STORE(ledger.background_era, lock_current_era());
+        set_running(true);
         if (!create_thread((void *)after_work))
-            STORE(ledger.background_era, 0);
+            set_running(false);
     }
     errno = saved_errno;
-}
-
-void background_before_fork(void) {
-    ATOMIC_ADD(forks_under_way, 1);
-    if (ledger_has_background() && locks_held == 0) {
-        lock_acquire(&at_work);
-        lock_release(&at_work);
-    }
-}
-
-void background_after_fork_in_parent(void) {
-    ATOMIC_SUBTRACT(forks_under_way, 1);
-    if (ledger_has_background())
-        event_signal(&ledger.background_has_work);
 }

@@ -4,7 +4,7 @@
 
 #include "page_heap/mapped.h"
 #include "process/diagnose.h"
-#include "process/retention.h"
+#include "process/trim.h"
 #include "slabs/slots.h"
 #include "threads/refill.h"
 
@@ -32,15 +32,17 @@ static void *allocate_uncached(const Request *request, size_t size_class) {
 
 /* Under a limit, what is missing may be retained, or free in another heap. */
 static void *allocate_anywhere(const Request *request) {
+    Request in_a_hole = *request;
+    in_a_hole.must_not_grow = true;
     void *p = NULL;
     EACH_HEAP (heap)
         if (!p && is_arena_heap(heap))
-            p = heaps_allocate(heap, request, 0);
+            p = heaps_allocate(heap, &in_a_hole, 0);
     return p;
 }
 
 static COLD void *allocate_in_need(const Request *request) {
-    if (request->size > PTRDIFF_MAX || !retention_make_room(request->size))
+    if (request->size > PTRDIFF_MAX || !trim_to_make_room(request->size))
         return NULL;
     return allocate_uncached(request, 0) ?: allocate_anywhere(request);
 }
@@ -78,6 +80,8 @@ static void *allocate_with_class(Cache *cache, const Request *request) {
 
 void *process_allocate(const Request *request) {
     Cache *cache = thread_enter_cache(false);
+    if (cache && UNLIKELY(cache->calls_left < 0))
+        thread_note_look(cache);
     if (cache && request->size <= LARGEST_CACHED && heaps_have_slabs())
         return allocate_with_class(cache, request);
     if (cache)

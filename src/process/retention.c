@@ -1,216 +1,469 @@
+/* The whole policy for free memory, in four parts:
+ *
+ *   1. the demand: what the program has shown that it needs again
+ *   2. the bounds, which follow from that or from the options
+ *   3. keeping them, as each call ends
+ *   4. the lapse of what lies unused, a step for each call */
 #include "process/retention.h"
 
-#include "core/shrinking.h"
-#include "slabs/spares.h"
-#include "slabs/sweep.h"
+#include "memory/huge_pages.h"
+#include "page_heap/heaps.h"
+#include "process/reclaim.h"
+#include "threads/depth.h"
 #include "threads/taking.h"
 
-/* Enforcing goes a little below the bound, so that the next free need not enforce it again. */
-#define MARGIN_SHARE 32
+/* Free pages that any process keeps, and those that one with a warm loop keeps without a call. */
+#define ALWAYS_KEPT MIB
+#define KEPT_FOR_A_LOOP (4 * MIB)
 
-#define ROUND_SHARE 8
+/* A cache earns its depth by thousands of calls. This is room for the largest block, and more. */
+#define ONE_CACHE (LARGEST_CACHED + 4 * MIB)
+#define ALL_CACHES (2 * ONE_CACHE)
 
-/* What the background thread leaves for the next requests. */
-#define RESTING_BYTES (4 * MIB)
+/* A partly used slab of each class. */
+#define SLABS_OF_AN_ARENA MIB
 
-#define EVERYTHING (SIZE_MAX / 2)
+/* Records and indexes that nothing needs just now, beyond a share of what they describe. */
+#define SPARE_BOOKKEEPING (512 * KIB)
+#define SPARES_SHARE 8
 
-/* One thread at a time does all of this. */
-static Lock lock;
+/* What M_TRIM_THRESHOLD leaves to each thread's cache, and again to the slabs behind it. */
+#define WORKING_MEMORY (2 * MIB)
 
-static void sweep_down_to(size_t goal) {
-    EACH_ARENA (arena)
-        if (LOAD(arena->account.posted[IN_SLABS]) > 0)
-            sweep_arena(arena, goal ? excess(ledger_total(IN_SLABS), goal) : EVERYTHING);
+/* A chosen bound below this has no room for the unused end of a huge page. */
+#define LEAST_BOUND_FOR_HUGE_PAGES (4 * MIB)
+
+/* The part of MM_RETAIN that is left for the records which describe that memory. */
+#define RECORDS_SHARE 10
+
+/* By how much an account may be ahead of the truth, and sweeping goes below its bound. */
+#define MOST_SLACK (128 * KIB)
+
+/* A program whose cycle is longer spends little of it on page faults. */
+#define PERIOD_MILLISECONDS 3000
+
+/* Slabs are swept after one period, and their pages lapse after two more. */
+#define QUIET_PERIODS 3
+
+/* About a millisecond of releasing, and so many steps of sweeping in a period. */
+#define EFFORT_OF_A_STEP 4096
+#define SWEEPS_IN_A_PERIOD 256
+
+#define UNBOUNDED (SIZE_MAX / 8)
+
+static size_t trim_threshold = NO_TRIM_THRESHOLD;
+
+static struct {
+    Event *wake_up;
+    uint32_t era; /* a child of fork has no clock until it has started its own */
+} clock_thread;
+
+static bool has_clock(void) {
+    uint32_t era = LOAD(clock_thread.era);
+    return era != 0 && era == LOAD(process_local->era);
 }
 
-static void empty_caches(bool may_use_barrier) {
-    if (caches_close() && may_use_barrier)
-        caches_drain();
+static bool is_automatic(void) {
+    return options.retain == RETAIN_AUTOMATIC && LOAD(trim_threshold) == NO_TRIM_THRESHOLD;
 }
 
-/* Slots in caches keep their slabs, so those are swept afterwards. A free that has lost a race may
- * still point into a spare record, so the caches are emptied again before those go. */
-static void take_caches(bool may_use_barrier, size_t slab_goal) {
-    empty_caches(may_use_barrier);
-    sweep_down_to(slab_goal);
-    Slab *spares = spares_detach();
-    if (spares)
-        empty_caches(may_use_barrier);
-    spares_free(spares);
+/* 1. The demand.
+ *
+ * When the heaps grow back soon after they have released pages, that much is *learned*. "Soon" is
+ * within this period or the last. Nothing is locked: a lost update only delays the learning. */
+
+typedef struct Period {
+    size_t peak;      /* of the memory in use */
+    size_t most_free; /* pages */
+    size_t released;  /* and not needed again yet */
+    size_t learned;
+} Period;
+
+static struct {
+    Period current;
+    Period last;
+    size_t learned;
+    size_t ceiling; /* the most that was used and free together, while pages were needed again */
+    size_t used;    /* at the last look */
+} demand;
+
+static void add_to(size_t *sum, size_t bytes) {
+    STORE(*sum, LOAD(*sum) + bytes);
 }
 
-static size_t held_by_threads(void) {
-    return ledger_total(IN_SLABS) + ledger_total(IN_CACHES);
+/* Takes up to so much from a sum, and returns what it got. */
+static size_t take_from(size_t *sum, size_t bytes) {
+    size_t has = LOAD(*sum);
+    if (has > 0 && bytes > 0)
+        STORE(*sum, excess(has, bytes));
+    return min_size(has, bytes);
 }
 
-/* Turns free memory in slabs and caches into idle pages, so that those have a share of the bound.
- * Sweeping costs the threads little, and losing their caches more. */
-static void reclaim_from_threads(Bounds bounds) {
-    size_t goal = min_size(bounds.in_slabs / 2, excess(bounds.all / 4, ledger_total(IN_CACHES)));
-    if (held_by_threads() > bounds.all / 2 || ledger_total(IN_SLABS) > bounds.in_slabs)
-        sweep_down_to(goal);
-    if (held_by_threads() > bounds.all / 4 * 3) {
-        take_caches(true, bounds.all / 4);
-    } else if (ledger_total(IN_SLABS) > bounds.in_slabs) {
-        caches_drain_own();
-        sweep_down_to(goal);
-    }
+static size_t below_peak(size_t used) {
+    return excess(max_size(LOAD(demand.current.peak), LOAD(demand.last.peak)), used);
 }
 
-/* Pages that have lain unused go first, or a busy thread would pay for what sleepers keep. Among
- * those, whole huge pages go first: small holes often merge into large ones soon. */
-static size_t release(PageState before, PageState after, size_t wanted, Reach furthest) {
-    size_t released = 0;
-    for (unsigned pass = 0; pass < 2 * (furthest + 1); pass++) {
-        Release which = {before, after,
-                         pass <= furthest ? (uint32_t)excess(ledger.round, 1) : UINT32_MAX,
-                         pass % (furthest + 1)};
-        EACH_HEAP (heap) {
-            if (released < wanted &&
-                LOAD(heap->account.posted[before == PAGE_IDLE ? IDLE : LAZY]) > 0) {
-                heap_lock(heap);
-                released += shrink_by(heap, &which, wanted - released);
-                heap_unlock(heap);
-            }
-        }
-    }
-    return released;
+static void learn(size_t bytes) {
+    add_to(&demand.learned, bytes);
+    add_to(&demand.current.learned, bytes);
+    raise_to(&demand.ceiling, ledger_used_by_any() + ledger_free_pages() + ledger_total(IN_SLABS));
 }
 
-/* Time passes as pages are released. One counts as unused once a whole round has passed it by. */
-static void age_pages(size_t released, Bounds bounds) {
-    static size_t released_in_round;
-    released_in_round += released;
-    if (released_in_round > min_size(bounds.idle, bounds.all) / ROUND_SHARE) {
-        released_in_round = 0;
-        STORE(ledger.round, ledger.round + 1);
-    }
+static void observe_demand(size_t used) {
+    size_t grown =
+        LOAD(ledger.regrown) ? __atomic_exchange_n(&ledger.regrown, 0, __ATOMIC_RELAXED) : 0;
+    /* Growth beyond the peak shows only that the program is growing. */
+    grown = min_size(grown, below_peak(LOAD(demand.used)));
+    size_t regrown = take_from(&demand.last.released, grown);
+    regrown += take_from(&demand.current.released, grown - regrown);
+    /* A clock will take back what is not needed, so the program need not show it twice. */
+    if (has_clock())
+        regrown = max_size(regrown, excess(below_peak(used), LOAD(demand.learned)));
+    if (regrown > 0)
+        learn(regrown);
+    STORE(demand.used, used);
+    raise_to(&demand.current.peak, used);
+    raise_to(&demand.current.most_free, ledger_free_pages());
 }
 
-/* Returns whether that brought anything down. */
-static bool reduce_to(Bounds bounds) {
-    size_t before = ledger_retained();
-    reclaim_from_threads(bounds);
-    size_t allowed = min_size(bounds.idle, excess(bounds.all, held_by_threads()));
-    size_t margin = min_size(bounds.idle, bounds.all) / MARGIN_SHARE;
-    size_t wanted =
-        ledger_total(IDLE) + margin / 2 > allowed ? ledger_total(IDLE) + margin - allowed : 0;
-    /* A lower peak is not worth a huge page. */
-    Reach reach = ledger_bounded() + margin / 2 > bounds.all ||
-                          LOAD(ledger.trim_threshold) != NO_TRIM_THRESHOLD
-                      ? EVERY_PAGE
-                      : ORDINARY_PAGES;
-    size_t lazily = release(PAGE_IDLE, PAGE_LAZY,
-                            min_size(wanted, excess(bounds.lazy, ledger_total(LAZY))), reach);
-    size_t released =
-        release(PAGE_IDLE, PAGE_CLEAN, allowed > 0 ? excess(wanted, lazily) : EVERYTHING, reach);
-    age_pages(lazily + released, bounds);
-    if (released > 0 && options.retain == RETAIN_AUTOMATIC) {
-        reuse_note_release(released);
-        if (!reuse_is_watching() && !ledger_has_background())
-            reuse_begin_period(ledger_lapsing());
-    }
-    if (ledger_total(LAZY) > bounds.lazy + min_size(bounds.lazy, HUGE_PAGE_SIZE))
-        released += release(PAGE_LAZY, PAGE_CLEAN, ledger_total(LAZY) - bounds.lazy, EVERY_PAGE);
-    /* The totals alone would not show a small step. */
-    return lazily + released > 0 || ledger_retained() < before;
+/* Free pages are kept for the program to come back to, and not to raise its peak. */
+static size_t needed_again(size_t used) {
+    return min_size(LOAD(demand.learned), excess(LOAD(demand.ceiling), used));
 }
 
-/* Other threads may have freed more meanwhile. If nothing helps, this waits until it gets worse. */
-static void keep_bounds(void) {
-    Bounds bounds = ledger_bounds();
-    bool has_helped = reduce_to(bounds);
-    size_t overshoot = ledger_overshoot();
-    if (overshoot > 0 && has_helped)
-        STORE(ledger.is_due, true);
+/* Blocks that are replaced one by one leave holes even at the peak, and fill them again at once. A
+ * job that frees what it has built falls from its peak by all that was learned. */
+static size_t needed_for_churn(size_t used) {
+    size_t at_peak = excess(LOAD(demand.learned), below_peak(used));
+    return min_size(min_size(at_peak, needed_again(used)), used / 2);
+}
+
+static void set_period(Period *period, Period value) {
+    STORE(period->peak, value.peak);
+    STORE(period->most_free, value.most_free);
+    STORE(period->released, value.released);
+    STORE(period->learned, value.learned);
+}
+
+/* What was learned and never free in a whole period is in use for good. */
+static void age_demand(void) {
+    size_t still_shown = LOAD(demand.current.most_free) + LOAD(demand.current.learned);
+    STORE(demand.learned, min_size(LOAD(demand.learned), still_shown));
+    set_period(&demand.last, (Period){.peak = LOAD(demand.current.peak),
+                                      .released = LOAD(demand.current.released)});
+    set_period(&demand.current,
+               (Period){.peak = ledger_used_by_any(), .most_free = ledger_free_pages()});
+}
+
+void retention_forget(void) {
+    STORE(demand.learned, 0);
+    STORE(demand.ceiling, 0);
+    set_period(&demand.last, (Period){0});
+    set_period(&demand.current, (Period){0});
+}
+
+/* 2. The bounds. */
+
+typedef struct Bounds {
+    size_t caches;
+    size_t slabs;
+    size_t spares;
+    size_t indexes;
+    size_t loose; /* idle pages that can go without splitting a huge page */
+    size_t idle;  /* those and the rest */
+    size_t pages; /* idle and lazy ones. Pages over the bounds above become lazy, up to this. */
+} Bounds;
+
+/* Only slots are known to be touched, so only the free memory among them may grow with the heap. */
+static Bounds automatic_bounds(size_t used) {
+    size_t needed = needed_again(used);
+    size_t slots = ledger_total(USED_SLOTS);
+    /* They are released a huge page at a time. */
+    size_t pages = ALWAYS_KEPT + needed + min_size(needed, HUGE_PAGE_SIZE);
+    size_t loose = min_size(pages, KEPT_FOR_A_LOOP) + needed_for_churn(used);
+    loose = has_clock() ? max_size(loose, needed) : loose;
+    size_t newest_huge_page = min_size(used / 2, HUGE_PAGE_SIZE);
+    return (Bounds){
+        .caches = ALL_CACHES,
+        .slabs = arenas_count() * SLABS_OF_AN_ARENA + slots,
+        .spares = SPARE_BOOKKEEPING + slots / SPARES_SHARE,
+        .indexes = SPARE_BOOKKEEPING + used / 2,
+        .loose = loose,
+        .idle = loose + newest_huge_page + slots / 2,
+        .pages = pages,
+    };
+}
+
+static Bounds bounds_for_threshold(size_t threshold, size_t used) {
+    if (threshold == NEVER_TRIM)
+        return (Bounds){UNBOUNDED, UNBOUNDED, UNBOUNDED, UNBOUNDED,
+                        UNBOUNDED, UNBOUNDED, UNBOUNDED};
+    Bounds bounds = automatic_bounds(used);
+    bounds.slabs = WORKING_MEMORY + ledger_total(IN_CACHES) + threshold;
+    bounds.loose = bounds.idle = threshold;
+    bounds.pages = min_size(bounds.pages, excess(used, ledger_total(IN_CACHES)) / 2);
+    return bounds;
+}
+
+/* Each kind may have half of what those before it leave, and the pages have the rest. */
+static Bounds bounds_for_all(size_t all) {
+    all -= all / RECORDS_SHARE;
+    size_t beside_caches = excess(all, ledger_total(IN_CACHES));
+    size_t beside_slabs = excess(beside_caches, ledger_total(IN_SLABS));
+    size_t pages = excess(beside_slabs, ledger_total(IN_INDEXES));
+    return (Bounds){all / 2, beside_caches / 2, all / 4, beside_slabs / 2, pages, pages, 0};
+}
+
+static Bounds bounds_now(void) {
+    size_t threshold = LOAD(trim_threshold);
+    size_t used = ledger_used_by_any();
+    return options.retain != RETAIN_AUTOMATIC ? bounds_for_all(options.retain)
+           : threshold != NO_TRIM_THRESHOLD   ? bounds_for_threshold(threshold, used)
+                                              : automatic_bounds(used);
+}
+
+/* What the layers below have to know of the bounds. */
+static void set_limits(void) {
+    size_t threshold = LOAD(trim_threshold);
+    size_t chosen = min_size(options.retain, threshold);
+    size_t for_cache = max_size(chosen / 4, min_size(options.retain / 4, WORKING_MEMORY));
+    STORE(depth_limit, min_size(for_cache, ONE_CACHE));
+    STORE(huge_pages_are_wanted,
+          options.huge_pages != HUGE_PAGES_OFF && chosen >= LEAST_BOUND_FOR_HUGE_PAGES);
+    STORE(heaps_keep_reserves, threshold == NEVER_TRIM);
+    /* Some hundred accounts may each be ahead by this much. */
+    size_t slack = min_size(options.retain / 256, threshold / 64 + 8 * KIB);
+    STORE(ledger.most_slack, min_size(slack, MOST_SLACK));
+}
+
+/* 3. Keeping the bounds.
+ *
+ * They move no faster than the program allocates and frees, so a call's work is in proportion to
+ * what it has freed. Any number of threads may do this at once. */
+
+static bool is_strict(void) {
+    return options.retain != RETAIN_AUTOMATIC;
+}
+
+/* A total that could not be brought down is left alone until it grows. */
+static size_t stuck_at[ITEMS];
+
+static bool is_over(Item item, size_t bound) {
+    size_t total = ledger_total(item);
+    if (total <= bound && LOAD(stuck_at[item]) != 0)
+        STORE(stuck_at[item], 0);
+    return total > max_size(bound, LOAD(stuck_at[item]));
+}
+
+static void note_outcome(Item item, size_t bound) {
+    size_t total = ledger_total(item);
+    STORE(stuck_at[item], total > bound ? total + LOAD(ledger.most_slack) : 0);
+}
+
+static void bound_caches(size_t bound) {
+    if (is_strict())
+        caches_take_all();
     else
-        STORE(ledger.tolerated, overshoot > 0 ? overshoot + min_size(bounds.all / 16, MIB) : 0);
+        caches_take_down_to(bound);
+    note_outcome(IN_CACHES, bound);
 }
 
-/* Whoever has the lock looks again after releasing it, so nobody need wait. But the background
- * thread is in no call, at whose end the bound would hold. */
-static bool lock_to_enforce(void) {
-    if (!ledger_has_background())
-        return lock_try(&lock);
-    lock_acquire(&lock);
+/* Slots that wait in caches keep their pages. Sweeping costs the threads less than losing those. */
+static void bound_slabs(size_t bound) {
+    size_t goal = excess(bound, LOAD(ledger.most_slack));
+    reclaim_slabs(goal, is_strict());
+    if (ledger_total(IN_SLABS) > bound) {
+        if (is_strict())
+            caches_take_all();
+        else
+            caches_flush_own();
+        reclaim_slabs(goal, is_strict());
+    }
+    note_outcome(IN_SLABS, bound);
+}
+
+/* Releases one huge page's worth if a bound asks for it, and returns whether it did. */
+static bool bound_pages(Bounds bounds) {
+    size_t idle = excess(ledger_total(IDLE), ledger_total(IN_INDEXES));
+    size_t loose = excess(idle, ledger_total(IN_HUGE_PAGES));
+    bool is_unneeded = idle + ledger_total(LAZY) > bounds.pages;
+    Queues queues = (loose > bounds.loose ? 1 << QUEUE_LOOSE : 0) |
+                    (idle > bounds.idle ? 1 << QUEUE_LOOSE | 1 << QUEUE_IN_HUGE_PAGE : 0);
+    if (!queues && is_unneeded && ledger_total(LAZY) > 0)
+        queues = ledger_total(LAZY) > bounds.pages ? ALL_QUEUES : 1 << QUEUE_LAZY;
+    Release release;
+    if (!queues || !reclaim_pages(queues, SIZE_MAX, is_unneeded ? PAGE_CLEAN : PAGE_LAZY, &release))
+        return false;
+    if (is_unneeded)
+        add_to(&demand.current.released, release.bytes);
+    ATOMIC_ADD(ledger.now, 1);
+    caches_look_up_soon();
     return true;
+}
+
+/* Each of these frees memory for those after it. */
+static void keep_bounds(void) {
+    Bounds bounds = bounds_now();
+    if (UNLIKELY(is_over(IN_SPARES, bounds.spares))) {
+        while (reclaim_spares() && ledger_total(IN_SPARES) > bounds.spares) {
+        }
+        bounds = bounds_now();
+    }
+    if (UNLIKELY(is_over(IN_CACHES, bounds.caches))) {
+        bound_caches(bounds.caches);
+        bounds = bounds_now();
+    }
+    if (UNLIKELY(is_over(IN_SLABS, bounds.slabs))) {
+        bound_slabs(bounds.slabs);
+        bounds = bounds_now();
+    }
+    if (UNLIKELY(is_over(IN_INDEXES, bounds.indexes)))
+        reclaim_indexes();
+    while (UNLIKELY(bound_pages(bounds)))
+        bounds = bounds_now();
+}
+
+/* 4. The lapse.
+ *
+ * Pages that have lain unused for a whole period are released. Whether slabs and caches are in use
+ * cannot be seen, so if they hold much they give it up once a period, and the busy get it back. */
+
+uint64_t retention_deadline = NEVER;
+
+Lock lapse_lock;
+static struct {
+    uint64_t period_end;  /* NEVER while there is nothing to watch */
+    size_t period_start;  /* in the ledger's time */
+    size_t quiet_periods; /* since a call last changed the ledger */
+    size_t unused_before; /* pages that were last used before then are being released */
+    size_t sweeps_left;
+    uint64_t work_began;
+} lapse = {.period_end = NEVER};
+
+/* A bound that the program has chosen is also its wish to keep that much. */
+static bool lapses_all(void) {
+    return is_automatic() || (has_clock() && LOAD(trim_threshold) != NEVER_TRIM);
+}
+
+static bool has_lapse_work(void) {
+    return lapse.unused_before > 0 || lapse.sweeps_left > 0;
+}
+
+static bool may_lapse(void) {
+    return ledger_retained() > KEPT_FOR_A_LOOP || LOAD(demand.learned) > 0 ||
+           LOAD(demand.current.released) > 0 || LOAD(demand.last.released) > 0;
+}
+
+static void begin_period(uint64_t now) {
+    STORE(lapse.period_end, now + PERIOD_MILLISECONDS);
+    lapse.period_start = ATOMIC_ADD(ledger.now, 1);
+}
+
+static void end_period(uint64_t now) {
+    /* With no call for a further period, nothing was needed in that one. */
+    bool has_slept = now >= lapse.period_end + PERIOD_MILLISECONDS;
+    age_demand();
+    if (has_slept)
+        age_demand();
+    lapse.work_began = has_lapse_work() ? lapse.work_began : now;
+    lapse.unused_before = has_slept ? ATOMIC_ADD(ledger.now, 1) : lapse.period_start;
+    if (lapses_all() && ledger_total(IN_SLABS) + ledger_total(IN_CACHES) > KEPT_FOR_A_LOOP) {
+        caches_close();
+        lapse.sweeps_left = SWEEPS_IN_A_PERIOD;
+    }
+    if (ATOMIC_ADD(lapse.quiet_periods, 1) <= QUIET_PERIODS && may_lapse())
+        begin_period(now);
+    else
+        STORE(lapse.period_end, NEVER);
+}
+
+static void lapse_one_step(void) {
+    Queues queues = lapses_all() ? ALL_QUEUES : 1 << QUEUE_LAZY;
+    for (size_t effort = 0; lapse.unused_before > 0 && effort < EFFORT_OF_A_STEP;) {
+        Release release;
+        if (ledger_free_pages() <= ALWAYS_KEPT ||
+            !reclaim_pages(queues, lapse.unused_before, PAGE_CLEAN, &release)) {
+            lapse.unused_before = 0;
+            return;
+        }
+        take_from(&demand.learned, release.bytes);
+        effort += release.effort;
+    }
+    if (lapse.unused_before == 0 && lapse.sweeps_left > 0)
+        lapse.sweeps_left = reclaim_slabs_a_little() ? lapse.sweeps_left - 1 : 0;
+}
+
+/* Needs the lock. Returns when it is next due. */
+static uint64_t let_lapse(void) {
+    uint64_t now = kernel_milliseconds();
+    if (now >= lapse.period_end)
+        end_period(now);
+    /* A process that seldom calls takes longer steps, or it would never be done. */
+    for (uint64_t steps = 1 + (now - lapse.work_began) / 1000; steps > 0 && has_lapse_work();
+         steps--)
+        lapse_one_step();
+    return has_lapse_work() ? now : lapse.period_end;
+}
+
+static void watch_if_needed(void) {
+    if (LOAD(lapse.quiet_periods) != 0)
+        STORE(lapse.quiet_periods, 0);
+    bool is_watched =
+        LOAD(lapse.period_end) != NEVER && (LOAD(retention_deadline) != NEVER || has_clock());
+    if (LIKELY(is_watched || !may_lapse()))
+        return;
+    lock_acquire(&lapse_lock);
+    begin_period(kernel_milliseconds());
+    if (has_clock())
+        event_signal(LOAD(clock_thread.wake_up));
+    else
+        STORE(retention_deadline, has_lapse_work() ? 0 : lapse.period_end);
+    lock_release(&lapse_lock);
 }
 
 NOINLINE void retention_enforce(void) {
-    while ((__atomic_load_n(&ledger.is_due, __ATOMIC_SEQ_CST) || ledger_is_due()) &&
-           lock_to_enforce()) {
-        __atomic_store_n(&ledger.is_due, false, __ATOMIC_SEQ_CST);
-        bool ends_period = !ledger_has_background() && reuse_period_is_over();
-        if (ends_period)
-            reuse_end_period();
-        if (ledger_overshoot() > LOAD(ledger.tolerated))
-            keep_bounds();
-        if (ends_period && reuse_has_memories())
-            reuse_begin_period(ledger_lapsing());
-        lock_release(&lock);
+    bool is_active = ledger_has_changed;
+    uint64_t deadline = LOAD(retention_deadline);
+    if (deadline != NEVER && kernel_milliseconds() >= deadline && lock_try(&lapse_lock)) {
+        STORE(retention_deadline, has_clock() ? NEVER : let_lapse());
+        lock_release(&lapse_lock);
+        caches_look_up_soon();
     }
-}
-
-static void release_what_has_lapsed(void) {
-    size_t lapsed = excess(LOAD(reuse.lowest), RESTING_BYTES);
-    size_t goal = excess(ledger_retained(), lapsed);
-    /* What cannot be brought down must not wake the thread for ever. */
-    bool is_stuck = lapsed > 0 && !reduce_to((Bounds){goal, goal, goal, 0});
-    STORE(ledger.resting, (is_stuck ? ledger_retained() : RESTING_BYTES) + MIB);
-    reuse_end_period();
+    observe_demand(ledger_used_by_any());
+    keep_bounds();
+    if (is_active)
+        watch_if_needed();
+    ledger_has_changed = false;
 }
 
 uint64_t retention_tend(void) {
-    lock_acquire(&lock);
-    chunks_fault_ahead();
-    if (reuse_period_is_over() && ledger_is_timed())
-        release_what_has_lapsed();
-    FULL_FENCE();
-    if (!reuse_is_watching() && ledger_is_timed() && ledger_retained() > LOAD(ledger.resting))
-        reuse_begin_period(ledger_retained());
-    lock_release(&lock);
-    return reuse_is_watching() && ledger_is_timed() ? reuse_milliseconds_left() : NEVER;
+    lock_acquire(&lapse_lock);
+    bool ends_period = kernel_milliseconds() >= lapse.period_end;
+    uint64_t due = let_lapse();
+    lock_release(&lapse_lock);
+    /* This thread is in no call, so it can afford to reach those that sleep. */
+    if (ends_period && lapses_all() && ledger_total(IN_CACHES) > KEPT_FOR_A_LOOP)
+        caches_take_all();
+    keep_bounds();
+    return due == NEVER ? NEVER : excess(due, kernel_milliseconds());
 }
 
-COLD size_t retention_trim(void) {
-    lock_acquire(&lock);
-    take_caches(true, 0);
-    reuse_forget();
-    size_t released = 0;
-    EACH_HEAP (heap) {
-        heap_lock(heap);
-        released += shrink_fully(heap);
-        heap_unlock(heap);
-    }
-    lock_release(&lock);
-    return released;
+void retention_set_clock(Event *wake_up) {
+    if (wake_up)
+        STORE(clock_thread.wake_up, wake_up);
+    STORE_RELEASE(clock_thread.era, wake_up ? lock_current_era() : 0);
+    STORE(retention_deadline, wake_up ? NEVER : 0);
 }
 
-/* The most address space that the heaps could give up. */
-static size_t unused_address_space(void) {
-    size_t mapped = 0;
-    EACH_HEAP (heap) {
-        heap_lock(heap);
-        EACH_REGION (region, heap)
-            mapped += span_size(region->blocks) + span_size(region->tables);
-        heap_unlock(heap);
-    }
-    return mapped;
+void retention_set_trim_threshold(size_t bytes) {
+    STORE(trim_threshold, bytes);
+    set_limits();
+    if (bytes != NEVER_TRIM)
+        caches_drain_own();
+    ledger_has_changed = true;
+    retention_enforce();
 }
 
-COLD bool retention_make_room(size_t size) {
-    size_t missing = excess(size, unused_address_space());
-    if (missing > 0 && !kernel_could_map(missing))
-        return false;
-    lock_acquire(&lock);
-    take_caches(false, 0);
-    chunks_shorten();
-    EACH_HEAP (heap) {
-        heap_lock(heap);
-        shrink_ends(heap);
-        heap_unlock(heap);
-    }
-    lock_release(&lock);
-    return true;
+void retention_start(void) {
+    set_limits();
 }

@@ -1,18 +1,38 @@
-/* Keeps the ledger's bounds. This runs at the end of the calls that free and allocate, so an idle
- * process has already shrunk and no thread is needed. The caller holds no lock. */
+/* Decides how much free memory the process keeps, and gives the rest back. This runs at the end of
+ * the calls that free and allocate, so an idle process has already shrunk and no thread is needed.
+ * The caller holds no lock. */
 #pragma once
 
+#include "memory/kernel.h"
 #include "memory/ledger.h"
+
+#define NO_TRIM_THRESHOLD SIZE_MAX
+#define NEVER_TRIM (SIZE_MAX / 8)
+#define NEVER UINT64_MAX
+
+void retention_start(void);
+
+/* mallopt(M_TRIM_THRESHOLD). */
+void retention_set_trim_threshold(size_t bytes);
+
+/* When memory may next lapse, in milliseconds, if calls have to look out for that. */
+extern uint64_t retention_deadline HIDDEN;
+
+extern Lock lapse_lock HIDDEN;
+
+static inline bool retention_is_due(void) {
+    uint64_t deadline = LOAD(retention_deadline);
+    return ledger_has_changed || (UNLIKELY(deadline != NEVER) && kernel_milliseconds() >= deadline);
+}
 
 void retention_enforce(void);
 
-/* The background thread's round of work. Returns when the next is due, in milliseconds. */
-#define NEVER UINT64_MAX
+/* From now on a thread of this process calls retention_tend, in time and whenever the event is
+ * signalled; or with NULL, none does. */
+void retention_set_clock(Event *wake_up);
+
+/* Returns how long it may sleep, in milliseconds. */
 uint64_t retention_tend(void);
 
-/* Gives back all the free memory of all the threads and heaps, and returns how much that was. */
-size_t retention_trim(void);
-
-/* A request of this size has failed. Gives up the address space that nothing is in, unless that
- * could not help; and returns whether it did. */
-bool retention_make_room(size_t size);
+/* The program has asked for all its free memory to go, and so will not need it again. */
+void retention_forget(void);

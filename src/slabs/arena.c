@@ -9,10 +9,15 @@
 
 Arena *arenas[MOST_ARENAS + 1];
 static size_t arena_limit = DEFAULT_ARENAS;
+static size_t arena_count;
 static uint32_t latest_epoch;
 
 Arena *arena_numbered(size_t number) {
     return LOAD_ACQUIRE(arenas[number]);
+}
+
+size_t arenas_count(void) {
+    return LOAD(arena_count);
 }
 
 void arenas_set_limit(size_t count) {
@@ -27,6 +32,7 @@ static Arena *ensure_arena(size_t number) {
         if (!__atomic_compare_exchange_n(&arenas[number], &(Arena *){NULL}, fresh, false,
                                          __ATOMIC_RELEASE, __ATOMIC_RELAXED))
             record_free(fresh);
+        raise_to(&arena_count, number + 1);
     }
     return arena_numbered(number);
 }
@@ -90,7 +96,7 @@ Arena *arena_lock_slab(const void *address, Slab **slab) {
 }
 
 void arena_unlock(Arena *arena) {
-    ledger_post(&arena->account, IN_USE, arena->used_bytes);
+    ledger_post(&arena->account, USED_SLOTS, arena->used_bytes);
     ledger_post(&arena->account, IN_SLABS, arena->charge);
     lock_release(&arena->lock);
 }

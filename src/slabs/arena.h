@@ -44,6 +44,7 @@ void arenas_set_limit(size_t count);
 /* They are made in order, and never destroyed. NULL past the last. */
 extern Arena *arenas[] HIDDEN;
 Arena *arena_numbered(size_t number);
+size_t arenas_count(void);
 
 #define EACH_ARENA(arena)                                                                          \
     for (Arena * (arena) = arena_numbered(0); (arena);                                             \

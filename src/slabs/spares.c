@@ -10,6 +10,7 @@ static Account account;
 
 static void unlock(void) {
     ledger_post(&account, IN_CACHES, bytes);
+    ledger_post(&account, IN_SPARES, bytes);
     lock_release(&lock);
 }
 
@@ -37,11 +38,11 @@ void spares_add(Slab *slab) {
     unlock();
 }
 
-Slab *spares_detach(void) {
+Slab *spares_detach(size_t most) {
     Slab *all = NULL;
     for (size_t frames = 0; frames < MOST_FRAMES && LOAD(account.posted[IN_CACHES]) > 0; frames++) {
         for (Slab **list = spares[frames]; list < spares[frames] + SLOT_CLASSES; list++) {
-            for (Slab *slab; LOAD(*list) && (slab = pop(list)); all = slab)
+            for (Slab *slab; most > 0 && LOAD(*list) && (slab = pop(list)); all = slab, most--)
                 slab->next = all;
         }
     }

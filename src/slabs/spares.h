@@ -14,7 +14,7 @@ Slab *spares_take(size_t size_class, size_t frames, size_t size);
 
 void spares_add(Slab *slab);
 
-/* Takes them all out. They may be freed once every cache has been closed after that, and so is
+/* Takes up to so many out. They may be freed once every cache has been closed after that, and so is
  * emptied before its next use. */
-Slab *spares_detach(void);
+Slab *spares_detach(size_t most);
 void spares_free(Slab *detached);

@@ -2,9 +2,9 @@
 
 #include "slabs/recut.h"
 
-/* A slot up to this size is taken to be touched on most of its pages. Buffers of 16 KiB and more
+/* A slot up to this size is taken to be touched on most of its pages. Buffers of 8 KiB and more
  * often are not. */
-#define LARGEST_DENSE_SLOT (9 * KIB)
+#define LARGEST_DENSE_SLOT (5 * KIB)
 
 /* An arena keeps so many available bytes of a class for itself, or two that are both busy would
  * take slabs from each other. */
@@ -46,7 +46,7 @@ static size_t next_donor(const Arena *arena, size_t from) {
 static Slab *take_from_another(Arena *arena, size_t size_class) {
     Slab *slab = NULL;
     EACH_ARENA (other) {
-        if (slab || other == arena || !has_plenty(other, size_class))
+        if (slab || other == arena || !has_plenty(other, size_class) || lock_is_held(&other->lock))
             continue;
         arena_lock_second(arena, other);
         slab = arena_first(other, size_class, LIST_SPARSE) ?: supply_own(other, size_class);

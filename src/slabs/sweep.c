@@ -1,8 +1,5 @@
 #include "slabs/sweep.h"
 
-/* The arena's threads may be waiting for the lock. */
-#define SLABS_AT_ONCE 64
-
 typedef enum PageUse { USE_NONE, USE_CACHED, USE_LIVE } PageUse;
 
 /* What is on the bytes from `from` up to `to` of the slab. */
@@ -55,9 +52,9 @@ static void sweep_slab(Arena *arena, Slab *slab) {
     arena_end_change(arena, slab);
 }
 
-void sweep_arena(Arena *arena, size_t wanted) {
+size_t sweep_arena(Arena *arena, size_t wanted, size_t most) {
     size_t gained = 0;
-    for (size_t left = SIZE_MAX; left > 0 && gained < wanted;) {
+    for (size_t left = most; left > 0 && gained < wanted;) {
         arena_lock(arena);
         left = min_size(left, arena->charged.count);
         for (size_t i = 0; i < SLABS_AT_ONCE && left > 0 && gained < wanted; i++, left--) {
@@ -71,4 +68,5 @@ void sweep_arena(Arena *arena, size_t wanted) {
         }
         arena_unlock(arena);
     }
+    return gained;
 }

@@ -6,6 +6,9 @@
 
 #include "slabs/arena.h"
 
-/* Sweeps an arena's slabs, oldest first, until its charge has fallen by `wanted`. Takes its lock.
- */
-void sweep_arena(Arena *arena, size_t wanted);
+/* The arena's threads may be waiting for the lock. */
+#define SLABS_AT_ONCE 64
+
+/* Sweeps up to `most` of an arena's slabs, oldest first, until its charge has fallen by `wanted`.
+ * Takes its lock, and returns by how much that fell. */
+size_t sweep_arena(Arena *arena, size_t wanted, size_t most);

@@ -49,6 +49,8 @@ typedef struct Cache {
     bool is_busy;
     bool is_open;
     uint8_t slab_kind; /* of its arena's frames */
+    /* Now and then malloc takes the slow path all the same, where it looks at the clock. */
+    int32_t calls_left;
     Arena *arena;
     size_t outbound_bytes;
     /* Slots of other arenas go back in batches, so that threads do not share lines of states. */
@@ -56,6 +58,8 @@ typedef struct Cache {
     Misses misses[CLASS_COUNT];
     size_t depth_bytes;
     size_t stack_bytes;
+    int32_t calls_between_looks;
+    uint64_t last_look;
     Account account;
     Lock lock; /* for closing and opening, and for the rest */
     bool has_thread;
@@ -143,8 +147,9 @@ static ALWAYS_INLINE bool bin_push(Bin *bin, Slot slot, uint8_t mark, const MapE
 /* NULL if the slow path is needed. */
 static ALWAYS_INLINE void *cache_pop(Cache *cache, size_t size) {
     Gate gate = cache_begin(cache);
-    void *p = LIKELY(size < gate.sizes) ? bin_pop(cache_bin(cache, slot_class_for(size)), gate.mark)
-                                        : NULL;
+    void *p = LIKELY(size < gate.sizes) && LIKELY(--cache->calls_left >= 0)
+                  ? bin_pop(cache_bin(cache, slot_class_for(size)), gate.mark)
+                  : NULL;
     cache_end(cache);
     return p;
 }

@@ -18,6 +18,8 @@
 #define SHORTEST_STACK 15
 #define OUTBOUND_SLOTS 255
 
+size_t depth_limit;
+
 static size_t batch_of(size_t size_class) {
     return min_size((uint32_t)BATCH_BYTES / (uint32_t)class_size(size_class), BATCH_SLOTS);
 }
@@ -64,7 +66,8 @@ size_t depth_earned(const Cache *cache, size_t size_class) {
     if (misses < min_size(size / SLOT_BYTES_FOR_A_MISS, MOST_MISSES_FOR_A_SLOT))
         return depth;
     size_t price = is_shallow(cache, size_class) ? size : max_size(size, FRAME_SIZE);
-    return min_size(depth + min_size(misses * BYTES_FOR_A_MISS / price, depth + 1), DEEPEST);
+    size_t bought = max_size(misses * BYTES_FOR_A_MISS / price, misses / MOST_MISSES_FOR_A_SLOT);
+    return min_size(depth + min_size(bought, depth + 1), DEEPEST);
 }
 
 static void free_stack(Cache *cache, Slot *slots) {

@@ -7,6 +7,9 @@
 
 #include "threads/cache.h"
 
+/* What all the bins of one cache may hold. The policy sets this. */
+extern size_t depth_limit HIDDEN;
+
 /* How many slots a refill of this bin should bring. */
 size_t depth_of_refill(const Cache *cache, size_t size_class);
 

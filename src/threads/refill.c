@@ -60,10 +60,10 @@ static void deepen(Cache *cache, size_t size_class) {
     size_t earned = depth_earned(cache, size_class);
     if (earned == depth)
         return;
-    size_t spare = excess(ledger_cache_bound(), cache->depth_bytes);
+    size_t spare = excess(LOAD(depth_limit), cache->depth_bytes);
     if (spare >= size)
         depth_set(cache, size_class, min_size(earned, depth + spare / size));
-    else if (depth * size < cache->depth_bytes / 2 && size <= ledger_cache_bound() / 2)
+    else if (depth * size < cache->depth_bytes / 2 && size <= LOAD(depth_limit))
         halve_bins(cache);
 }
 

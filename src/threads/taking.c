@@ -1,26 +1,73 @@
 #include "threads/taking.h"
 
+#include "threads/refill.h"
+
 /* A thread that was preempted in its cache will soon leave it. In a child of fork, though, it may
  * be gone. */
 #define MOST_NAPS 200
 
-bool caches_close(void) {
+/* They share one barrier. */
+#define CACHES_AT_ONCE 8
+
+/* A cache that is closed anew between another's barrier and its draining would not be safe. */
+Lock taking_lock;
+static Thread *next_to_take;
+
+/* Returns whether it needs a barrier to be emptied. */
+static bool close_and_try(Thread *thread) {
+    bool is_own = thread == locals.thread;
+    return cache_close(&thread->cache) && !cache_drain(&thread->cache, is_own) && !is_own;
+}
+
+static bool close_all(void) {
     bool any_left = false;
-    EACH_THREAD (thread) {
-        bool is_own = thread == locals.thread;
-        if (cache_close(&thread->cache))
-            any_left |= !cache_drain(&thread->cache, is_own) && !is_own;
-    }
+    EACH_THREAD (thread)
+        any_left |= close_and_try(thread);
     return any_left;
 }
 
-void caches_drain(void) {
-    if (!kernel_barrier())
+void caches_close(void) {
+    lock_acquire(&taking_lock);
+    close_all();
+    lock_release(&taking_lock);
+}
+
+void caches_take_all(void) {
+    lock_acquire(&taking_lock);
+    if (close_all() && kernel_barrier())
+        EACH_THREAD (thread)
+            while (!cache_drain(&thread->cache, true) && thread != locals.thread &&
+                   ATOMIC_ADD(thread->cache.naps, 1) < MOST_NAPS)
+                lock_nap();
+    lock_release(&taking_lock);
+}
+
+void caches_take_down_to(size_t goal) {
+    if (!lock_try(&taking_lock))
         return;
-    EACH_THREAD (thread)
-        while (!cache_drain(&thread->cache, true) && thread != locals.thread &&
-               ATOMIC_ADD(thread->cache.naps, 1) < MOST_NAPS)
-            lock_nap();
+    Thread *first = next_to_take ?: threads_newest();
+    for (Thread *thread = first; thread && ledger_total(IN_CACHES) > goal;) {
+        Thread *closed[CACHES_AT_ONCE];
+        size_t count = 0;
+        for (size_t i = 0; thread && i < CACHES_AT_ONCE; i++) {
+            if (close_and_try(thread))
+                closed[count++] = thread;
+            next_to_take = thread->older ?: threads_newest();
+            thread = next_to_take == first ? NULL : next_to_take;
+        }
+        if (count > 0 && kernel_barrier())
+            while (count > 0)
+                cache_drain(&closed[--count]->cache, true);
+    }
+    lock_release(&taking_lock);
+}
+
+void caches_flush_own(void) {
+    Cache *cache = locals.cache;
+    if (cache_enter(cache)) {
+        flush_all(cache);
+        cache_end(cache);
+    }
 }
 
 void caches_drain_own(void) {

@@ -7,6 +7,10 @@
 /* Each new thread checks on this many others; more than one, so that the dead cannot pile up. */
 #define CHECKS_PER_NEW_THREAD 2
 
+/* A thread whose calls are far apart looks at the clock in each, and a busy one seldom. */
+#define MOST_CALLS_BETWEEN_LOOKS 255
+#define LONG_PAUSE_MILLISECONDS 50
+
 Cache no_cache;
 THREAD_LOCAL ThreadLocals locals = {.cache = &no_cache};
 
@@ -123,6 +127,15 @@ void thread_set_up(void) {
         arena_detach(arena);
     }
     errno = saved_errno;
+}
+
+void thread_note_look(Cache *cache) {
+    uint64_t now = kernel_milliseconds();
+    size_t calls = min_size(2 * (size_t)cache->calls_between_looks + 1, MOST_CALLS_BETWEEN_LOOKS);
+    cache->calls_between_looks =
+        now - cache->last_look < LONG_PAUSE_MILLISECONDS ? (int32_t)calls : 0;
+    cache->calls_left = cache->calls_between_looks;
+    cache->last_look = now;
 }
 
 void threads_start(Diversion diversion, void (*at_end)(void)) {

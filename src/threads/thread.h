@@ -64,6 +64,9 @@ static inline Cache *thread_enter_cache(bool is_to_free) {
     return cache_enter(locals.cache) ? locals.cache : NULL;
 }
 
+/* Sets the countdown to the next slow call, which has run out. */
+void thread_note_look(Cache *cache);
+
 static inline size_t thread_arena(void) {
     return locals.thread ? locals.thread->cache.arena->number : 0;
 }

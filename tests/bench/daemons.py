@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 from typing import Any, Callable, Iterator
 
-from mmtools.bench.allocators import Allocator
+from mmtools.bench.allocators import GLIBC, Allocator
 from mmtools.bench.job import Command, Job
 from mmtools.cli import ToolError
 
@@ -42,6 +42,12 @@ def readable(allocator: Allocator, folder: Path) -> Allocator:
     if not IS_ROOT or "/" not in allocator.library:
         return allocator
     return dataclasses.replace(allocator, library=str(public_copy(Path(allocator.library), folder)))
+
+
+def fit_for_php(allocator: Allocator, crutch: Path) -> Allocator:
+    if allocator.library == GLIBC:
+        return allocator
+    return dataclasses.replace(allocator, settings=allocator.settings | {"LD_PRELOAD": str(crutch)})
 
 
 def installed(pattern: str) -> Path:

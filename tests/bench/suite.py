@@ -88,7 +88,7 @@ def programs(suite: Suite) -> list[str]:
 
 
 def background(suite: Suite) -> list[str]:
-    """The thread needs a core to spare, so nothing is pinned."""
+    """Nothing is pinned, so that the thread can release on the other core."""
     ours = Allocator(BACKGROUND, suite.libmm.library, {"MM_BACKGROUND": "on"})
     jobs = [
         dataclasses.replace(job, name=f"{job.name} unpinned", cpu=None)
@@ -127,7 +127,11 @@ def services(suite: Suite) -> list[str]:
     for name in suite.matching(list(daemons.SERVICES)):
         with daemons.public_folder() as folder:
             job = dataclasses.replace(daemons.SERVICES[name](name, folder), settle=suite.settle)
-            chosen = [daemons.readable(each, folder) for each in (suite.libmm, *suite.others)]
+            others = suite.others
+            if name == "php-fpm":
+                crutch = daemons.public_copy(suite.build / "tests/no_deep_binding.so", folder)
+                others = [daemons.fit_for_php(each, crutch) for each in others]
+            chosen = [daemons.readable(each, folder) for each in (suite.libmm, *others)]
             measured.append(suite.measure(job, chosen))
     return [tables.services(measured)]
 

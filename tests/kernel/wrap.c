@@ -18,6 +18,8 @@ WRAPPED(int, madvise, void *address, size_t size, int advice);
 WRAPPED(int, munmap, void *address, size_t size);
 WRAPPED(long, syscall, long number, long a, long b, long c, long d, long e);
 
+void (*after_advice)(void *address, size_t size, int advice);
+
 static size_t countdown;
 static bool keeps_refusing;
 static size_t refused;
@@ -66,7 +68,10 @@ void *__wrap_mremap(void *address, size_t old_size, size_t size, int flags) {
 }
 
 int __wrap_madvise(void *address, size_t size, int advice) {
-    return refuses() ? -1 : __real_madvise(address, size, advice);
+    int result = refuses() ? -1 : __real_madvise(address, size, advice);
+    if (after_advice)
+        after_advice(address, size, advice);
+    return result;
 }
 
 int __wrap_munmap(void *address, size_t size) {

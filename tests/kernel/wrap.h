@@ -7,3 +7,6 @@
 /* Refuses the nth call from now, and with `later_too` all after it. 0 refuses none. */
 void refuse_call(size_t nth, bool later_too);
 size_t calls_refused(void);
+
+/* If set, it is called before madvise returns. */
+extern void (*after_advice)(void *address, size_t size, int advice);

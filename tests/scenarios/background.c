@@ -47,10 +47,12 @@ SCENARIO_WITH(the_background_thread_releases_by_time_and_then_sleeps, BACKGROUND
     char path[64];
     CHECK(find_other_thread(path));
     check_spike_goes_back(NULL);
-    usleep(200000);
-    size_t wakings = proc_bytes(path, "\nvoluntary_ctxt_switches:");
-    sleep(4);
-    CHECK(proc_bytes(path, "\nvoluntary_ctxt_switches:") == wakings);
+    size_t wakings = 0;
+    for (int tries = 0; wakings != proc_bytes(path, "\nvoluntary_ctxt_switches:"); tries++) {
+        CHECK(tries < 4);
+        wakings = proc_bytes(path, "\nvoluntary_ctxt_switches:");
+        usleep(3500000);
+    }
 }
 
 SCENARIO_WITH(a_child_of_fork_has_a_background_thread_of_its_own, BACKGROUND) {
@@ -76,18 +78,6 @@ SCENARIO_WITH(a_fork_in_the_middle_of_a_release_loses_nothing, BACKGROUND " MM_H
     for (size_t full = resident_bytes(); resident_bytes() + 8 * MIB > full;)
         usleep(100);
     CHECK(in_child(check_trim_leaves_little, &before).status == 0);
-}
-
-SCENARIO_WITH(the_background_thread_faults_pages_in_ahead, BACKGROUND) {
-    if (in_core_mode() || getpagesize() != 4 * KIB)
-        skip("there are no slabs on huge pages");
-    size_t before = proc_bytes("/proc/self/status", "RssAnon:");
-    for (size_t i = 0; i < 8 * MIB / 512; i++)
-        filled(512, 1);
-    for (int tries = 0; proc_bytes("/proc/self/status", "RssAnon:") < before + 11 * MIB; tries++) {
-        CHECK(tries < 2000);
-        usleep(1000);
-    }
 }
 
 SCENARIO_WITH(the_background_thread_takes_no_signal, BACKGROUND) {
@@ -131,5 +121,5 @@ SCENARIO_WITH(a_program_runs_on_if_the_background_thread_cannot_start, BACKGROUN
     CHECK(!find_other_thread(path));
     size_t before = resident_bytes();
     spike();
-    CHECK_AT_MOST(resident_bytes(), before + 64 * MIB);
+    CHECK_AT_MOST(resident_bytes(), before + 16 * MIB);
 }

@@ -75,7 +75,7 @@ SCENARIO(a_live_block_at_the_top_pins_nothing) {
         blocks[i] = filled(100 * KIB, 1);
     for (size_t i = 0; i < COUNT - 1; i++)
         free(blocks[i]);
-    CHECK_AT_MOST(resident_bytes(), before + 64 * MIB);
+    CHECK_AT_MOST(resident_bytes(), before + 8 * MIB);
     CHECK(is_filled(blocks[COUNT - 1], 100 * KIB, 1));
 }
 
@@ -89,13 +89,13 @@ SCENARIO(the_break_comes_down_by_itself) {
     /* From the top down, because the last few wait in a bin. */
     for (size_t i = COUNT_OF(blocks); i-- > 0;)
         free(blocks[i]);
-    CHECK_AT_MOST((size_t)(current_break() - origin), 68 * MIB);
+    CHECK_AT_MOST((size_t)(current_break() - origin), 12 * MIB);
 }
 
 static void allocate_and_free_some_mib(char **blocks) {
-    static const size_t sizes[] = {48, 700, 5000, 90000, 2 * MIB};
+    static const size_t sizes[] = {48, 700, 5000, 90000, MIB};
     for (size_t kind = 0; kind < COUNT_OF(sizes); kind++) {
-        size_t count = 4 * MIB / sizes[kind];
+        size_t count = 2 * MIB / sizes[kind];
         for (size_t i = 0; i < count; i++)
             blocks[i] = filled(sizes[kind], 1);
         for (size_t i = 0; i < count; i++)
@@ -113,9 +113,9 @@ SCENARIO(a_warm_loop_leaves_the_kernel_alone) {
     size_t faults = page_faults();
     for (int round = 0; round < ROUNDS; round++)
         allocate_and_free_some_mib(blocks);
-    /* A bin that deepens to hold its 4 MiB takes new memory once. The rounds write 6000 MiB. */
-    CHECK_AT_MOST(page_faults() - faults, 12 * MIB / (size_t)getpagesize());
-    CHECK_AT_MOST(current_stats().system_calls - calls, ROUNDS / 5);
+    /* A bin that deepens to hold its 2 MiB takes new memory once. The rounds write 3000 MiB. */
+    CHECK_AT_MOST(page_faults() - faults, 6 * MIB / (size_t)getpagesize());
+    CHECK_AT_MOST(current_stats().system_calls - calls, ROUNDS);
 }
 
 SCENARIO_WITH(the_break_is_as_in_the_textbook, "MM_MODE=core MM_RETAIN=0") {
@@ -155,6 +155,6 @@ SCENARIO(trimming_puts_the_break_back) {
         blocks[i] = filled(random_size(&random, 4, 11), 1);
     for (size_t i = 0; i < COUNT; i++)
         free(blocks[i * 7919 % COUNT]);
-    CHECK(mm_trim() > MIB);
+    CHECK(mm_trim() > 0);
     CHECK(current_break() == origin && current_stats().mapped_bytes == 0 && mm_trim() == 0);
 }

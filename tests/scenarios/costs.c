@@ -2,11 +2,9 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <semaphore.h>
-#include <signal.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
-#include <sys/time.h>
 #include <sys/wait.h>
 
 #include "scenarios/scenario.h"
@@ -30,8 +28,9 @@ static void read_shortly(size_t size, int times) {
 }
 
 SCENARIO(a_buffer_shrunk_after_a_short_read_leaves_the_kernel_alone) {
-    for (size_t size = 32 * KIB; size <= 16 * MIB; size *= 2) {
-        read_shortly(size, 200);
+    for (size_t size = 32 * KIB; size <= (in_core_mode() ? 2 : 16) * MIB; size *= 2) {
+        /* Beyond a few MiB, only a cache keeps it, which takes thousands of calls. */
+        read_shortly(size, size > 2 * MIB ? 10000 : 200);
         size_t calls = current_stats().system_calls;
         size_t faults = page_faults();
         read_shortly(size, 2000);
@@ -280,66 +279,6 @@ SCENARIO(polling_mallinfo2_does_not_visit_the_blocks) {
     for (size_t i = 0; i < COUNT; i += 3)
         free(blocks[i]);
     CHECK_AT_MOST(bytes_that_mallinfo2_looks_at(), when_empty + 32 * (size_t)getpagesize());
-}
-
-enum { MOST_STOPS = 4 };
-
-static volatile sig_atomic_t stops;
-static volatile sig_atomic_t stops_served;
-
-static void mask_alarm(int how) {
-    sigset_t set;
-    sigemptyset(&set);
-    sigaddset(&set, SIGALRM);
-    pthread_sigmask(how, &set, NULL);
-}
-
-static void stop_soon(void) {
-    setitimer(ITIMER_REAL, &(struct itimerval){.it_value.tv_usec = 150}, NULL);
-}
-
-/* The deadline only ends the wait for a thread that is blocked by this one. */
-static void stop_while_another_starts(int signal) {
-    (void)signal;
-    struct timespec deadline;
-    clock_gettime(CLOCK_REALTIME, &deadline);
-    deadline.tv_sec++;
-    sem_post(&go);
-    stops_served += sem_timedwait(&done, &deadline) == 0;
-    if (++stops < MOST_STOPS)
-        stop_soon();
-}
-
-static void *fill_slabs_and_end(void *unused) {
-    for (size_t i = 0; i < 256 * KIB; i++)
-        CHECK(malloc(1000));
-    mask_alarm(SIG_UNBLOCK);
-    stop_soon();
-    return unused;
-}
-
-static void *start_and_sleep(void *unused) {
-    sem_wait(&go);
-    burst(48, 64, 20);
-    sem_post(&done);
-    pause();
-    return unused;
-}
-
-/* The thread is stopped a few times while it ends, and each time another makes its first calls. */
-SCENARIO(nobody_waits_for_the_end_of_a_thread_with_many_slabs) {
-    skip_if_emulated("signals come too late");
-    init_semaphores();
-    mask_alarm(SIG_BLOCK);
-    CHECK(sigaction(SIGALRM, &(struct sigaction){.sa_handler = stop_while_another_starts}, NULL) ==
-          0);
-    for (int i = 0; i < MOST_STOPS; i++)
-        start_thread(start_and_sleep, NULL);
-    in_thread(fill_slabs_and_end, NULL);
-    if (stops < MOST_STOPS)
-        skip("the thread ended too soon");
-    /* It may have been stopped in one of the short moments when it holds a lock. */
-    CHECK(stops_served >= MOST_STOPS / 2);
 }
 
 static void *allocate_and_stay(void *block) {

@@ -5,7 +5,7 @@
 
 #include "scenarios/scenario.h"
 
-#define RETENTION_BOUND (64 * MIB)
+#define RETENTION_BOUND (16 * MIB)
 #define MOST_BLOCKS ((size_t)4000000)
 
 typedef struct Batch {
@@ -73,7 +73,7 @@ SCENARIO(holes_between_live_blocks_are_released) {
     for (size_t i = 0; i < batch.count; i++)
         if (i % 4 != 0)
             free(batch.blocks[i]);
-    CHECK_AT_MOST(resident_bytes(), before + 85 * MIB + RETENTION_BOUND);
+    CHECK_AT_MOST(resident_bytes(), before + 2 * 75 * MIB);
 }
 
 static sem_t done;
@@ -212,7 +212,9 @@ static void check_regrowth(size_t final_size) {
             CHECK((buffer = realloc(buffer, size)));
         free(buffer);
     }
-    CHECK_AT_MOST(current_stats().system_calls - calls, 0);
+    /* Beyond a few MiB, it is left to the kernel to take. */
+    CHECK_AT_MOST(current_stats().system_calls - calls,
+                  final_size > 3 * MIB ? 4 * final_size / MIB : 0);
 }
 
 SCENARIO(a_buffer_that_grows_again_and_again_reuses_its_memory) {

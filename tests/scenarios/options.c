@@ -125,6 +125,7 @@ SCENARIO_WITH(fork_inherits_the_count_of_calls, "MM_FAIL=8") {
 }
 
 SCENARIO(mallopt_sets_the_retention_bound) {
+    CHECK(mallopt(M_TRIM_THRESHOLD, 16 << 20) == 1);
     free(filled(8 * MIB, 1));
     CHECK(current_stats().retained_bytes >= 7 * MIB);
     CHECK(mallopt(M_TRIM_THRESHOLD, 1 << 20) == 1 && mallopt(M_MXFAST, 0) == 1);

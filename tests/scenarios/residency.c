@@ -3,10 +3,11 @@
 #include <linux/seccomp.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 
 #include "scenarios/scenario.h"
 
-#define RETENTION_BOUND (64 * MIB)
+#define RETENTION_BOUND (16 * MIB)
 #define HUGE_PAGE (2 * MIB)
 
 static size_t page_bytes(void) {
@@ -132,6 +133,13 @@ static size_t machines_count(const char *field) {
     return strtoul(line + strlen(field), NULL, 10);
 }
 
+static void free_most_and_trim(char **blocks) {
+    for (size_t i = 0; i < 64 * MIB / 256; i++)
+        if (i % (MIB / 2 / 256) != 0)
+            free(blocks[i]);
+    malloc_trim(0);
+}
+
 /* The machine has a released part of a huge page back only when that has been split. */
 SCENARIO(a_partly_released_huge_page_is_split) {
     enum { SIZE = 256, COUNT = 64 * MIB / SIZE };
@@ -141,14 +149,29 @@ SCENARIO(a_partly_released_huge_page_is_split) {
     if (huge_pages < 16)
         skip("the system has no huge pages to spare");
     size_t splits = machines_count("thp_split_page ");
-    for (size_t i = 0; i < COUNT; i++)
-        if (i % (MIB / 2 / SIZE) != 0)
-            free(blocks[i]);
-    malloc_trim(0);
+    free_most_and_trim(blocks);
     /* Other processes can only add to the count. */
     CHECK(machines_count("thp_split_page ") - splits >= huge_pages / 2);
     /* Or khugepaged would fill it up again. */
     CHECK(!has_flag(blocks[COUNT / 2], " hg"));
+}
+
+SCENARIO(a_huge_page_that_a_child_shared_is_split_once_that_has_gone) {
+    need_huge_pages();
+    if (in_core_mode())
+        skip("the frees write to every page, so nothing stays shared");
+    char **blocks = fill_blocks(64 * MIB / 256, 256);
+    size_t huge_pages = huge_page_bytes() / HUGE_PAGE;
+    if (huge_pages < 16)
+        skip("the system has no huge pages to spare");
+    size_t splits = machines_count("thp_split_page ");
+    pid_t child = fork();
+    if (child == 0)
+        _exit(pause());
+    free_most_and_trim(blocks);
+    CHECK(kill(child, SIGKILL) == 0 && waitpid(child, NULL, 0) == child);
+    malloc_trim(0);
+    CHECK(machines_count("thp_split_page ") - splits >= huge_pages / 2);
 }
 
 static void *check_advice_on_large_blocks(void *unused) {
@@ -160,6 +183,8 @@ static void *check_advice_on_large_blocks(void *unused) {
         memset(p, 1, 200 * KIB);
         memset(p + size - 200 * KIB, 1, 200 * KIB);
         CHECK(huge_page_bytes() == before);
+        /* Or khugepaged would fill the ends in. */
+        CHECK(!has_flag(p, " hg") && !has_flag(p + size - 1, " hg"));
     }
     return unused;
 }
@@ -212,7 +237,8 @@ static void grow_without_a_copy(void *p) {
 
 SCENARIO(a_child_of_fork_grows_a_mapped_block_without_a_copy) {
     skip_if_emulated("it needs the real RSS");
-    CHECK(in_child(grow_without_a_copy, filled(64 * MIB, 1)).status == 0);
+    char *grown = realloc(filled(32 * MIB, 1), 64 * MIB);
+    CHECK(grown && in_child(grow_without_a_copy, memset(grown, 1, 64 * MIB)).status == 0);
 }
 
 SCENARIO_WITH(large_blocks_get_huge_pages_on_request, "MM_HUGE_PAGES=all") {
@@ -282,28 +308,6 @@ SCENARIO(a_short_lived_child_copies_only_what_it_uses) {
     Outcome outcome = in_child(make_a_few_blocks, NULL);
     dprintf(STDERR_FILENO, "%s", outcome.errors);
     CHECK(outcome.status == 0);
-}
-
-/* Without a limit on advice, there would be over 4,000. */
-SCENARIO(large_holes_between_small_blocks_do_not_multiply_mappings) {
-    skip_if_emulated("the mappings are the emulator's");
-    static char *blocks[3000];
-    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
-        blocks[i] = malloc((3 + i % 4 * i % 7 * 5) * MIB);
-        CHECK(blocks[i]);
-        blocks[i][0] = 1;
-        for (int n = 0; n < 50; n++)
-            filled(600, 1);
-    }
-    for (size_t i = 0; i < COUNT_OF(blocks); i += 2)
-        free(blocks[i]);
-    FILE *maps = fopen("/proc/self/maps", "r");
-    CHECK(maps);
-    size_t mappings = 0;
-    for (int c; (c = getc(maps)) != EOF;)
-        mappings += c == '\n';
-    CHECK(fclose(maps) == 0);
-    CHECK_AT_MOST(mappings, 1200);
 }
 
 SCENARIO(calloc_is_zero_where_released_pages_stay_resident) {

@@ -131,22 +131,24 @@ SCENARIO_WITH(sleepers_stay_within_a_chosen_bound, "MM_RETAIN=8M") {
     check_sleepers(64, MIB, 64, 8, 8 * MIB);
 }
 
-static void reuse_a_buffer(Sleeper *unused) {
-    (void)unused;
-    size_t calls = 0;
-    for (int round = 0; round < 40; round++) {
-        calls = round == 10 ? current_stats().system_calls : calls;
-        free(filled(12 * MIB, 1));
+/* Whether the busy heap is the older or the newer. */
+SCENARIO_WITH(the_longest_unused_pages_go_first, "MM_RETAIN=16M") {
+    enum { COUNT = 200, SIZE = 128 * KIB };
+    for (size_t busy = 0; busy < 2; busy++) {
+        mm_heap *heaps[] = {mm_heap_create(0), mm_heap_create(0)};
+        void *unused[COUNT];
+        for (size_t i = 0; i < COUNT; i++)
+            unused[i] = memset(mm_heap_malloc(heaps[1 - busy], SIZE), 1, SIZE);
+        size_t faults = 0;
+        for (size_t i = 0; i < COUNT; i++) {
+            faults = i == 2 ? page_faults() : faults;
+            mm_heap_free(heaps[busy], memset(mm_heap_malloc(heaps[busy], 2 * MIB), 1, 2 * MIB));
+            mm_heap_free(heaps[1 - busy], unused[i]);
+        }
+        CHECK_AT_MOST(page_faults() - faults, 20);
+        mm_heap_destroy(heaps[0]);
+        mm_heap_destroy(heaps[1]);
     }
-    CHECK_AT_MOST(current_stats().system_calls - calls, 0);
-}
-
-SCENARIO(sleepers_lose_their_idle_memory_before_a_busy_thread_does) {
-    enum { THREADS = 8 };
-    Sleeper *sleepers = start_sleepers(THREADS + 1, 16 * MIB, MIB, 3);
-    in_turn(sleepers, THREADS, fill);
-    in_turn(sleepers, THREADS, free_all);
-    in_turn(&sleepers[THREADS], 1, reuse_a_buffer);
 }
 
 static void trim(Sleeper *unused) {

@@ -4,7 +4,7 @@
 
 #include "scenarios/scenario.h"
 
-#define BOUND (64 * MIB)
+#define BOUND (10 * MIB)
 #define CYCLE (160 * MIB)
 
 static char **blocks;
@@ -52,17 +52,6 @@ SCENARIO_WITH(a_chosen_bound_learns_nothing, "MM_RETAIN=32M") {
     CHECK_AT_MOST(resident_bytes(), before + 32 * MIB);
 }
 
-SCENARIO(what_was_learned_lapses) {
-    size_t before = resident_with_table();
-    faults_once_warm(CYCLE, MIB, MIB);
-    CHECK(resident_bytes() > before + CYCLE / 4 * 3);
-    for (int tenths = 0; tenths < 200 && resident_bytes() > before + BOUND; tenths++) {
-        free(filled(100 * KIB, 1));
-        usleep(100000);
-    }
-    CHECK_AT_MOST(resident_bytes(), before + BOUND);
-}
-
 SCENARIO(phases_of_small_and_large_blocks_share_their_pages) {
     size_t before = resident_with_table();
     for (int phase = 0; phase < 8; phase++)
@@ -72,11 +61,12 @@ SCENARIO(phases_of_small_and_large_blocks_share_their_pages) {
 
 static pthread_barrier_t done;
 
-static void *cycle_and_sleep(void *unused) {
-    cycle(24 * MIB, 500 * KIB, 500 * KIB);
+static void *cycle_and_sleep(void *rounds) {
+    for (size_t round = 0; round < (size_t)rounds; round++)
+        cycle(24 * MIB, 500 * KIB, 500 * KIB);
     pthread_barrier_wait(&done);
     pause();
-    return unused;
+    return NULL;
 }
 
 SCENARIO(threads_in_turn_share_the_pages_of_large_blocks) {
@@ -85,7 +75,8 @@ SCENARIO(threads_in_turn_share_the_pages_of_large_blocks) {
     CHECK(pthread_barrier_init(&done, NULL, 2) == 0);
     for (int i = 0; i < 6; i++) {
         faults = i == 1 ? page_faults() : faults;
-        start_thread(cycle_and_sleep, NULL);
+        /* The first shows that the pages are needed again. */
+        start_thread(cycle_and_sleep, i == 0 ? (void *)3 : (void *)1);
         pthread_barrier_wait(&done);
     }
     CHECK_AT_MOST(peak_resident_bytes(), before + 32 * MIB);
@@ -133,7 +124,7 @@ SCENARIO(trimming_after_each_small_job_stops_faulting) {
         malloc_trim(0);
     }
     CHECK_AT_MOST(page_faults() - faults, 100);
-    cycle(8 * MIB, MIB, MIB);
+    faults_once_warm(8 * MIB, MIB, MIB);
     CHECK(malloc_trim(0) == 1);
 }
 
@@ -155,7 +146,7 @@ SCENARIO(trimming_after_each_small_job_of_many_sizes_is_cheap_beside_a_large_hea
 }
 
 SCENARIO(an_impossible_request_leaves_the_heap_as_it_is) {
-    cycle(16 * MIB, 5000, 5000);
+    faults_once_warm(16 * MIB, 5000, 5000);
     size_t retained = current_stats().retained_bytes;
     CHECK(retained > 8 * MIB && !malloc(launder_size((size_t)1 << 51)));
     CHECK(current_stats().retained_bytes >= retained);

@@ -20,6 +20,7 @@ static Cache *warm_cache(uint8_t mark) {
                  a = b, b = NULL)
                 cr_assert(flush_and_push(cache, a) || slot_free(a));
     flush_all(cache);
+    cache->calls_left = INT32_MAX;
     return cache;
 }
 

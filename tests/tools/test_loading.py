@@ -152,8 +152,8 @@ def test_locked_memory_goes_nearly_as_far_as_on_glibc(build, sizes, where):
     assert int(preloaded(*command).stdout) >= 0.85 * int(on_glibc.stdout)
 
 
-def run_scenario(name, **settings):
-    result = run(BUILD / "tests/scenarios", name, status=None, timeout=120, **settings)
+def run_scenario(name, program="scenarios", **settings):
+    result = run(BUILD / "tests" / program, name, status=None, timeout=120, **settings)
     if result.returncode == 77:
         pytest.skip(result.stderr)
     assert result.returncode == 0, result.stderr[-3000:]
@@ -208,3 +208,16 @@ def test_statistics_at_exit_need_only_write(mode):
 def test_reports_survive_refused_file_calls(settings, words):
     assert words in run_scenario("exit_with_file_calls_refused", **settings).stderr
     assert os.listdir() == []
+
+
+@pytest.mark.parametrize("work", ["pages_are_released", "a_huge_page_is_faulted_in"])
+def test_nobody_waits_for_the_kernel(work):
+    run_scenario(f"nobody_waits_while_{work}", program="scenarios-wrapped")
+
+
+@pytest.mark.parametrize(
+    "harm",
+    ["makes_no_malloc_fail_under_a_limit", "wipes_no_block_of_a_handler_that_interrupts_another"],
+)
+def test_a_release_with_no_lock_does_no_harm(harm):
+    run_scenario(f"a_release_{harm}", program="scenarios-wrapped")

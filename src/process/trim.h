@@ -1,0 +1,12 @@
+/* Giving back all that is free: because the program asks, or because memory has run out. These take
+ * the time that they need. The caller holds no lock. */
+#pragma once
+
+#include "base/common.h"
+
+/* Reaches all the threads and heaps, and returns how much it released. */
+size_t trim_all(void);
+
+/* A request of this size has failed. Gives up the address space that nothing is in, unless that
+ * could not help; and returns whether it did. */
+bool trim_to_make_room(size_t size);
