@@ -46,7 +46,7 @@ $(T)/fuzz-options $(T)/fuzz-heap: $(T)/fuzz-%: $(T)/objects/fuzz/%.o $(call test
 $(T)/planted: $(call test_objects,planted/*.c)
 	$(LINK_TEST) $(CRITERION_LIBS)
 
-$(T)/patterns $(T)/resident $(T)/no_huge_pages $(T)/live_blocks $(T)/longest_calls: $(T)/%: $(T)/objects/bench/%.o
+$(T)/patterns $(T)/resident $(T)/no_huge_pages $(T)/live_blocks $(T)/longest_calls $(T)/server_shapes: $(T)/%: $(T)/objects/bench/%.o
 	$(LINK_TEST)
 
 $(T)/calls: tests/bench/calls.cpp tests/support/random.h
@@ -64,7 +64,21 @@ $(T)/no_deep_binding.so: tests/bench/no_deep_binding.c
 $(T)/holes: $(call test_objects,bench/holes.c) $(OUT)/$(SONAME)
 	$(LINK_TEST) $(WITH_LIBMM)
 
+# The lock meter: for pthread's mutexes, and in a second build of libmm with the same flags.
+METER_OBJECTS := $(call test_objects,bench/lock_meter.c bench/metered_*.c)
+$(METER_OBJECTS): TEST_FLAGS += -fPIC
+$(T)/objects/bench/server_shapes.o: TEST_FLAGS += -fPIC # or the meter's weak names stay NULL
+
+$(T)/metered_mutexes.so: $(filter-out %_libmm.o,$(METER_OBJECTS))
+	$(LINK_TEST) -shared -ldl
+
+$(T)/metered/libmm.so: $(filter-out %_mutexes.o,$(METER_OBJECTS)) $(OUT)/libmm.so
+	@rm -f $@
+	+$(SUBMAKE) BUILD=$(@D) OUT=$(@D) CFLAGS='$(CFLAGS) -include tests/bench/metered_libmm.h' \
+	    LDFLAGS='$(LDFLAGS) -Wl,--wrap=lock_try,--wrap=syscall $(filter %.o,$^)' $@
+
 BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls containers resident holes no_huge_pages live_blocks longest_calls no_deep_binding.so)
+BENCH_PROGRAMS += $(addprefix $(T)/,server_shapes metered_mutexes.so metered/libmm.so)
 TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped) $(BENCH_PROGRAMS)
 
 .PHONY: test test-all test-debian test-programs test-binaries lint format bench soak

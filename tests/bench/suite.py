@@ -19,6 +19,7 @@ from mmtools.bench.job import IDLE_SECONDS, Job  # noqa: E402
 from mmtools.bench.results import Workload, ratio_of  # noqa: E402
 from mmtools.bench.table import LEGEND, format_ratio, format_rows  # noqa: E402
 
+import ceilings  # noqa: E402
 import daemons  # noqa: E402
 import tables  # noqa: E402
 import whole_tools  # noqa: E402
@@ -159,6 +160,14 @@ def scaling(suite: Suite) -> list[str]:
     return [format_rows(rows), format_rows(threads)]
 
 
+def locks(suite: Suite) -> list[str]:
+    """One run of each shape, since the ceilings that matter differ by factors."""
+    steady = ceilings.shapes(suite.build)
+    chosen = {name: steady[name] for name in suite.matching(list(steady))}
+    jemalloc = next((each for each in suite.others if each.name == "jemalloc"), None)
+    return [ceilings.table(suite.build, chosen, jemalloc), ceilings.LEGEND]
+
+
 def start_up(suite: Suite) -> list[str]:
     chosen = [suite.libmm, *(each for each in suite.others if not each.name.endswith("-huge"))]
     rows = [["", "allocator", "time against glibc", "added time", "added RSS"]]
@@ -227,7 +236,8 @@ def false_alarms(suite: Suite) -> list[str]:
 PARTS: dict[str, Callable[[Suite], list[str]]] = {
     part.__name__.replace("_", "-"): part
     for part in (programs, background, patterns, calls, private_heaps)
-    + (memory, services, longest_calls, scaling, start_up, holes, profiling, tools, false_alarms)
+    + (memory, services, longest_calls, scaling, locks, start_up, holes, profiling, tools)
+    + (false_alarms,)
 }
 
 
