@@ -107,7 +107,7 @@ void mm_heap_dump(mm_heap *heap, int fd);
 /* Statistics of the process heap, in usable bytes. Later versions add fields only at the end. */
 typedef struct mm_stats {
     size_t live_bytes;
-    size_t peak_bytes;     /* exact with MM_STATS; otherwise with what waited in caches */
+    size_t peak_bytes;     /* exact with MM_STATS; otherwise to within what caches hold */
     size_t resident_bytes; /* of the heap's pages, as the kernel counts them */
     size_t retained_bytes; /* at most this much is free and resident, in all growing heaps */
     size_t free_bytes;

@@ -22,7 +22,7 @@ $(T)/objects/%.o: tests/%.c Makefile tests/tests.mk $(LIBC_STAMP)
 	$(CC) $(TEST_FLAGS) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c $< -o $@
 
 # The direct path: the mm_ names and the internals, in a process whose malloc is glibc's.
-$(T)/direct: $(call test_objects,base/*.c io/*.c options/*.c threads/*.c core/*.c entry/*.c traces/*.c support/layout.c support/oracle.c) $(WITHOUT_SHIM)
+$(T)/direct: $(call test_objects,base/*.c io/*.c options/*.c slabs/*.c threads/*.c core/*.c entry/*.c traces/*.c support/layout.c support/oracle.c) $(WITHOUT_SHIM)
 	$(LINK_TEST) $(CRITERION_LIBS)
 
 # The interposed path: libmm is the malloc of the test process, and of the programs that it runs.

@@ -12,8 +12,10 @@ static void show(const char *moment) {
 }
 
 int main(void) {
+    free(memset(malloc(8500000), 1, 8500000));
+    show("once:");
     char *buffer = memset(malloc(8500000), 1, 8500000);
-    show("in use:");
+    show("again:");
     free(buffer);
     show("freed:");
     mm_trim();

@@ -13,7 +13,7 @@ from typing import Iterator, NamedTuple
 from . import proc
 from .cli import ToolError, printable
 
-VERSION = 1
+VERSION = 2
 MAGIC = b"libmm-beacon\n\0\0\0"
 REQUEST, REFUSAL, RUN_SERVED, RECORDING, BEARINGS = range(32, 72, 8)
 SEARCHED = 64 << 20  # of each file's data
@@ -24,7 +24,6 @@ class Bearings(NamedTuple):
     newest_heap: int
     arenas: int
     newest_thread: int
-    class_sizes: int
     map_roots: int
     mapped_bytes: int
     mapped_blocks: int
@@ -43,11 +42,11 @@ class Bearings(NamedTuple):
     arena_bytes: int
     arena_blocks: int
     thread_older: int
-    thread_is_alive: int
+    thread_balance: int
+    thread_leases: int
     thread_bins: int
-    thread_outbound: int
-    thread_outbound_bytes: int
-    class_count: int
+    lease_count: int
+    bin_count: int
     header_size: int
     heap_flags: int
 

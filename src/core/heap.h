@@ -45,18 +45,19 @@ typedef struct Heap {
     HeapCounts counts;
     Span given_back; /* the memory most recently unmapped, to recognise a double free there */
     /* The rest outlasts the heap, for the next one to use its record. */
+    Lock lock;
+    unsigned freezes;
+    Region *records; /* of the regions */
+    /* A fixed heap has its region's record in the place of these. */
     Account account;
     char *home; /* where its first mapping goes */
     struct Heap *older;
     struct Heap *next_spare;
-    Lock lock;
-    unsigned freezes;
     size_t oldest_use[QUEUES]; /* of the pages in each queue, or SIZE_MAX; read without the lock */
     uint32_t reserving_era;    /* see reserving.h */
     bool has_waiters;
     Event pages_settled;
     uint8_t generation;
-    Region records[]; /* of the regions */
 } Heap;
 
 #define EACH_REGION(region, heap)                                                                  \

@@ -17,7 +17,7 @@ Heap *registry_newest(void) {
 }
 
 static void initialise(Heap *heap, unsigned flags, unsigned id) {
-    memset(&heap->regions, 0, offsetof(Heap, account) - offsetof(Heap, regions));
+    memset(&heap->regions, 0, offsetof(Heap, lock) - offsetof(Heap, regions));
     heap->flags = flags;
     STORE_RELEASE(heap->id, id);
 }
@@ -31,6 +31,7 @@ static Heap *take_record(void) {
     heap = kernel_map(round_up(sizeof(Heap) + MOST_REGIONS * sizeof(Region), page_size));
     if (heap) {
         heap->id = PRIVATE_HEAP_ID;
+        heap->records = (Region *)(heap + 1);
         heap->older = newest_heap;
         STORE_RELEASE(newest_heap, heap);
     }
@@ -61,12 +62,13 @@ Heap *heap_create_once(Heap **place, unsigned flags, unsigned id) {
 }
 
 Heap *heap_create_in(Span buffer, unsigned flags) {
-    size_t record_size = sizeof(Heap) + offsetof(Region, pages);
+    size_t record_size = offsetof(Heap, account) + offsetof(Region, pages);
     if (span_size(buffer) < GRANULE + record_size)
         return NULL;
     Heap *heap = (Heap *)align_up(buffer.start, GRANULE);
     heap->lock = (Lock){0};
     heap->handle_mark = 0;
+    heap->records = (Region *)&heap->account;
     initialise(heap, flags | HEAP_FIXED, PRIVATE_HEAP_ID);
     return growth_adopt_buffer(heap, (Span){(char *)heap + record_size, buffer.end}) ? heap : NULL;
 }

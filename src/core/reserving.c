@@ -102,9 +102,8 @@ bool heap_release_oldest(Heap *heap, Queue queue, size_t before, PageState wante
 }
 
 /* Threads that grow the heap at once each take the next huge page that no other has reserved. */
-static HugePage *first_unreserved(Heap *heap, Hole hole, const Request *request) {
+static HugePage *first_unreserved(Heap *heap, Hole hole, char *start) {
     PageMap *pages = &hole.region->pages;
-    char *start = block_payload(hole.block) + alignment_gap(hole.block, request->alignment);
     for (;; start += HUGE_PAGE_SIZE) {
         Span span = {start, start + HUGE_PAGE_SIZE};
         if (span.end > block_end(hole.block) &&
@@ -115,18 +114,11 @@ static HugePage *first_unreserved(Heap *heap, Hole hole, const Request *request)
     }
 }
 
-bool heap_fault_in(Heap *heap, const Request *request) {
-    cancel_inherited(heap);
-    Hole hole = placement_find(heap, request);
-    if (!hole.block)
-        hole = growth_make_room(heap, request);
-    if (!hole.block || !region_links(hole.region, hole.block))
-        return hole.block != NULL;
-    PageMap *pages = &hole.region->pages;
-    HugePage *huge = first_unreserved(heap, hole, request);
+/* False if there was nothing to fault in. */
+static bool fault_in(Heap *heap, PageMap *pages, HugePage *huge) {
     if (!huge || huge->counts[PAGE_USED] > 0 || huge->counts[PAGE_CLEAN] == 0 ||
         !huge_pages_advise(pages, huge))
-        return true;
+        return false;
     Span span = huge_span(pages, huge);
     bool is_fresh = span.start >= pages->fresh_from;
     PageBits all = {0};
@@ -143,6 +135,25 @@ bool heap_fault_in(Heap *heap, const Request *request) {
         page_map_settle(pages, huge_page_at(pages, span.start), all, PAGE_IDLE);
     end(outer);
     return true;
+}
+
+/* Another thread may take the page meanwhile, so this goes on until the first fit is resident. */
+bool heap_fault_in(Heap *heap, const Request *request) {
+    for (bool has_helped = false;; has_helped = true) {
+        cancel_inherited(heap);
+        Hole hole = placement_find(heap, request);
+        if (!hole.block)
+            hole = growth_make_room(heap, request);
+        if (!hole.block || !region_links(hole.region, hole.block))
+            return hole.block != NULL;
+        PageMap *pages = &hole.region->pages;
+        char *start = block_payload(hole.block) + alignment_gap(hole.block, request->alignment);
+        bool is_reserved =
+            page_map_is_reserved(pages, (Span){start - HEADER_SIZE, start + HUGE_PAGE_SIZE});
+        HugePage *huge = is_reserved && has_helped ? NULL : first_unreserved(heap, hole, start);
+        if (!fault_in(heap, pages, huge) && !(is_reserved && heap_await_pages(heap)))
+            return true;
+    }
 }
 
 /* The lowest page from there on to ask about, or NULL. */

@@ -15,39 +15,18 @@ void call_free_slowly(void *p, Caller caller);
 /* Fails with EINVAL unless the alignment is a power of two. */
 void *call_aligned_slowly(size_t alignment, size_t size, Caller caller);
 
-/* The fast path for when allocations are sampled. */
-static ALWAYS_INLINE void *pop_skipped(size_t room, size_t size) {
-    const Countdown signs = {{~LONGEST_COUNTDOWN, ~LONGEST_COUNTDOWN}};
-    if (room - 1 >= locals.largest_skipped)
-        return NULL;
-    uint64_t left = locals.to_skip.both - (Countdown){{(uint32_t)size, 1}}.both;
-    if (UNLIKELY(left & signs.both))
-        return NULL;
-    Cache *cache = locals.cache;
-    cache_begin(cache);
-    void *p = LIKELY(LOAD_ACQUIRE(cache->is_open))
-                  ? bin_pop(cache_bin(cache, slot_class_for(room)), cache->mark)
-                  : NULL;
-    cache_end(cache);
-    if (LIKELY(p))
-        locals.to_skip.both = left;
-    return p;
-}
-
-/* A slot with that much room from the thread's cache, or NULL. */
-static ALWAYS_INLINE void *pop_roomy_slot(size_t room, size_t size) {
-    return cache_pop(locals.cache, room) ?: pop_skipped(room, size);
-}
-
 static ALWAYS_INLINE void *pop_slot(size_t size) {
-    return pop_roomy_slot(size, size);
+    return cache_pop(locals.cache, size);
+}
+
+/* The size of the slots that have this alignment, or one that no slot has. */
+static ALWAYS_INLINE size_t aligned_slot_size(size_t alignment, size_t size) {
+    bool is_simple = alignment - 1 < FRAME_SIZE && (alignment & (alignment - 1)) == 0;
+    return LIKELY(is_simple && size - 1 < LARGEST_SLOT) ? round_up(size, alignment) : SIZE_MAX;
 }
 
 static ALWAYS_INLINE void *pop_aligned_slot(size_t alignment, size_t size) {
-    bool is_simple = alignment - 1 < FRAME_SIZE && (alignment & (alignment - 1)) == 0;
-    return LIKELY(is_simple && size - 1 < LARGEST_SLOT)
-               ? pop_roomy_slot(round_up(size, alignment), size)
-               : NULL;
+    return pop_slot(aligned_slot_size(alignment, size));
 }
 
 /* A call of memset costs more than a few stores. */
@@ -74,7 +53,7 @@ static ALWAYS_INLINE void *pop_zeroed_slot(size_t size) {
 #define CALL_ALIGNED(alignment, size, caller)                                                      \
     (pop_aligned_slot(alignment, size) ?: call_aligned_slowly(alignment, size, caller))
 #define CALL_FREE(p, caller)                                                                       \
-    (UNLIKELY(!(p)) || cache_push(locals.cache, p) ? (void)0 : call_free_slowly(p, caller))
+    (UNLIKELY(!(p)) || cache_free(locals.cache, p) ? (void)0 : call_free_slowly(p, caller))
 #define CALL_REALLOC(p, size, caller)                                                              \
     ((p) ? call_realloc(p, size, caller) : CALL_MALLOC(size, caller))
 #define CALL_USABLE_SIZE(p, caller) (slot_size_if_live(p) ?: call_measure_slowly(p, caller))

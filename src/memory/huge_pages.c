@@ -52,15 +52,23 @@ bool huge_pages_advise(const PageMap *map, HugePage *huge) {
 }
 
 /* Rather than cut a run in two when there are too many, this ends it here. */
-void huge_pages_withdraw(const PageMap *map, HugePage *huge) {
+Span huge_pages_to_withdraw(const PageMap *map, HugePage *huge) {
+    if (!huge->is_advised)
+        return (Span){0};
     HugePage *last = huge;
-    if (huge->is_advised && advised_neighbours(map, huge) == 2 && !may_add_run())
+    if (advised_neighbours(map, huge) == 2 && !may_add_run())
         while (next_is_advised(map, last))
             last++;
-    if (huge->is_advised &&
-        kernel_advise_huge((Span){huge_span(map, huge).start, huge_span(map, last).end}, false))
-        for (; huge <= last; huge++)
-            set_advised(map, huge, false);
+    Span span = {huge_span(map, huge).start, huge_span(map, last).end};
+    for (; huge <= last; huge++)
+        set_advised(map, huge, false);
+    return span;
+}
+
+void huge_pages_withdraw(const PageMap *map, HugePage *huge) {
+    Span span = huge_pages_to_withdraw(map, huge);
+    if (span.start)
+        kernel_advise_huge(span, false);
 }
 
 void huge_pages_forget(const PageMap *map, HugePage *huge) {

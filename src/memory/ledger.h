@@ -1,8 +1,8 @@
 /* The one account of the memory that the process keeps without using it.
  *
  * Every resident page that holds nothing live is counted by whoever has it: a heap, an arena or a
- * cache. The ledger may count too much, but never too little. It only counts: the bounds are in
- * process/retention.c. */
+ * cache. The ledger may count too much, and too little only by the frees that threads have yet
+ * to tell it. It only counts: the bounds are in process/retention.c. */
 #pragma once
 
 #include "base/lock.h"
@@ -10,20 +10,22 @@
 typedef enum Item {
     /* These four are the retained memory. */
     IDLE,      /* free pages that any thread can release */
-    IN_SLABS,  /* free bytes of slabs that have not been swept */
-    IN_CACHES, /* the bins at their depth, and spare records */
+    IN_SLABS,  /* free bytes of slabs, but for those that a sweep could not release */
+    IN_CACHES, /* the bins' room */
     LAZY,      /* free pages that the kernel may take */
 
     IN_HUGE_PAGES, /* the part of IDLE that lies in huge pages which are partly used */
     IN_INDEXES,    /* the part of IDLE that is indexes for alignments */
-    IN_SPARES,     /* the part of IN_CACHES that is spare records */
 
     /* And these are in use. */
-    USED_BLOCKS,
+    SLOT_COUNT, /* times SLOT_WEIGHT, so that it is posted about as often as their bytes */
     USED_SLOTS,
+    USED_BLOCKS,
     USED_PRIVATELY,
     ITEMS
 } Item;
+
+#define SLOT_WEIGHT 256
 
 /* What one party has added to the totals. Its own lock protects it. */
 typedef struct Account {
@@ -31,13 +33,14 @@ typedef struct Account {
 } Account;
 
 typedef struct Ledger {
-    size_t totals[ITEMS];
-    size_t regrown; /* pages that were released and are used again, since the policy last looked */
-    size_t peak_use;
-    size_t peak_any_use; /* with private heaps */
     /* These change seldom and are read often, so they have a cache line of their own. */
     _Alignas(64) size_t now; /* orders pages by their last use; the policy advances it */
     size_t most_slack;
+    size_t most_untold; /* what all threads together may have freed without telling an arena */
+    _Alignas(64) size_t totals[ITEMS];
+    size_t regrown; /* pages that were released and are used again, since the policy last looked */
+    size_t peak_use;
+    size_t peak_any_use; /* with private heaps */
 } Ledger;
 
 extern Ledger ledger HIDDEN;
@@ -45,8 +48,10 @@ extern Ledger ledger HIDDEN;
 /* Whether this thread has changed a total, and so has to see to the bounds as its call ends. */
 extern THREAD_LOCAL bool ledger_has_changed;
 
+/* One thread may have posted the frees of slots that another has yet to post as taken. */
 static inline size_t ledger_total(Item item) {
-    return LOAD(ledger.totals[item]);
+    size_t total = LOAD(ledger.totals[item]);
+    return (ptrdiff_t)total > 0 ? total : 0;
 }
 
 static inline size_t ledger_free_pages(void) {
@@ -69,19 +74,21 @@ static inline size_t ledger_used_by_any(void) {
 /* Changes a total directly, for memory that has no account. */
 void ledger_change(Item item, size_t from, size_t to);
 
+static inline void ledger_post_exactly(Account *account, Item item, size_t amount) {
+    size_t posted = account->posted[item];
+    /* A child that is forked in between takes out no more than is in the total. */
+    STORE(account->posted[item], min_size(posted, amount));
+    ledger_change(item, posted, amount);
+    STORE_RELEASE(account->posted[item], amount);
+}
+
 /* The totals are contended, so an account posts somewhat more than it has, and stays quiet while
  * that is neither too little nor far too much. */
 static ALWAYS_INLINE void ledger_post(Account *account, Item item, size_t amount) {
     size_t posted = account->posted[item];
     if (posted == amount)
         return;
-    size_t slack = min_size(amount / 2, LOAD(ledger.most_slack));
-    if (posted - amount > 2 * slack) {
-        size_t next = amount + (item < USED_BLOCKS ? slack : 0);
-        /* A child that is forked in between takes out what was posted, which must be in the total.
-         */
-        STORE(account->posted[item], min_size(posted, next));
-        ledger_change(item, posted, next);
-        STORE_RELEASE(account->posted[item], next);
-    }
+    size_t slack = min_size(magnitude((ptrdiff_t)amount) / 2, LOAD(ledger.most_slack));
+    if (UNLIKELY(posted - amount > 2 * slack))
+        ledger_post_exactly(account, item, amount + (item <= USED_SLOTS ? slack : 0));
 }

@@ -3,6 +3,7 @@
 #include "memory/kernel.h"
 #include "memory/ledger.h"
 
+/* What an ordinary user may lock. A small program under mlockall has to fit. */
 #define USUAL_LOCK_LIMIT (8 * MIB)
 
 static bool is_locked;

@@ -8,6 +8,7 @@ typedef struct Release {
     char *start; /* of the huge page */
     PageState wanted;
     char *page_to_split; /* or NULL */
+    Span to_withdraw;    /* its advice */
     bool is_whole;       /* one huge page, as far as libmm knows */
     PageBits reserved;
     PageBits outcomes[PAGE_STATES];

@@ -9,8 +9,9 @@
 #include "threads/thread.h"
 
 /* The tools take these for granted, so a change needs a new version. */
-_Static_assert(sizeof(Bin) == 32 && offsetof(Bin, floor) == 8 && sizeof(Slot) == 16, "bins");
-_Static_assert(sizeof(SizeClass) == 16 && offsetof(SizeClass, size) == 0, "classes");
+_Static_assert(sizeof(Lease) == 64 && offsetof(Lease, size) == 8 && offsetof(Lease, batch) == 12,
+               "leases");
+_Static_assert(sizeof(Bin) == 16 && offsetof(Bin, count) == 4, "bins");
 _Static_assert(LAZY == 3 && SYSTEM_CALLS == 5, "counts");
 _Static_assert(PRIVATE_HEAP_ID == 0xffff && HEAP_FOR_RECORDS == 32, "heaps");
 _Static_assert(sizeof(MapEntry) == 16 && FRAME_MAPPED == 2 && FRAME_SIZE == 16384 &&
@@ -24,7 +25,6 @@ Beacon beacon = {.magic = "libmm-beacon\n",
                      .newest_heap = (const void *)&newest_heap,
                      .arenas = (const void *)arenas,
                      .newest_thread = (const void *)&newest_thread,
-                     .class_sizes = size_classes,
                      .map_roots = (const void *)map_roots,
                      .mapped_bytes = &mapped_totals.bytes,
                      .mapped_blocks = &mapped_totals.blocks,
@@ -41,13 +41,13 @@ Beacon beacon = {.magic = "libmm-beacon\n",
                      .region_blocks = offsetof(Region, blocks),
                      .region_next = offsetof(Region, next),
                      .arena_bytes = offsetof(Arena, used_bytes),
-                     .arena_blocks = offsetof(Arena, used_blocks),
+                     .arena_blocks = offsetof(Arena, used_slots),
                      .thread_older = offsetof(Thread, older),
-                     .thread_is_alive = offsetof(Thread, cache.has_thread),
-                     .thread_bins = offsetof(Thread, cache.bins),
-                     .thread_outbound = offsetof(Thread, cache.outbound),
-                     .thread_outbound_bytes = offsetof(Thread, cache.outbound_bytes),
-                     .class_count = CLASS_COUNT,
+                     .thread_balance = offsetof(Thread, cache.balance),
+                     .thread_leases = offsetof(Thread, cache.leases),
+                     .thread_bins = offsetof(Thread, cache.bins.of_class),
+                     .lease_count = SLOT_CLASSES,
+                     .bin_count = CLASS_COUNT,
                      .header_size = HEADER_SIZE,
                      .heap_flags = offsetof(Heap, flags),
                  }};

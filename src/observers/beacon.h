@@ -4,7 +4,7 @@
 
 #include "base/common.h"
 
-#define BEACON_VERSION 1
+#define BEACON_VERSION 2
 
 /* The only word that a tool writes. Its high half names the tool's run, and its low half changes
  * for as long as the tool wants samples. */
@@ -20,12 +20,12 @@ typedef enum Refusal {
 
 /* Where the counts are, and the offsets within the records that hold them. */
 typedef struct Bearings {
-    const void *newest_heap, *arenas, *newest_thread, *class_sizes, *map_roots;
+    const void *newest_heap, *arenas, *newest_thread, *map_roots;
     const void *mapped_bytes, *mapped_blocks, *ledger_totals, *peak_bytes, *system_calls;
     uint64_t heap_id, heap_older, heap_regions, heap_live_bytes, heap_live_blocks, heap_idle_bytes;
     uint64_t heap_lazy_bytes, region_blocks, region_next, arena_bytes, arena_blocks, thread_older;
-    uint64_t thread_is_alive, thread_bins, thread_outbound, thread_outbound_bytes, class_count;
-    uint64_t header_size, heap_flags;
+    uint64_t thread_balance, thread_leases, thread_bins, lease_count, bin_count, header_size,
+        heap_flags;
 } Bearings;
 
 typedef struct Beacon {

@@ -10,6 +10,9 @@
 #define SMALL_CHUNK (256 * KIB)
 #define MOST_CHUNK_FRAMES (HUGE_PAGE_SIZE / FRAME_SIZE)
 
+/* The chunks of each list that a search for resident frames looks at. */
+#define MOST_TRIES 16
+
 typedef unsigned __int128 Frames; /* one bit for each frame of a chunk */
 
 typedef struct Pool {
@@ -19,6 +22,7 @@ typedef struct Pool {
 
 struct Chunk {
     Frames free;
+    Frames clean; /* free ones that have been found not to be resident */
     Frames dense; /* of those that are taken */
     Link listed;
     char *start;
@@ -60,6 +64,7 @@ static void set_free(Chunk *chunk, Frames free) {
     if (longest > 0)
         list_prepend(&lists[longest - 1], &chunk->listed);
     chunk->free = free;
+    chunk->clean &= free;
     chunk->longest_run = longest;
 }
 
@@ -119,13 +124,11 @@ typedef struct Candidate {
     size_t first;
 } Candidate;
 
-static size_t first_run(const Chunk *chunk, size_t frames) {
-    Frames starts = chunk->free;
+/* MOST_CHUNK_FRAMES if there is none. */
+static size_t first_run(Frames among, size_t frames) {
     for (size_t i = 1; i < frames; i++)
-        starts &= starts >> 1;
-    size_t first = ones_from_bottom(~starts);
-    ASSUME(first < MOST_CHUNK_FRAMES); /* its list says that it has such a run */
-    return first;
+        among &= among >> 1;
+    return ones_from_bottom(~among);
 }
 
 /* It passes over pages that are being released, rather than wait for them. */
@@ -133,7 +136,8 @@ static Candidate find_run(const Heap *heap, const Pool *pool, size_t frames) {
     for (size_t run = frames; run <= MOST_FRAMES; run++) {
         LIST_EACH (link, &pool->by_longest_run[run - 1]) {
             Chunk *chunk = CONTAINER_OF(link, Chunk, listed);
-            size_t first = first_run(chunk, frames);
+            size_t first = first_run(chunk->free, frames);
+            ASSUME(first < MOST_CHUNK_FRAMES); /* its list says that it has such a run */
             if (!page_map_is_reserved(pages_of(heap, chunk), span_of(chunk, first, frames)))
                 return (Candidate){chunk, first};
         }
@@ -142,12 +146,34 @@ static Candidate find_run(const Heap *heap, const Pool *pool, size_t frames) {
 }
 
 /* The fresh part of a huge page is for dense slots: others would have more such pages made. */
+static size_t first_resident_run(const Heap *heap, Chunk *chunk, size_t frames, bool is_dense) {
+    Frames usable = is_dense ? chunk->free : chunk->free & run_of(0, chunk->first_fresh);
+    for (size_t first; (first = first_run(usable & ~chunk->clean, frames)) < MOST_CHUNK_FRAMES;) {
+        const PageMap *pages = pages_of(heap, chunk);
+        Span span = span_of(chunk, first, frames);
+        if (page_map_is_reserved(pages, span))
+            break;
+        if (page_map_is_dirty(pages, span))
+            return first;
+        for (size_t i = first; i < first + frames; i++)
+            chunk->clean |= page_map_is_dirty(pages, span_of(chunk, i, 1)) ? 0 : run_of(i, 1);
+    }
+    return MOST_CHUNK_FRAMES;
+}
+
 static Candidate find_resident(const Heap *heap, size_t pool, size_t frames, bool is_dense) {
-    Candidate found = find_run(heap, &pools[pool], frames);
-    bool serves =
-        found.chunk && (is_dense || found.first + frames <= found.chunk->first_fresh) &&
-        page_map_is_dirty(pages_of(heap, found.chunk), span_of(found.chunk, found.first, frames));
-    return serves ? found : (Candidate){0};
+    for (size_t run = frames; run <= MOST_FRAMES; run++) {
+        size_t tries = 0;
+        LIST_EACH (link, &pools[pool].by_longest_run[run - 1]) {
+            Chunk *chunk = CONTAINER_OF(link, Chunk, listed);
+            size_t first = first_resident_run(heap, chunk, frames, is_dense);
+            if (first < MOST_CHUNK_FRAMES)
+                return (Candidate){chunk, first};
+            if (++tries == MOST_TRIES)
+                break;
+        }
+    }
+    return (Candidate){0};
 }
 
 static Candidate find_or_grow(Heap *heap, size_t frames, bool is_dense) {
@@ -171,23 +197,37 @@ static void claim(const Heap *heap, const Chunk *chunk, Span span) {
                    chunk->pool == &pools[HUGE_PAGES] ? span : (Span){0});
 }
 
-Run run_take(size_t frames, bool is_dense, bool may_grow) {
+static Run take(const Heap *heap, Candidate found, size_t frames, bool is_dense) {
+    Chunk *chunk = found.chunk;
+    if (!chunk)
+        return (Run){0};
+    Run run = {chunk, span_of(chunk, found.first, frames)};
+    set_free(chunk, chunk->free & ~run_of(found.first, frames));
+    chunk->dense |= is_dense ? run_of(found.first, frames) : 0;
+    dense_bytes += is_dense ? frames * FRAME_SIZE : 0;
+    claim(heap, chunk, run.span);
+    chunk->first_fresh = (uint8_t)max_size(chunk->first_fresh, found.first + frames);
+    return run;
+}
+
+Run run_take(size_t frames, bool is_dense) {
+    Heap *heap = lock_pools();
+    if (!heap)
+        return (Run){0};
+    Run run = take(heap, find_or_grow(heap, frames, is_dense), frames, is_dense);
+    heap_unlock(heap);
+    return run;
+}
+
+Run run_take_resident(size_t least, size_t most, bool is_dense) {
     Run run = {0};
     Heap *heap = lock_pools();
     if (!heap)
         return run;
-    Candidate found = may_grow ? find_or_grow(heap, frames, is_dense)
-                               : find_resident(heap, is_dense, frames, is_dense);
-    if (!found.chunk && !may_grow)
-        found = find_resident(heap, !is_dense, frames, is_dense);
-    Chunk *chunk = found.chunk;
-    if (chunk) {
-        run = (Run){chunk, span_of(chunk, found.first, frames)};
-        set_free(chunk, chunk->free & ~run_of(found.first, frames));
-        chunk->dense |= is_dense ? run_of(found.first, frames) : 0;
-        dense_bytes += is_dense ? frames * FRAME_SIZE : 0;
-        claim(heap, chunk, run.span);
-        chunk->first_fresh = (uint8_t)max_size(chunk->first_fresh, found.first + frames);
+    for (size_t frames = most; !run.chunk && frames >= least; frames--) {
+        Candidate found = find_resident(heap, is_dense, frames, is_dense);
+        found = found.chunk ? found : find_resident(heap, !is_dense, frames, is_dense);
+        run = take(heap, found, frames, is_dense);
     }
     heap_unlock(heap);
     return run;
@@ -233,13 +273,13 @@ void run_vacate(Run run, uint32_t mask) {
     heap_unlock(heap);
 }
 
-void run_claim(Run run) {
+void run_claim(Run run, Span part) {
     Heap *heap = lock_pools();
     PageMap *pages = pages_of(heap, run.chunk);
-    while (pages && page_map_is_reserved(pages, run.span) && heap_await_pages(heap)) {
+    while (pages && page_map_is_reserved(pages, part) && heap_await_pages(heap)) {
     }
     if (pages)
-        claim(heap, run.chunk, run.span);
+        claim(heap, run.chunk, part);
     heap_unlock(heap);
 }
 

@@ -18,16 +18,24 @@ typedef struct Run {
     Span span;
 } Run;
 
-/* Dense frames are for slots that will be touched, and may lie in huge pages. Unless it may grow
- * the process, this takes only frames that are resident. */
-Run run_take(size_t frames, bool is_dense, bool may_grow);
+/* Dense frames are for slots that will be touched, and may lie in huge pages. The second does not
+ * grow the process, and takes as many as it finds. */
+Run run_take(size_t frames, bool is_dense);
+Run run_take_resident(size_t least, size_t most, bool is_dense);
 void run_give(Run run);
 
-/* Makes idle the pages in a mask, whose bit 0 is the run's first page. */
+/* A mask of the pages that a part of the run touches. Bit 0 is the run's first page. */
+static inline uint32_t run_pages_under(Run run, Span part) {
+    char *first = align_down(run.span.start, page_size);
+    return (uint32_t)(2 * bit_of((size_t)(part.end - 1 - first) >> page_shift) -
+                      bit_of((size_t)(part.start - first) >> page_shift));
+}
+
+/* Makes those pages idle. */
 void run_vacate(Run run, uint32_t pages);
 
-/* Makes all its pages used again. */
-void run_claim(Run run);
+/* Makes the pages under a part of it used again. */
+void run_claim(Run run, Span part);
 
 void chunks_after_fork_in_child(void);
 

@@ -21,24 +21,19 @@ Heap *heap_of_arena(size_t arena) {
 }
 
 /* Needs the lock. A large block that the map has no memory for is found as a small one is. */
-static void describe(const Block *block, size_t size_class) {
+static bool describe(const Block *block, size_t size_class) {
     char *p = block_payload(block);
     bool is_large = block_usable(block) >= FRAME_SIZE && !options.core_mode;
     MapEntry *entry = is_large ? map_cover(p, block_heap_id(block) == 0) : NULL;
     if (!entry)
-        return;
+        return false;
     Frame frame = {.large = {.offset = (uintptr_t)p % FRAME_SIZE / GRANULE,
                              .arena = block_heap_id(block),
                              .granules = block_usable(block) / GRANULE}};
     frame.kind = FRAME_LARGE;
     frame.size_class = (uint8_t)size_class;
-    STORE(entry->state, STATE_LIVE);
     STORE_RELEASE(entry->frame.word, frame.word);
-}
-
-static void forget(const void *p) {
-    if (frame_starts(frame_at(p), FRAME_LARGE, p))
-        frame_set(p, (Frame){0});
+    return true;
 }
 
 /* A program that never lets memory go touches a reserve so as to have no page faults later. That
@@ -81,9 +76,9 @@ void *heaps_allocate_for(size_t arena, const Request *request, size_t size_class
         Request on_dirty = *request;
         on_dirty.must_be_dirty = true;
         void *p = heaps_allocate(own, &on_dirty, size_class);
-        for (size_t other = 0; !p && other < MOST_ARENAS; other++) {
-            Heap *heap = LOAD_ACQUIRE(heaps[other]);
-            if (heap && heap != own && free_bytes_of(heap) >= worth_borrowing)
+        for (size_t step = 1; !p && step < MOST_ARENAS; step++) {
+            Heap *heap = LOAD_ACQUIRE(heaps[(arena + step) % MOST_ARENAS]);
+            if (heap && free_bytes_of(heap) >= worth_borrowing)
                 p = heaps_allocate(heap, &on_dirty, size_class);
         }
         if (p)
@@ -92,64 +87,79 @@ void *heaps_allocate_for(size_t arena, const Request *request, size_t size_class
     return heaps_allocate(own, request, size_class);
 }
 
-static bool lock_if_holder(Heap *heap, const void *p, uint8_t state) {
+static bool is_described(Frame frame, const void *p) {
+    return frame_starts(frame, FRAME_LARGE, p) || frame_starts(frame, FRAME_TAKEN_OUT, p);
+}
+
+/* A large block is taken out too, so that no racing free can put it into a bin. */
+static bool lock_if_holder(Heap *heap, const void *p, FrameKind kind) {
     heap_lock(heap);
     Frame frame = frame_at(p);
-    bool holds = frame_starts(frame, FRAME_LARGE, p)
-                     ? frame.large.arena == heap->id && large_state(frame, p) == state
-                     : state == STATE_LIVE && is_arena_heap(heap) && heap_has_live_block(heap, p);
+    bool holds = is_described(frame, p)
+                     ? frame.large.arena == heap->id && frame.kind == kind &&
+                           (kind == FRAME_TAKEN_OUT || large_take_out(map_entry(p), frame))
+                     : kind == FRAME_LARGE && is_arena_heap(heap) && heap_has_live_block(heap, p);
     if (!holds)
         heap_unlock(heap);
     return holds;
 }
 
-/* Locks and returns the heap in which `p` is a block in this state, or NULL. */
-static Heap *lock_holder(const void *p, size_t arena, uint8_t state) {
+/* Locks and returns the heap in which `p` is such a block, or NULL. */
+static Heap *lock_holder(const void *p, size_t arena, FrameKind kind) {
     Frame frame = frame_at(p);
-    Heap *likeliest =
-        LOAD_ACQUIRE(heaps[frame_starts(frame, FRAME_LARGE, p) ? frame.large.arena : arena]);
-    if (LIKELY(likeliest && lock_if_holder(likeliest, p, state)))
+    Heap *likeliest = LOAD_ACQUIRE(heaps[is_described(frame, p) ? frame.large.arena : arena]);
+    if (LIKELY(likeliest && lock_if_holder(likeliest, p, kind)))
         return likeliest;
     EACH_HEAP (heap)
-        if (heap != likeliest && is_arena_heap(heap) && lock_if_holder(heap, p, state))
+        if (heap != likeliest && is_arena_heap(heap) && lock_if_holder(heap, p, kind))
             return heap;
     return NULL;
 }
 
+static void put_back(const void *p) {
+    if (large_is_cached(p))
+        large_set_live(map_entry(p));
+}
+
 size_t heaps_usable_size(const void *p, size_t arena) {
     Frame frame = frame_at(p);
-    if (large_state(frame, p) == STATE_LIVE)
-        return frame.large.granules * GRANULE;
-    Heap *heap = lock_holder(p, arena, STATE_LIVE);
+    if (is_described(frame, p))
+        return frame.kind == FRAME_LARGE ? frame.large.granules * GRANULE : 0;
+    Heap *heap = lock_holder(p, arena, FRAME_LARGE);
     if (!heap)
         return 0;
     size_t usable = block_usable(block_of(p));
+    put_back(p);
     heap_unlock(heap);
     return usable;
 }
 
-Fault heaps_free(void *p, size_t arena, uint8_t state) {
-    Heap *heap = lock_holder(p, arena, state);
+Fault heaps_free(void *p, size_t arena, FrameKind kind) {
+    Heap *heap = lock_holder(p, arena, kind);
     if (!heap)
         return FAULT_FOREIGN;
-    /* First, so that no racing free can take it, and before its address may be another heap's. */
+    /* First, before its address may be another heap's. */
     Frame frame = frame_at(p);
-    forget(p);
+    if (is_described(frame, p))
+        frame_set(p, (Frame){0});
     Fault fault = block_is_live(block_of(p)) ? heap_free(heap, block_of(p)) : FAULT_DAMAGED;
-    if (UNLIKELY(fault != FAULT_NONE) && frame_starts(frame, FRAME_LARGE, p))
+    if (UNLIKELY(fault != FAULT_NONE) && is_described(frame, p)) {
+        frame.kind = (uint8_t)kind;
         frame_set(p, frame);
+    }
     heap_unlock(heap);
     return fault;
 }
 
 bool heaps_resize(void *p, size_t arena, size_t size) {
-    Heap *heap = lock_holder(p, arena, STATE_LIVE);
+    Heap *heap = lock_holder(p, arena, FRAME_LARGE);
     if (!heap)
         return false;
     bool is_resized = block_is_live(block_of(p)) && heap_resize(heap, block_of(p), size);
-    if (is_resized) {
-        forget(p);
-        describe(block_of(p), 0);
+    if (!is_resized || !describe(block_of(p), 0)) {
+        if (is_resized && large_is_cached(p))
+            frame_set(p, (Frame){0});
+        put_back(p);
     }
     heap_unlock(heap);
     return is_resized;

@@ -59,13 +59,13 @@ static bool advise(Span block, Span dense, bool is_new) {
 }
 
 static void put_in(char *start, size_t size, bool is_advised) {
-    STORE(map_entry(start)->state, is_advised);
+    STORE(map_entry(start)->is_advised, is_advised);
     frame_set(start, frame_for(start, size));
 }
 
 /* Of a block that has just been taken out. Returns whether it had any. */
 static bool forget_advice(const void *p) {
-    bool is_advised = LOAD(map_entry(p)->state);
+    bool is_advised = LOAD(map_entry(p)->is_advised);
     if (is_advised)
         huge_pages_forget_mapping();
     return is_advised;

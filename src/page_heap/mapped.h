@@ -4,6 +4,7 @@
 
 #include "core/heap.h"
 
+/* As on glibc, the largest blocks go back whole, whatever their protection. */
 #define SMALLEST_MAPPED (32 * MIB)
 
 /* The memory is zero. NULL when the kernel refuses. */

@@ -1,13 +1,21 @@
 #include "page_heap/records.h"
 
-#include "core/registry.h"
+#include "page_heap/heaps.h"
 
 #define CACHE_LINE 64
 
-static Heap *records;
+/* Slabs come and go so often that the arenas of busy threads share a few more heaps. */
+#define ARENAS_OF_A_HEAP 9
+
+static Heap *records[(MOST_ARENAS + ARENAS_OF_A_HEAP - 1) / ARENAS_OF_A_HEAP];
 
 void *record_allocate(size_t size) {
-    Heap *heap = heap_create_once(&records, HEAP_FOR_RECORDS, PRIVATE_HEAP_ID);
+    return record_allocate_for(0, size);
+}
+
+void *record_allocate_for(size_t arena, size_t size) {
+    Heap *heap =
+        heap_create_once(&records[arena / ARENAS_OF_A_HEAP], HEAP_FOR_RECORDS, PRIVATE_HEAP_ID);
     if (!heap)
         return NULL;
     Request request = {.size = round_up(size + HEADER_SIZE, CACHE_LINE) - HEADER_SIZE,
@@ -23,9 +31,14 @@ void *record_allocate(size_t size) {
 }
 
 void record_free(void *record) {
-    heap_lock(records);
-    heap_free(records, block_of(record));
-    heap_unlock(records);
+    record_free_for(0, record);
+}
+
+void record_free_for(size_t arena, void *record) {
+    Heap *heap = LOAD_ACQUIRE(records[arena / ARENAS_OF_A_HEAP]);
+    heap_lock(heap);
+    heap_free(heap, block_of(record));
+    heap_unlock(heap);
 }
 
 size_t record_size(const void *record) {
@@ -33,9 +46,11 @@ size_t record_size(const void *record) {
 }
 
 size_t records_resident_bytes(void) {
-    Heap *heap = LOAD_ACQUIRE(records);
     size_t bytes = 0;
-    if (heap) {
+    for (size_t i = 0; i < COUNT_OF(records); i++) {
+        Heap *heap = LOAD_ACQUIRE(records[i]);
+        if (!heap)
+            continue;
         heap_lock(heap);
         EACH_REGION (region, heap)
             bytes += kernel_resident_bytes(region->blocks);

@@ -8,6 +8,10 @@
 void *record_allocate(size_t size);
 void record_free(void *record);
 
+/* The same for a slab's. It is freed with the number that it was allocated with. */
+void *record_allocate_for(size_t arena, size_t size);
+void record_free_for(size_t arena, void *record);
+
 /* At least what was asked for. */
 size_t record_size(const void *record);
 

@@ -18,7 +18,7 @@ static Fault ask_heap(Heap *heap, const void *p) {
     if (!is_arena_heap(heap))
         fault = is_inside ? FAULT_OTHER_HEAP : FAULT_FOREIGN;
     heap_unlock(heap);
-    /* A block that seems live waits in a cache, or was free when it was looked up. */
+    /* A block that seems live waits in a bin, or was free when it was looked up. */
     return fault == FAULT_NONE ? FAULT_FREED : fault;
 }
 

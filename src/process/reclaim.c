@@ -2,11 +2,7 @@
 
 #include "core/reserving.h"
 #include "core/shrinking.h"
-#include "slabs/spares.h"
 #include "slabs/sweep.h"
-#include "threads/taking.h"
-
-#define SPARES_AT_ONCE 512
 
 typedef struct Candidate {
     Heap *heap;
@@ -45,42 +41,25 @@ bool reclaim_pages(Queues queues, size_t before, PageState wanted, Release *rele
     return false;
 }
 
-static size_t charge_of(const Arena *arena) {
-    return LOAD(arena->account.posted[IN_SLABS]);
-}
-
-/* Arenas with more than their part of the goal give first. */
-static bool sweep_each_arena(size_t goal, size_t slabs) {
-    size_t gained = 0;
-    EACH_ARENA (arena)
-        if (ledger_total(IN_SLABS) > goal && charge_of(arena) > goal / max_size(arenas_count(), 1))
-            gained += sweep_arena(arena, excess(ledger_total(IN_SLABS), goal), slabs);
-    return gained > 0;
-}
-
-void reclaim_slabs(size_t goal, bool is_thorough) {
-    while (sweep_each_arena(goal, SLABS_AT_ONCE)) {
-    }
-    EACH_ARENA (arena)
-        if (is_thorough && ledger_total(IN_SLABS) > goal && charge_of(arena) > 0)
-            sweep_arena(arena, goal > 0 ? excess(ledger_total(IN_SLABS), goal) : SIZE_MAX,
-                        SIZE_MAX);
-}
-
-bool reclaim_slabs_a_little(void) {
-    EACH_ARENA (arena)
-        if (charge_of(arena) > 0 && sweep_arena(arena, SIZE_MAX, SLABS_AT_ONCE) > 0)
+/* The arenas take turns. */
+static bool sweep_next(size_t wanted, bool is_exact) {
+    static size_t turn;
+    size_t count = arenas_count();
+    size_t first = LOAD(turn);
+    for (size_t i = 1; i <= count; i++) {
+        if (sweep_arena(arena_numbered((first + i) % count), wanted, is_exact)) {
+            STORE(turn, (first + i) % count);
             return true;
+        }
+    }
     return false;
 }
 
-/* A free that has lost a race may still point into one, so the caches are closed first. */
-bool reclaim_spares(void) {
-    Slab *spares = spares_detach(SPARES_AT_ONCE);
-    if (spares && !libc_is_single_threaded())
-        caches_close();
-    spares_free(spares);
-    return spares != NULL;
+bool reclaim_slabs(size_t goal, size_t steps, bool is_exact) {
+    for (; steps > 0 && (goal == 0 || ledger_total(IN_SLABS) > goal); steps--)
+        if (!sweep_next(goal > 0 ? excess(ledger_total(IN_SLABS), goal) : SIZE_MAX, is_exact))
+            return false;
+    return true;
 }
 
 void reclaim_indexes(void) {

@@ -12,14 +12,8 @@ typedef unsigned Queues; /* one bit for each Queue */
  * that time of the ledger's. False if none has. */
 bool reclaim_pages(Queues queues, size_t before, PageState wanted, Release *release);
 
-/* Sweeps until slabs retain no more than the goal. Unless it is thorough, it gives up as soon as a
- * few slabs of each arena have brought nothing. */
-void reclaim_slabs(size_t goal, bool is_thorough);
-
-/* Sweeps a few, and returns whether that brought anything. */
-bool reclaim_slabs_a_little(void);
-
-/* Frees some hundred spare records, and returns whether there were any. */
-bool reclaim_spares(void);
+/* Sweeps until slabs retain no more than the goal, or for so many steps of a few dozen slabs. False
+ * if there was nothing left to sweep before that. */
+bool reclaim_slabs(size_t goal, size_t steps, bool is_exact);
 
 void reclaim_indexes(void);

@@ -9,47 +9,7 @@
 #include "memory/huge_pages.h"
 #include "page_heap/heaps.h"
 #include "process/reclaim.h"
-#include "threads/depth.h"
 #include "threads/taking.h"
-
-/* Free pages that any process keeps, and those that one with a warm loop keeps without a call. */
-#define ALWAYS_KEPT MIB
-#define KEPT_FOR_A_LOOP (4 * MIB)
-
-/* A cache earns its depth by thousands of calls. This is room for the largest block, and more. */
-#define ONE_CACHE (LARGEST_CACHED + 4 * MIB)
-#define ALL_CACHES (2 * ONE_CACHE)
-
-/* A partly used slab of each class. */
-#define SLABS_OF_AN_ARENA MIB
-
-/* Records and indexes that nothing needs just now, beyond a share of what they describe. */
-#define SPARE_BOOKKEEPING (512 * KIB)
-#define SPARES_SHARE 8
-
-/* What M_TRIM_THRESHOLD leaves to each thread's cache, and again to the slabs behind it. */
-#define WORKING_MEMORY (2 * MIB)
-
-/* A chosen bound below this has no room for the unused end of a huge page. */
-#define LEAST_BOUND_FOR_HUGE_PAGES (4 * MIB)
-
-/* The part of MM_RETAIN that is left for the records which describe that memory. */
-#define RECORDS_SHARE 10
-
-/* By how much an account may be ahead of the truth, and sweeping goes below its bound. */
-#define MOST_SLACK (128 * KIB)
-
-/* A program whose cycle is longer spends little of it on page faults. */
-#define PERIOD_MILLISECONDS 3000
-
-/* Slabs are swept after one period, and their pages lapse after two more. */
-#define QUIET_PERIODS 3
-
-/* About a millisecond of releasing, and so many steps of sweeping in a period. */
-#define EFFORT_OF_A_STEP 4096
-#define SWEEPS_IN_A_PERIOD 256
-
-#define UNBOUNDED (SIZE_MAX / 8)
 
 static size_t trim_threshold = NO_TRIM_THRESHOLD;
 
@@ -72,6 +32,16 @@ static bool is_automatic(void) {
  * When the heaps grow back soon after they have released pages, that much is *learned*. "Soon" is
  * within this period or the last. Nothing is locked: a lost update only delays the learning. */
 
+/* A program whose cycle is longer spends little of it on page faults. */
+#define PERIOD_MILLISECONDS 3000
+
+/* A heap that has to grow beside so much free memory has no use for more of it. */
+#define MOST_FREE_PERCENT_OF_PEAK 75
+#define MOST_FREE_FOR_AN_ARENA (8 * MIB)
+
+/* Churn's holes swing to so many times what they are at the peak. */
+#define CHURN_SWING 3
+
 typedef struct Period {
     size_t peak;      /* of the memory in use */
     size_t most_free; /* pages */
@@ -83,6 +53,8 @@ static struct {
     Period current;
     Period last;
     size_t learned;
+    size_t swings;  /* from making pages lazy to taking them back */
+    size_t lazy;    /* when some were last made so */
     size_t ceiling; /* the most that was used and free together, while pages were needed again */
     size_t used;    /* at the last look */
 } demand;
@@ -106,7 +78,12 @@ static size_t below_peak(size_t used) {
 static void learn(size_t bytes) {
     add_to(&demand.learned, bytes);
     add_to(&demand.current.learned, bytes);
-    raise_to(&demand.ceiling, ledger_used_by_any() + ledger_free_pages() + ledger_total(IN_SLABS));
+    size_t used = ledger_used_by_any();
+    size_t peak = used + below_peak(used);
+    size_t most_free =
+        peak / 100 * MOST_FREE_PERCENT_OF_PEAK + arenas_count() * MOST_FREE_FOR_AN_ARENA;
+    size_t footprint = used + ledger_free_pages() + ledger_total(IN_SLABS);
+    raise_to(&demand.ceiling, min_size(footprint, peak + most_free));
 }
 
 static void observe_demand(size_t used) {
@@ -126,16 +103,23 @@ static void observe_demand(size_t used) {
     raise_to(&demand.current.most_free, ledger_free_pages());
 }
 
+static void observe_laziness(size_t before) {
+    if (before < LOAD(demand.lazy))
+        add_to(&demand.swings, 1);
+    STORE(demand.lazy, ledger_total(LAZY));
+}
+
 /* Free pages are kept for the program to come back to, and not to raise its peak. */
 static size_t needed_again(size_t used) {
-    return min_size(LOAD(demand.learned), excess(LOAD(demand.ceiling), used));
+    return min_size(LOAD(demand.learned),
+                    excess(LOAD(demand.ceiling), used + ledger_total(IN_SLABS)));
 }
 
 /* Blocks that are replaced one by one leave holes even at the peak, and fill them again at once. A
  * job that frees what it has built falls from its peak by all that was learned. */
 static size_t needed_for_churn(size_t used) {
     size_t at_peak = excess(LOAD(demand.learned), below_peak(used));
-    return min_size(min_size(at_peak, needed_again(used)), used / 2);
+    return min_size(min_size(CHURN_SWING * at_peak, needed_again(used)), used);
 }
 
 static void set_period(Period *period, Period value) {
@@ -149,6 +133,8 @@ static void set_period(Period *period, Period value) {
 static void age_demand(void) {
     size_t still_shown = LOAD(demand.current.most_free) + LOAD(demand.current.learned);
     STORE(demand.learned, min_size(LOAD(demand.learned), still_shown));
+    if (LOAD(demand.learned) == 0)
+        STORE(demand.swings, 0);
     set_period(&demand.last, (Period){.peak = LOAD(demand.current.peak),
                                       .released = LOAD(demand.current.released)});
     set_period(&demand.current,
@@ -157,6 +143,7 @@ static void age_demand(void) {
 
 void retention_forget(void) {
     STORE(demand.learned, 0);
+    STORE(demand.swings, 0);
     STORE(demand.ceiling, 0);
     set_period(&demand.last, (Period){0});
     set_period(&demand.current, (Period){0});
@@ -167,43 +154,99 @@ void retention_forget(void) {
 typedef struct Bounds {
     size_t caches;
     size_t slabs;
-    size_t spares;
     size_t indexes;
     size_t loose; /* idle pages that can go without splitting a huge page */
     size_t idle;  /* those and the rest */
     size_t pages; /* idle and lazy ones. Pages over the bounds above become lazy, up to this. */
 } Bounds;
 
-/* Only slots are known to be touched, so only the free memory among them may grow with the heap. */
+/* What any process keeps in free pages: one part in so many of what it uses, within these. */
+#define UNASKED_SHARE 8
+#define LEAST_UNASKED (256 * KIB)
+#define MOST_UNASKED (2 * MIB)
+
+static size_t kept_unasked(size_t used) {
+    return clamp_size(used / UNASKED_SHARE, LEAST_UNASKED, MOST_UNASKED);
+}
+
+/* For the leases and the empty slabs of the first thread, of each other, and of all the others. */
+#define KEPT_FOR_THE_FIRST_THREAD (4 * MIB)
+#define KEPT_FOR_A_THREAD MIB
+#define KEPT_FOR_OTHER_THREADS (24 * MIB)
+
+static size_t kept_for_other_threads(void) {
+    return min_size(excess(arenas_threads(), 1) * KEPT_FOR_A_THREAD, KEPT_FOR_OTHER_THREADS);
+}
+
+/* A warm loop should need no system call. Each time that lazy pages are taken back, a few more may
+ * stay idle, up to a few MiB and half of what other threads have in slabs. */
+#define KEPT_FOR_A_SWING (32 * KIB)
+#define A_FEW_MIB (4 * MIB)
+
+static size_t kept_for_loops(size_t used) {
+    return min_size(kept_unasked(used) + LOAD(demand.swings) * KEPT_FOR_A_SWING,
+                    A_FEW_MIB + kept_for_other_threads() / 2);
+}
+
+/* Only slots are known to be touched, so only the free memory among them may grow with the heap.
+ * Its release takes a call for every few pages, and splits huge pages. So a heap of small slots
+ * that is on its way down keeps more, in case the program is about to free the rest. */
+#define SMALL_HEAP (2 * MIB)
+#define SMALL_SLOT 256
+#define TIMES_ON_THE_WAY_DOWN 6
+
+/* A large slot may be a buffer of which little is used. */
+static size_t slot_bytes(size_t most_of_each) {
+    size_t count = ledger_total(SLOT_COUNT) / SLOT_WEIGHT;
+    return excess(min_size(ledger_total(USED_SLOTS), count * most_of_each), SMALL_HEAP);
+}
+
+static size_t kept_among_slots(size_t used) {
+    return slot_bytes(page_size) +
+           min_size(TIMES_ON_THE_WAY_DOWN * slot_bytes(SMALL_SLOT), below_peak(used));
+}
+
+/* A thread's bins earn their room by thousands of calls. This is the largest block, and more. */
+#define ONE_CACHE (LARGEST_CACHED + A_FEW_MIB)
+#define ALL_CACHES (2 * ONE_CACHE)
+
+/* Indexes that nothing needs just now, beyond a share of what they describe. */
+#define SPARE_INDEXES (512 * KIB)
+
 static Bounds automatic_bounds(size_t used) {
     size_t needed = needed_again(used);
-    size_t slots = ledger_total(USED_SLOTS);
     /* They are released a huge page at a time. */
-    size_t pages = ALWAYS_KEPT + needed + min_size(needed, HUGE_PAGE_SIZE);
-    size_t loose = min_size(pages, KEPT_FOR_A_LOOP) + needed_for_churn(used);
+    size_t pages = kept_unasked(used) + needed + min_size(needed, HUGE_PAGE_SIZE);
+    size_t loose = min_size(kept_for_loops(used), pages) + needed_for_churn(used);
     loose = has_clock() ? max_size(loose, needed) : loose;
-    size_t newest_huge_page = min_size(used / 2, HUGE_PAGE_SIZE);
+    size_t among_slots = kept_among_slots(used);
+    size_t in_newest_huge_page = min_size(excess(used, SMALL_HEAP), HUGE_PAGE_SIZE);
     return (Bounds){
         .caches = ALL_CACHES,
-        .slabs = arenas_count() * SLABS_OF_AN_ARENA + slots,
-        .spares = SPARE_BOOKKEEPING + slots / SPARES_SHARE,
-        .indexes = SPARE_BOOKKEEPING + used / 2,
+        .slabs = KEPT_FOR_THE_FIRST_THREAD + kept_for_other_threads() + among_slots,
+        .indexes = SPARE_INDEXES + used / 2,
         .loose = loose,
-        .idle = loose + newest_huge_page + slots / 2,
+        .idle = loose + in_newest_huge_page + excess(among_slots, ledger_total(IN_SLABS)),
         .pages = pages,
     };
 }
 
+/* What M_TRIM_THRESHOLD leaves to each thread's bins, and again to its slabs. */
+#define WORKING_MEMORY (2 * MIB)
+#define UNBOUNDED (SIZE_MAX / 8)
+
 static Bounds bounds_for_threshold(size_t threshold, size_t used) {
     if (threshold == NEVER_TRIM)
-        return (Bounds){UNBOUNDED, UNBOUNDED, UNBOUNDED, UNBOUNDED,
-                        UNBOUNDED, UNBOUNDED, UNBOUNDED};
+        return (Bounds){UNBOUNDED, UNBOUNDED, UNBOUNDED, UNBOUNDED, UNBOUNDED, UNBOUNDED};
     Bounds bounds = automatic_bounds(used);
-    bounds.slabs = WORKING_MEMORY + ledger_total(IN_CACHES) + threshold;
+    bounds.slabs = min_size(bounds.slabs, arenas_threads() * WORKING_MEMORY) + threshold;
     bounds.loose = bounds.idle = threshold;
     bounds.pages = min_size(bounds.pages, excess(used, ledger_total(IN_CACHES)) / 2);
     return bounds;
 }
+
+/* The part of MM_RETAIN that is left for the records which describe that memory. */
+#define RECORDS_SHARE 10
 
 /* Each kind may have half of what those before it leave, and the pages have the rest. */
 static Bounds bounds_for_all(size_t all) {
@@ -211,7 +254,7 @@ static Bounds bounds_for_all(size_t all) {
     size_t beside_caches = excess(all, ledger_total(IN_CACHES));
     size_t beside_slabs = excess(beside_caches, ledger_total(IN_SLABS));
     size_t pages = excess(beside_slabs, ledger_total(IN_INDEXES));
-    return (Bounds){all / 2, beside_caches / 2, all / 4, beside_slabs / 2, pages, pages, 0};
+    return (Bounds){all / 2, beside_caches / 2, beside_slabs / 2, pages, pages, 0};
 }
 
 static Bounds bounds_now(void) {
@@ -222,24 +265,38 @@ static Bounds bounds_now(void) {
                                               : automatic_bounds(used);
 }
 
+/* A chosen bound below this has no room for the unused end of a huge page. */
+#define LEAST_BOUND_FOR_HUGE_PAGES (4 * MIB)
+
+/* By how much an account may be ahead of the truth, and sweeping goes below its bound. */
+#define MOST_SLACK (128 * KIB)
+
+/* What threads may have freed without the ledger's knowing, and at most what part of MM_RETAIN. */
+#define MOST_UNTOLD (32 * MIB)
+#define UNTOLD_SHARE 8
+
 /* What the layers below have to know of the bounds. */
 static void set_limits(void) {
     size_t threshold = LOAD(trim_threshold);
     size_t chosen = min_size(options.retain, threshold);
     size_t for_cache = max_size(chosen / 4, min_size(options.retain / 4, WORKING_MEMORY));
-    STORE(depth_limit, min_size(for_cache, ONE_CACHE));
+    STORE(bins_limit, min_size(for_cache, ONE_CACHE));
     STORE(huge_pages_are_wanted,
           options.huge_pages != HUGE_PAGES_OFF && chosen >= LEAST_BOUND_FOR_HUGE_PAGES);
     STORE(heaps_keep_reserves, threshold == NEVER_TRIM);
     /* Some hundred accounts may each be ahead by this much. */
     size_t slack = min_size(options.retain / 256, threshold / 64 + 8 * KIB);
     STORE(ledger.most_slack, min_size(slack, MOST_SLACK));
+    STORE(ledger.most_untold, min_size(options.retain / UNTOLD_SHARE, MOST_UNTOLD));
 }
 
 /* 3. Keeping the bounds.
  *
  * They move no faster than the program allocates and frees, so a call's work is in proportion to
  * what it has freed. Any number of threads may do this at once. */
+
+/* About a millisecond of them. */
+#define SWEEPS_IN_A_STEP 32
 
 static bool is_strict(void) {
     return options.retain != RETAIN_AUTOMATIC;
@@ -260,24 +317,31 @@ static void note_outcome(Item item, size_t bound) {
     STORE(stuck_at[item], total > bound ? total + LOAD(ledger.most_slack) : 0);
 }
 
+static bool are_caches_within(size_t bound) {
+    return ledger_total(IN_CACHES) <= bound;
+}
+
+static bool sweep_down_to(size_t goal) {
+    return reclaim_slabs(goal, is_strict() ? SIZE_MAX : SWEEPS_IN_A_STEP, is_strict());
+}
+
 static void bound_caches(size_t bound) {
     if (is_strict())
         caches_take_all();
     else
-        caches_take_down_to(bound);
+        caches_take_until(are_caches_within, bound);
     note_outcome(IN_CACHES, bound);
 }
 
-/* Slots that wait in caches keep their pages. Sweeping costs the threads less than losing those. */
+/* Leased slots keep their pages. Sweeping costs the threads less than losing those. */
 static void bound_slabs(size_t bound) {
     size_t goal = excess(bound, LOAD(ledger.most_slack));
-    reclaim_slabs(goal, is_strict());
-    if (ledger_total(IN_SLABS) > bound) {
+    if (!sweep_down_to(goal) && ledger_total(IN_SLABS) > bound) {
         if (is_strict())
             caches_take_all();
         else
-            caches_flush_own();
-        reclaim_slabs(goal, is_strict());
+            caches_take_until(sweep_down_to, goal);
+        sweep_down_to(goal);
     }
     note_outcome(IN_SLABS, bound);
 }
@@ -286,16 +350,19 @@ static void bound_slabs(size_t bound) {
 static bool bound_pages(Bounds bounds) {
     size_t idle = excess(ledger_total(IDLE), ledger_total(IN_INDEXES));
     size_t loose = excess(idle, ledger_total(IN_HUGE_PAGES));
-    bool is_unneeded = idle + ledger_total(LAZY) > bounds.pages;
+    size_t lazy = ledger_total(LAZY);
+    bool is_unneeded = idle + lazy > bounds.pages;
     Queues queues = (loose > bounds.loose ? 1 << QUEUE_LOOSE : 0) |
                     (idle > bounds.idle ? 1 << QUEUE_LOOSE | 1 << QUEUE_IN_HUGE_PAGE : 0);
-    if (!queues && is_unneeded && ledger_total(LAZY) > 0)
-        queues = ledger_total(LAZY) > bounds.pages ? ALL_QUEUES : 1 << QUEUE_LAZY;
+    if (!queues && is_unneeded && lazy > 0)
+        queues = lazy > bounds.pages ? ALL_QUEUES : 1 << QUEUE_LAZY;
     Release release;
     if (!queues || !reclaim_pages(queues, SIZE_MAX, is_unneeded ? PAGE_CLEAN : PAGE_LAZY, &release))
         return false;
     if (is_unneeded)
         add_to(&demand.current.released, release.bytes);
+    else
+        observe_laziness(lazy);
     ATOMIC_ADD(ledger.now, 1);
     caches_look_up_soon();
     return true;
@@ -304,11 +371,6 @@ static bool bound_pages(Bounds bounds) {
 /* Each of these frees memory for those after it. */
 static void keep_bounds(void) {
     Bounds bounds = bounds_now();
-    if (UNLIKELY(is_over(IN_SPARES, bounds.spares))) {
-        while (reclaim_spares() && ledger_total(IN_SPARES) > bounds.spares) {
-        }
-        bounds = bounds_now();
-    }
     if (UNLIKELY(is_over(IN_CACHES, bounds.caches))) {
         bound_caches(bounds.caches);
         bounds = bounds_now();
@@ -327,6 +389,13 @@ static void keep_bounds(void) {
  *
  * Pages that have lain unused for a whole period are released. Whether slabs and caches are in use
  * cannot be seen, so if they hold much they give it up once a period, and the busy get it back. */
+
+/* Slabs are swept after one period, and their pages lapse after two more. */
+#define QUIET_PERIODS 3
+
+/* About a millisecond of releasing. */
+#define EFFORT_OF_A_STEP 4096
+#define SWEEPS_IN_A_PERIOD 256
 
 uint64_t retention_deadline = NEVER;
 
@@ -350,7 +419,7 @@ static bool has_lapse_work(void) {
 }
 
 static bool may_lapse(void) {
-    return ledger_retained() > KEPT_FOR_A_LOOP || LOAD(demand.learned) > 0 ||
+    return ledger_retained() > A_FEW_MIB || LOAD(demand.learned) > 0 ||
            LOAD(demand.current.released) > 0 || LOAD(demand.last.released) > 0;
 }
 
@@ -367,7 +436,7 @@ static void end_period(uint64_t now) {
         age_demand();
     lapse.work_began = has_lapse_work() ? lapse.work_began : now;
     lapse.unused_before = has_slept ? ATOMIC_ADD(ledger.now, 1) : lapse.period_start;
-    if (lapses_all() && ledger_total(IN_SLABS) + ledger_total(IN_CACHES) > KEPT_FOR_A_LOOP) {
+    if (lapses_all() && ledger_total(IN_SLABS) + ledger_total(IN_CACHES) > A_FEW_MIB) {
         caches_close();
         lapse.sweeps_left = SWEEPS_IN_A_PERIOD;
     }
@@ -381,7 +450,7 @@ static void lapse_one_step(void) {
     Queues queues = lapses_all() ? ALL_QUEUES : 1 << QUEUE_LAZY;
     for (size_t effort = 0; lapse.unused_before > 0 && effort < EFFORT_OF_A_STEP;) {
         Release release;
-        if (ledger_free_pages() <= ALWAYS_KEPT ||
+        if (ledger_free_pages() <= LEAST_UNASKED ||
             !reclaim_pages(queues, lapse.unused_before, PAGE_CLEAN, &release)) {
             lapse.unused_before = 0;
             return;
@@ -390,7 +459,7 @@ static void lapse_one_step(void) {
         effort += release.effort;
     }
     if (lapse.unused_before == 0 && lapse.sweeps_left > 0)
-        lapse.sweeps_left = reclaim_slabs_a_little() ? lapse.sweeps_left - 1 : 0;
+        lapse.sweeps_left = reclaim_slabs(0, 1, false) ? lapse.sweeps_left - 1 : 0;
 }
 
 /* Needs the lock. Returns when it is next due. */
@@ -442,7 +511,7 @@ uint64_t retention_tend(void) {
     uint64_t due = let_lapse();
     lock_release(&lapse_lock);
     /* This thread is in no call, so it can afford to reach those that sleep. */
-    if (ends_period && lapses_all() && ledger_total(IN_CACHES) > KEPT_FOR_A_LOOP)
+    if (ends_period && lapses_all() && ledger_total(IN_CACHES) > A_FEW_MIB)
         caches_take_all();
     keep_bounds();
     return due == NEVER ? NEVER : excess(due, kernel_milliseconds());

@@ -4,21 +4,20 @@
 #include "core/shrinking.h"
 #include "process/reclaim.h"
 #include "process/retention.h"
-#include "slabs/spares.h"
+#include "slabs/sweep.h"
 #include "threads/taking.h"
 
-/* Slots in caches keep their slabs, so those are swept afterwards. */
-static void empty_slabs(void (*empty_caches)(void)) {
-    empty_caches();
-    reclaim_slabs(0, true);
-    Slab *spares = spares_detach(SIZE_MAX);
-    if (spares)
-        empty_caches();
-    spares_free(spares);
+/* Busy threads may make work for a sweep as fast as it is done. */
+#define MOST_SWEEPS_FOR_ROOM 4096
+
+static void sweep_all(void) {
+    EACH_ARENA (arena)
+        sweep_arena_fully(arena);
 }
 
 COLD size_t trim_all(void) {
-    empty_slabs(caches_take_all);
+    caches_take_all();
+    sweep_all();
     size_t released = 0;
     /* Cutting a heap's end touches the huge page there, which the second pass finds. */
     for (int pass = 0; pass < 2; pass++) {
@@ -52,7 +51,8 @@ COLD bool trim_to_make_room(size_t size) {
     size_t missing = size > ledger_used_by_any() ? excess(size, unused_address_space()) : 0;
     if (missing > 0 && !kernel_could_map(missing))
         return false;
-    empty_slabs(caches_close);
+    caches_close();
+    reclaim_slabs(0, MOST_SWEEPS_FOR_ROOM, false);
     chunks_shorten();
     EACH_HEAP (heap) {
         heap_lock(heap);

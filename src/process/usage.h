@@ -15,6 +15,7 @@ typedef struct Usage {
     size_t mapped_bytes; /* address space, headers included */
     size_t dirty_bytes;  /* the part of that which may be resident */
     size_t idle_bytes;   /* the part of that which is free, in whole pages */
+    size_t untold_bytes; /* freed, though the ledger does not know yet */
 } Usage;
 
 Usage usage_now(void);

@@ -1,23 +1,29 @@
 #include "slabs/arena.h"
 
 #include "page_heap/records.h"
-#include "slabs/spares.h"
 
-/* More arenas contend less, but each has a partly used slab of every class. Asking for the number
- * of CPUs would be one more system call, and a pinned thread would get the wrong answer. */
-#define DEFAULT_ARENAS 16
+/* Asking for the number of CPUs would be one more system call, and a pinned thread would get the
+ * wrong answer. */
+#define QUIET_ARENAS 9
+
+/* An arena keeps a few empty slabs, and more each time that it needs one after giving a few up. */
+#define LEAST_KEPT_EMPTY (32 * KIB)
+#define KEPT_FOR_A_SWING (32 * KIB)
+#define MOST_KEPT_EMPTY (4 * MIB)
+
+static size_t arena_limit = MOST_ARENAS;
 
 Arena *arenas[MOST_ARENAS + 1];
-static size_t arena_limit = DEFAULT_ARENAS;
 static size_t arena_count;
+static size_t thread_count;
 static uint32_t latest_epoch;
-
-Arena *arena_numbered(size_t number) {
-    return LOAD_ACQUIRE(arenas[number]);
-}
 
 size_t arenas_count(void) {
     return LOAD(arena_count);
+}
+
+size_t arenas_threads(void) {
+    return LOAD(thread_count);
 }
 
 void arenas_set_limit(size_t count) {
@@ -37,41 +43,44 @@ static Arena *ensure_arena(size_t number) {
     return arena_numbered(number);
 }
 
-/* The first thread has the first arena to itself, unless there is only one. */
-Arena *arena_attach(bool is_first_thread) {
-    size_t limit = is_first_thread ? 1 : LOAD(arena_limit);
-    Arena *best = ensure_arena(0);
-    for (size_t number = 1; best && number < limit; number++) {
-        Arena *arena = number == 1 || LOAD(best->threads) > 0 ? ensure_arena(number) : NULL;
-        if (!arena)
-            break;
-        if (number == 1 || LOAD(arena->threads) < LOAD(best->threads))
-            best = arena;
+Arena *arena_attach(Tenant tenant) {
+    size_t limit = tenant == FIRST_THREAD ? 1 : tenant == QUIET_THREAD ? QUIET_ARENAS : MOST_ARENAS;
+    limit = min_size(limit, LOAD(arena_limit));
+    /* A vacant one, or else a new one, or else each in turn. */
+    static size_t turn;
+    size_t count = min_size(arenas_count(), limit);
+    size_t number = min_size(count, 1);
+    while (number < count && LOAD(arena_numbered(number)->threads) > 0)
+        number++;
+    if (number == limit)
+        number = limit > 1 ? 1 + ATOMIC_ADD(turn, 1) % (limit - 1) : 0;
+    Arena *arena = ensure_arena(number) ?: arena_numbered(0);
+    if (arena) {
+        ATOMIC_ADD(arena->threads, 1);
+        ATOMIC_ADD(thread_count, 1);
     }
-    if (best)
-        ATOMIC_ADD(best->threads, 1);
-    return best;
+    return arena;
 }
 
 void arena_detach(Arena *arena) {
     ATOMIC_SUBTRACT(arena->threads, 1);
+    ATOMIC_SUBTRACT(thread_count, 1);
 }
 
-static COLD void abandon_slabs(Arena *arena) {
+COLD void arena_abandon_slabs(Arena *arena) {
     arena->epoch = ATOMIC_ADD(latest_epoch, 1);
-    arena->used_bytes = arena->used_blocks = arena->charge = 0;
-    arena->charged = (List){0};
+    arena->empty_bytes = 0;
+    arena->doomed = (List){0};
+    for (SlabQueue queue = SLABS_UNSWEPT; queue <= SLABS_EMPTY; queue++)
+        *arena_queue(arena, queue) = (List){0};
     for (size_t word = 0; word < COUNT_OF(arena->donors); word++)
         STORE(arena->donors[word], 0);
-    for (ClassSlabs *slabs = arena->classes; slabs < arena->classes + SLOT_CLASSES; slabs++) {
-        slabs->lists[LIST_DENSE] = slabs->lists[LIST_SPARSE] = (List){0};
-        STORE(slabs->available, 0);
+    for (size_t size_class = 0; size_class < SLOT_CLASSES; size_class++) {
+        for (SlabList list = LIST_PARTIAL; list < LISTS; list++)
+            *arena_list(arena, size_class, list) = (List){0};
+        STORE(arena->classes[size_class].offered, 0);
+        arena->classes[size_class].sparse = 0;
     }
-}
-
-void arena_lock(Arena *arena) {
-    if (UNLIKELY(lock_acquire(&arena->lock)))
-        abandon_slabs(arena);
 }
 
 void arena_lock_second(Arena *held, Arena *other) {
@@ -82,103 +91,62 @@ void arena_lock_second(Arena *held, Arena *other) {
         arena_lock(held);
 }
 
+/* Only the holder of an arena's lock writes that arena's number into an entry, or takes it out. */
 Arena *arena_lock_slab(const void *address, Slab **slab) {
-    for (Frame frame = frame_at(address); frame_is_slab(frame);) {
-        Arena *arena = arena_numbered(frame.kind % MOST_ARENAS);
+    const MapEntry *entry = map_entry(address);
+    for (size_t number; entry && (number = LOAD_ACQUIRE(entry->slab_arena)) > 0;) {
+        Arena *arena = arena_numbered(number - 1);
         arena_lock(arena);
-        frame = frame_at(address);
+        Frame frame = entry_frame(entry);
         *slab = frame_slab(frame);
-        if (LIKELY(frame_is_slab(frame) && frame.kind % MOST_ARENAS == arena->number))
+        bool is_here = LOAD(entry->slab_arena) == number;
+        if (LIKELY(is_here && frame_is_slab(frame)))
             return arena;
         arena_unlock(arena);
+        if (is_here) /* a fork has cut its publishing short */
+            break;
     }
     return NULL;
 }
 
-void arena_unlock(Arena *arena) {
-    ledger_post(&arena->account, USED_SLOTS, arena->used_bytes);
-    ledger_post(&arena->account, IN_SLABS, arena->charge);
+static NOINLINE void unlock_and_destroy(Arena *arena) {
+    Link *link = arena->doomed.first;
+    arena->doomed = (List){0};
     lock_release(&arena->lock);
-}
-
-/* What counts as retained: any of its free bytes may lie on a page that holds nothing live. */
-static size_t charge_of(const Slab *slab) {
-    if (slab->is_swept || slab->taken == slab->slots)
-        return 0;
-    size_t vacated = slab->vacated ? count_bits(slab->vacated) * page_size : 0;
-    return excess(slab_bytes(slab) - vacated, slab_used_bytes(slab));
-}
-
-static ALWAYS_INLINE void count(Arena *arena, const Slab *slab, size_t sign) {
-    ClassSlabs *slabs = &arena->classes[slab->size_class];
-    STORE(slabs->available, slabs->available + sign * slab->available);
-    arena->used_bytes += sign * slab_used_bytes(slab);
-    arena->used_blocks += sign * (slab->taken + slab->survivors);
-    arena->charge += sign * charge_of(slab);
-}
-
-static void set_list(Arena *arena, Slab *slab, SlabList list) {
-    if (slab->list == list)
-        return;
-    List *lists = arena->classes[slab->size_class].lists;
-    if (slab->list != LIST_NONE)
-        list_remove(&lists[slab->list], &slab->listed);
-    if (list != LIST_NONE)
-        list_append(&lists[list], &slab->listed);
-    slab->list = (uint8_t)list;
-    if ((lists[LIST_SPARSE].count > SPARSE_SLABS_TO_SPARE) !=
-        bitmap_test(arena->donors, slab->size_class)) {
-        uint64_t *word = &arena->donors[slab->size_class / WORD_BITS];
-        STORE(*word, *word ^ bit_of(slab->size_class));
+    for (Link *next; link; link = next) {
+        next = link->next;
+        slab_destroy(CONTAINER_OF(link, Slab, queued));
     }
 }
 
-static void set_charged(Arena *arena, Slab *slab, bool is_charged) {
-    if (is_charged && !slab->is_charged)
-        list_append(&arena->charged, &slab->charged);
-    else if (slab->is_charged && !is_charged)
-        list_remove(&arena->charged, &slab->charged);
-    slab->is_charged = is_charged;
-}
-
-void arena_begin_change(Arena *arena, Slab *slab) {
-    count(arena, slab, (size_t)-1);
-    if (UNLIKELY(slab->is_swept)) {
-        slab->is_swept = false;
-        slab_publish(slab);
+static NOINLINE void evict_empty_slabs(Arena *arena) {
+    size_t kept = min_size(LEAST_KEPT_EMPTY + arena->swings * KEPT_FOR_A_SWING, MOST_KEPT_EMPTY);
+    /* After a long swing, a few would spare little, and keep their chunks from large blocks. */
+    while (arena->empty_bytes > (arena->evicted_bytes > MOST_KEPT_EMPTY ? 0 : kept)) {
+        Slab *slab = arena_oldest(arena, SLABS_EMPTY);
+        arena->evicted_bytes += slab_bytes(slab);
+        arena->evicted_classes |= bit_of(slab->size_class);
+        arena_destroy(arena, slab);
     }
 }
 
-void arena_end_change(Arena *arena, Slab *slab) {
-    count(arena, slab, 1);
-    set_list(arena, slab, slab->available == 0 ? LIST_NONE : list_for(slab, slab_used_bytes(slab)));
-    set_charged(arena, slab, charge_of(slab) > 0);
+void arena_note_shortage(Arena *arena, size_t size_class) {
+    arena->swings +=
+        arena->evicted_classes & bit_of(size_class) && arena->evicted_bytes <= MOST_KEPT_EMPTY;
+    arena->evicted_classes = arena->evicted_bytes = 0;
 }
 
-void arena_add(Arena *arena, Slab *slab) {
-    slab->arena = (uint8_t)arena->number;
-    slab->epoch = arena->epoch;
-    slab->list = LIST_NONE;
-    arena_end_change(arena, slab);
-    slab_publish(slab);
-}
-
-void arena_remove(Arena *arena, Slab *slab) {
-    count(arena, slab, (size_t)-1);
-    set_list(arena, slab, LIST_NONE);
-    set_charged(arena, slab, false);
-}
-
-bool arena_destroy(Arena *arena, Slab *slab) {
-    arena_remove(arena, slab);
-    slab_withdraw(slab);
-    slab_recount(slab);
-    if (UNLIKELY(slab->taken > 0)) {
-        arena_add(arena, slab);
-        return false;
-    }
-    class_note_shrinking(slab->size_class);
-    run_give(slab->run);
-    spares_add(slab);
-    return true;
+void arena_unlock(Arena *arena) {
+    if (arena->empty_bytes > LEAST_KEPT_EMPTY)
+        evict_empty_slabs(arena);
+    bool has_work = arena->empty_bytes > 0 || arena_oldest(arena, SLABS_UNSWEPT);
+    if (UNLIKELY(has_work != arena->has_work_for_a_sweep))
+        STORE(arena->has_work_for_a_sweep, has_work);
+    ledger_post(&arena->account, SLOT_COUNT, arena->used_slots * SLOT_WEIGHT);
+    ledger_post(&arena->account, USED_SLOTS, arena->used_bytes);
+    ledger_post(&arena->account, IN_SLABS, arena->held - arena->used_bytes);
+    if (UNLIKELY(arena->doomed.first))
+        unlock_and_destroy(arena);
+    else
+        lock_release(&arena->lock);
 }

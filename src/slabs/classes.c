@@ -11,11 +11,12 @@
 #define TOLERATED_WASTE 16
 #define LEAST_SAVING 64
 
-SizeClass size_classes[CLASS_COUNT];
-uint8_t class_table[LARGEST_SLOT / GRANULE + 1];
+_Alignas(64) size_t class_sizes[CLASS_COUNT];
+_Alignas(64) uint8_t class_table[LARGEST_SLOT / GRANULE + 1];
 
-/* Racing updates may lose one another, which costs a vote or a second calculation. */
-static struct {
+/* Racing updates may lose one another, which costs a vote or a second calculation. They are
+ * written for each slab, so they keep off the lines that every malloc reads. */
+static _Alignas(64) struct {
     uint16_t candidate; /* in granules */
     uint8_t votes;
     uint8_t frames;
@@ -25,16 +26,12 @@ static Lock lock; /* for making a class, and fixing them */
 static size_t exact_classes_used;
 static bool are_fixed;
 
-static void define_class(size_t size_class, size_t size) {
-    size_classes[size_class] = (SizeClass){size, UINT64_MAX / size + 1};
-}
-
 void classes_start(void) {
     size_t size = 0;
     size_t entries = 0;
     for (size_t size_class = EXACT_CLASSES + 1; size_class < CLASS_COUNT; size_class++) {
         size += size < 512 ? GRANULE : (size_t)1 << (floor_log2(size) - 3);
-        define_class(size_class, size);
+        class_sizes[size_class] = size;
         if (size <= LARGEST_SLOT) {
             memset(class_table + entries, (int)size_class, size / GRANULE + 1 - entries);
             entries = size / GRANULE + 1;
@@ -79,7 +76,7 @@ void class_note_growth(size_t size_class, size_t size) {
     lock_acquire(&lock);
     if (!are_fixed && exact_classes_used < EXACT_CLASSES) {
         size_t exact = ++exact_classes_used;
-        define_class(exact, size);
+        class_sizes[exact] = size;
         STORE_RELEASE(class_table[size / GRANULE], (uint8_t)exact);
     }
     lock_release(&lock);

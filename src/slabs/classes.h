@@ -7,19 +7,17 @@
 
 #include "base/common.h"
 
+/* Page-aligned buffers up to this size need no page for a header. */
 #define LARGEST_SLOT (60 * KIB)
+
+/* Of the large blocks that a bin may keep. */
 #define LARGEST_CACHED (16 * MIB)
 
 #define EXACT_CLASSES 24
 #define SLOT_CLASSES (EXACT_CLASSES + 88)
 #define CLASS_COUNT (EXACT_CLASSES + 153)
 
-typedef struct SizeClass {
-    size_t size;
-    uint64_t reciprocal; /* 2^64 over the size, rounded up */
-} SizeClass;
-
-extern SizeClass size_classes[CLASS_COUNT] HIDDEN;
+extern size_t class_sizes[CLASS_COUNT] HIDDEN;
 extern uint8_t class_table[LARGEST_SLOT / GRANULE + 1] HIDDEN;
 
 void classes_start(void);
@@ -35,14 +33,14 @@ static ALWAYS_INLINE size_t regular_class_for(size_t size) {
 }
 
 static ALWAYS_INLINE size_t class_size(size_t size_class) {
-    return size_classes[size_class].size;
+    return class_sizes[size_class];
 }
 
 /* From now on no size changes its class, since the program has been told what some will get. */
 void classes_fix(void);
 bool classes_are_fixed(void);
 
-/* How many frames a new slab of such slots has. */
+/* The fewest frames that such slots fill well. */
 size_t class_frames(size_t size_class);
 
 /* The class has one slab more, for a request of this size; or one less. */

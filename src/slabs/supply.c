@@ -6,97 +6,137 @@
  * often are not. */
 #define LARGEST_DENSE_SLOT (5 * KIB)
 
+/* Long slabs take fewer locks, and short ones waste less. So a new one is at most this long, and no
+ * longer than one part in so many of what its class has, or than the lease has earned. */
+#define USUAL_FRAMES 4
+#define NEW_SLAB_SHARE 2
+
 /* An arena keeps so many available bytes of a class for itself, or two that are both busy would
  * take slabs from each other. */
 #define KEPT_AVAILABLE (64 * KIB)
 
-#define RECUT_TRIES 16
+#define MOST_TRIES 16
 
-/* The fuller first, so that the others can empty. */
-Slab *supply_own(const Arena *arena, size_t size_class) {
-    return arena_first(arena, size_class, LIST_DENSE)
-               ?: arena_first(arena, size_class, LIST_SPARSE);
-}
-
-static Slab *create(size_t size_class, size_t frames, bool may_grow) {
-    Run run = run_take(frames, class_size(size_class) <= LARGEST_DENSE_SLOT, may_grow);
-    Slab *slab = run.chunk ? slab_create(run, size_class) : NULL;
-    if (run.chunk && !slab)
-        run_give(run);
-    return slab;
+static size_t frames_for(const Arena *arena, size_t size_class, size_t lease_bytes) {
+    size_t least = class_frames(size_class);
+    size_t share = arena->classes[size_class].frames / NEW_SLAB_SHARE;
+    size_t wanted = min_size(max_size(share, lease_bytes / FRAME_SIZE), USUAL_FRAMES);
+    return max_size(wanted - wanted % least, least);
 }
 
 /* A shorter run than the class would choose is better than new memory. */
-static Slab *create_on_resident_frames(size_t size_class) {
-    Slab *slab = NULL;
-    for (size_t frames = class_frames(size_class);
-         !slab && frames * FRAME_SIZE > class_size(size_class); frames--)
-        slab = create(size_class, frames, false);
+static Slab *create(Arena *arena, size_t size_class, size_t frames, bool may_grow) {
+    size_t size = class_size(size_class);
+    bool is_dense = size <= LARGEST_DENSE_SLOT;
+    arena_unlock(arena);
+    Run run = may_grow ? run_take(frames, is_dense)
+                       : run_take_resident(size / FRAME_SIZE + 1, frames, is_dense);
+    Slab *slab = run.chunk ? slab_create(run, size_class, arena->number) : NULL;
+    if (run.chunk && !slab)
+        run_give(run);
+    arena_lock(arena);
     return slab;
 }
 
+static Slab *reformat_empty(Arena *arena, size_t size_class) {
+    Link *link = arena_queue(arena, SLABS_EMPTY)->first;
+    for (size_t tries = 0; link && tries < MOST_TRIES; link = link->next, tries++) {
+        Slab *slab = CONTAINER_OF(link, Slab, queued);
+        if (slab_can_serve(slab, size_class)) {
+            arena_remove(arena, slab);
+            slab_withdraw(slab);
+            class_note_shrinking(slab->size_class);
+            return slab_reformat(slab, size_class);
+        }
+    }
+    return NULL;
+}
+
+/* The oldest on a list that has no lease, or NULL. */
+static Slab *find_unleased(Arena *arena, size_t size_class, SlabList list) {
+    size_t tries = 0;
+    LIST_EACH (link, arena_list(arena, size_class, list)) {
+        if (CONTAINER_OF(link, Slab, listed)->leases == 0)
+            return CONTAINER_OF(link, Slab, listed);
+        if (++tries == MOST_TRIES)
+            break;
+    }
+    return NULL;
+}
+
 static bool has_plenty(const Arena *arena, size_t size_class) {
-    return LOAD(arena->classes[size_class].available) * class_size(size_class) > KEPT_AVAILABLE;
+    return LOAD(arena->classes[size_class].offered) * class_size(size_class) > KEPT_AVAILABLE;
+}
+
+static Slab *take_from(Arena *arena, Arena *other, size_t size_class) {
+    Slab *slab = NULL;
+    for (SlabList list = LIST_EMPTY; !slab && list > LIST_NONE; list--)
+        slab = find_unleased(other, size_class, list);
+    if (slab) {
+        arena_remove(other, slab);
+        arena_add(arena, slab);
+    }
+    return slab;
 }
 
 static size_t next_donor(const Arena *arena, size_t from) {
     return bitmap_find(arena->donors, from, SLOT_CLASSES, true);
 }
 
-static Slab *take_from_another(Arena *arena, size_t size_class) {
-    Slab *slab = NULL;
-    EACH_ARENA (other) {
-        if (slab || other == arena || !has_plenty(other, size_class) || lock_is_held(&other->lock))
-            continue;
-        arena_lock_second(arena, other);
-        slab = arena_first(other, size_class, LIST_SPARSE) ?: supply_own(other, size_class);
-        if (slab) {
-            arena_remove(other, slab);
-            arena_add(arena, slab);
-        }
-        arena_unlock(other);
-    }
-    return slab;
+static bool has_donor(const Arena *arena, size_t size_class) {
+    (void)size_class;
+    return next_donor(arena, 0) < SLOT_CLASSES;
 }
 
-/* Both arenas are locked. A slab that will not do goes to the back of its list. */
+/* A slab that will not do goes to the back of its list. */
 static Slab *recut_from(Arena *arena, Arena *other, size_t size_class) {
     size_t donor = 0;
-    for (size_t tries = 0; tries < RECUT_TRIES; tries++) {
+    for (size_t tries = 0; tries < MOST_TRIES; tries++) {
         donor = next_donor(other, donor + 1);
         if (donor == SLOT_CLASSES && (donor = next_donor(other, 0)) == SLOT_CLASSES)
             break;
-        Slab *old = arena_first(other, donor, LIST_SPARSE);
-        if (slab_bytes(old) < 2 * class_size(size_class))
+        Slab *old = find_unleased(other, donor, LIST_PARTIAL);
+        if (!old || slab_bytes(old) < class_size(size_class))
             continue;
+        bool is_sparse = old->is_sparse;
         arena_remove(other, old);
-        Slab *slab = donor == size_class ? old : recut(old, size_class);
+        Slab *slab = !is_sparse ? NULL : donor == size_class ? old : recut(old, size_class);
         arena_add(slab ? arena : other, slab ? slab : old);
         if (slab)
             return slab;
+        if (is_sparse)
+            arena_review(other, old);
     }
     return NULL;
 }
 
-static Slab *recut_any(Arena *arena, size_t size_class) {
-    Slab *slab = recut_from(arena, arena, size_class);
+/* Tries the arenas that `may_have` picks without their locks. */
+static Slab *from_others(Arena *arena, size_t size_class, bool (*may_have)(const Arena *, size_t),
+                         Slab *(*take)(Arena *, Arena *, size_t)) {
+    Slab *slab = NULL;
     EACH_ARENA (other) {
-        if (!slab && other != arena && next_donor(other, 0) < SLOT_CLASSES) {
+        if (other != arena && may_have(other, size_class)) {
             arena_lock_second(arena, other);
-            slab = recut_from(arena, other, size_class);
+            slab = take(arena, other, size_class);
             arena_unlock(other);
         }
+        if (slab)
+            break;
     }
     return slab;
 }
 
-Slab *supply_new(Arena *arena, size_t size_class, size_t size) {
-    Slab *slab = create_on_resident_frames(size_class);
+Slab *supply_new(Arena *arena, size_t size_class, size_t size, size_t lease_bytes) {
+    arena_note_shortage(arena, size_class);
+    size_t frames = frames_for(arena, size_class, lease_bytes);
+    Slab *slab = reformat_empty(arena, size_class) ?: create(arena, size_class, frames, false);
     if (!slab) {
-        Slab *used = take_from_another(arena, size_class) ?: recut_any(arena, size_class);
+        Slab *used = from_others(arena, size_class, has_plenty, take_from)
+                         ?: recut_from(arena, arena, size_class)
+                                ?: from_others(arena, size_class, has_donor, recut_from);
         if (used)
             return used;
-        slab = create(size_class, class_frames(size_class), true);
+        slab = create(arena, size_class, frames, true);
     }
     if (slab) {
         arena_add(arena, slab);

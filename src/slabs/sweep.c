@@ -1,72 +1,110 @@
 #include "slabs/sweep.h"
 
-typedef enum PageUse { USE_NONE, USE_CACHED, USE_LIVE } PageUse;
+/* The arena's threads may be waiting for the lock. */
+#define SLABS_AT_ONCE 32
 
-/* What is on the bytes from `from` up to `to` of the slab. */
-static PageUse page_use(const Slab *slab, size_t from, size_t to) {
-    PageUse use = USE_NONE;
-    const Slab *each = slab;
-    do {
-        for (SlotRange rest = slab_slots_over(each, from, to); slab_find_taken(each, &rest);
-             rest.first++) {
-            if (LOAD(each->states[rest.first]) == STATE_LIVE)
-                return USE_LIVE;
-            use = USE_CACHED;
-        }
-    } while ((each = each->next) != slab);
-    return use;
+/* A swept slab is reviewed when one part in so many of its live slots has gone, at the latest. */
+#define SWEPT_SHARE 4
+
+static SlotRange slots_on(const Slab *slab, const char *page) {
+    char *start = slab->run.span.start;
+    return slab_slots_over(slab, excess((uintptr_t)page, (uintptr_t)start),
+                           (size_t)(page + page_size - start));
 }
 
-/* Returns whether every page that is left has something live. */
-static bool vacate_empty_pages(Slab *slab) {
-    Span span = slab->run.span;
-    uint32_t empty = 0;
-    bool is_all_live = true;
-    char *page = align_down(span.start, page_size);
-    for (uint32_t bit = 1; page < span.end; page += page_size, bit <<= 1) {
-        if (slab->vacated & bit)
-            continue;
-        size_t from = excess((uintptr_t)page, (uintptr_t)span.start);
-        size_t to = (size_t)(page + page_size - span.start);
-        PageUse use = page_use(slab, from, to);
-        is_all_live &= use != USE_CACHED;
-        if (use == USE_NONE && page >= span.start && page + page_size <= span.end)
-            empty |= bit;
+bool sweep_pages_stay_used(const Slab *slab, const uint8_t *state) {
+    size_t own = (size_t)(state - slab->states);
+    char *slot = slab->run.span.start + own * slab_slot_size(slab);
+    for (char *page = align_down(slot, page_size); page < slot + slab_slot_size(slab);
+         page += page_size) {
+        SlotRange rest = slots_on(slab, page);
+        while (rest.first < rest.end &&
+               (rest.first == own || LOAD(slab->states[rest.first]) != SLOT_LIVE))
+            rest.first++;
+        if (rest.first == rest.end)
+            return false;
+    }
+    return true;
+}
+
+/* Those of the pages on which this record has no slot that is used. */
+static uint32_t unused_among(const Slab *record, uint32_t pages) {
+    uint64_t used[MOST_LINES];
+    for (size_t line = 0; line < slab_lines(record); line++)
+        used[line] = slab_used(record, line);
+    char *first = align_down(record->run.span.start, page_size);
+    for (uint32_t rest = pages; rest; rest &= rest - 1) {
+        SlotRange on = slots_on(record, first + lowest_bit(rest) * page_size);
+        if (bitmap_find(used, on.first, on.end, true) < on.end)
+            pages &= ~(uint32_t)bit_of(lowest_bit(rest));
+    }
+    return pages;
+}
+
+static uint32_t whole_pages(Run run) {
+    Span whole = {align_up(run.span.start, page_size), align_down(run.span.end, page_size)};
+    return whole.start < whole.end ? run_pages_under(run, whole) : 0;
+}
+
+static void sweep_slab(Arena *arena, Slab *slab, bool is_exact) {
+    arena_review(arena, slab);
+    if (slab->list == LIST_EMPTY) {
+        arena->swings /= 2;
+        arena_destroy(arena, slab);
+        return;
+    }
+    /* Its pages could serve nobody else, and the thread will be back for them. */
+    if (slab->leases > 0) {
+        arena_file_as_swept(arena, slab);
+        return;
+    }
+    size_t to_review = LOAD(slab->review_at) - LOAD(slab->frees);
+    size_t frees = is_exact ? 0 : min_size(to_review, slab->live / SWEPT_SHARE);
+    STORE(slab->swept_review_at, LOAD(slab->frees) + (uint32_t)frees);
+    /* First, so that no free slips by after its page was looked at. */
+    slab_review_after(slab, 0);
+    uint32_t empty = unused_among(slab, whole_pages(slab->run) & ~slab->vacated);
+    EACH_EARLIER (earlier, slab) {
+        slab_review_after(earlier, 0);
+        empty = earlier->live > 0 ? unused_among(earlier, empty) : empty;
     }
     if (empty)
         run_vacate(slab->run, empty);
     slab->vacated |= empty;
-    return is_all_live;
+    arena_file_as_swept(arena, slab);
 }
 
-static void sweep_slab(Arena *arena, Slab *slab) {
-    if (slab_is_empty(slab) && arena_destroy(arena, slab))
-        return;
-    arena_begin_change(arena, slab);
-    /* Announced first, so that no free slips by after its page was looked at. */
-    slab->is_swept = true;
-    slab_publish(slab);
-    slab->is_swept = vacate_empty_pages(slab);
-    if (!slab->is_swept)
-        slab_publish(slab);
-    arena_end_change(arena, slab);
+bool sweep_arena(Arena *arena, size_t wanted, bool is_exact) {
+    if (!LOAD(arena->has_work_for_a_sweep))
+        return false;
+    arena_lock(arena);
+    size_t goal = excess(arena->held, wanted);
+    size_t count = 0;
+    do {
+        Slab *slab = arena_oldest(arena, SLABS_EMPTY) ?: arena_oldest(arena, SLABS_UNSWEPT);
+        if (!slab)
+            break;
+        sweep_slab(arena, slab, is_exact);
+    } while (++count < SLABS_AT_ONCE && arena->held > goal);
+    arena_unlock(arena);
+    return count > 0;
 }
 
-size_t sweep_arena(Arena *arena, size_t wanted, size_t most) {
-    size_t gained = 0;
-    for (size_t left = most; left > 0 && gained < wanted;) {
+void sweep_arena_fully(Arena *arena) {
+    for (SlabQueue queue = SLABS_EMPTY; queue > NOT_QUEUED; queue--) {
         arena_lock(arena);
-        left = min_size(left, arena->charged.count);
-        for (size_t i = 0; i < SLABS_AT_ONCE && left > 0 && gained < wanted; i++, left--) {
-            /* To the back, in case it has to stay. */
-            Link *link = arena->charged.first;
-            list_remove(&arena->charged, link);
-            list_append(&arena->charged, link);
-            size_t before = arena->charge;
-            sweep_slab(arena, CONTAINER_OF(link, Slab, charged));
-            gained += excess(before, arena->charge);
+        Slab *slab;
+        for (size_t left = arena_queue(arena, queue)->count;
+             left > 0 && (slab = arena_oldest(arena, queue)); left--) {
+            sweep_slab(arena, slab, true);
+            if (left % SLABS_AT_ONCE == 0) {
+                arena_unlock(arena);
+                arena_lock(arena);
+            }
         }
         arena_unlock(arena);
     }
-    return gained;
+    arena_lock(arena);
+    ledger_post_exactly(&arena->account, IN_SLABS, arena->held - arena->used_bytes);
+    arena_unlock(arena);
 }

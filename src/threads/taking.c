@@ -1,13 +1,11 @@
 #include "threads/taking.h"
 
-#include "threads/refill.h"
-
 /* A thread that was preempted in its cache will soon leave it. In a child of fork, though, it may
  * be gone. */
 #define MOST_NAPS 200
 
-/* They share one barrier. */
-#define CACHES_AT_ONCE 8
+/* Each takes a barrier, of some microseconds. */
+#define MOST_CACHES_AT_ONCE 32
 
 /* A cache that is closed anew between another's barrier and its draining would not be safe. */
 Lock taking_lock;
@@ -42,32 +40,19 @@ void caches_take_all(void) {
     lock_release(&taking_lock);
 }
 
-void caches_take_down_to(size_t goal) {
+void caches_take_until(bool (*suffices)(size_t goal), size_t goal) {
     if (!lock_try(&taking_lock))
         return;
     Thread *first = next_to_take ?: threads_newest();
-    for (Thread *thread = first; thread && ledger_total(IN_CACHES) > goal;) {
-        Thread *closed[CACHES_AT_ONCE];
-        size_t count = 0;
-        for (size_t i = 0; thread && i < CACHES_AT_ONCE; i++) {
-            if (close_and_try(thread))
-                closed[count++] = thread;
-            next_to_take = thread->older ?: threads_newest();
-            thread = next_to_take == first ? NULL : next_to_take;
-        }
-        if (count > 0 && kernel_barrier())
-            while (count > 0)
-                cache_drain(&closed[--count]->cache, true);
+    Thread *thread = first;
+    for (size_t taken = 0; thread && taken < MOST_CACHES_AT_ONCE && !suffices(goal);) {
+        taken += LOAD(thread->cache.is_in_use);
+        if (close_and_try(thread) && kernel_barrier())
+            cache_drain(&thread->cache, true);
+        next_to_take = thread->older ?: threads_newest();
+        thread = next_to_take == first ? NULL : next_to_take;
     }
     lock_release(&taking_lock);
-}
-
-void caches_flush_own(void) {
-    Cache *cache = locals.cache;
-    if (cache_enter(cache)) {
-        flush_all(cache);
-        cache_end(cache);
-    }
 }
 
 void caches_drain_own(void) {

@@ -13,17 +13,20 @@ void caches_close(void);
  * is in the middle of a call. */
 void caches_take_all(void);
 
-/* Empties caches in turn until the ledger has no more than this, and waits for nobody. */
-void caches_take_down_to(size_t goal);
+/* Empties caches in turn until that suffices, or for about a millisecond. It waits
+ * for nobody. */
+void caches_take_until(bool (*suffices)(size_t goal), size_t goal);
 
-/* Empties the caller's own. With the second, its bins start afresh. */
-void caches_flush_own(void);
+/* Empties the caller's own. */
 void caches_drain_own(void);
 
-/* The caller's next malloc takes the slow path, and the ones after it do less and less often. */
+/* The caller's next free takes the slow path, and the calls after it do less and less often. */
 static inline void caches_look_up_soon(void) {
-    if (locals.thread)
-        locals.thread->cache.calls_left = locals.thread->cache.calls_between_looks = 0;
+    if (locals.thread) {
+        Cache *cache = &locals.thread->cache;
+        cache->calls_between_looks = 0;
+        STORE(cache->balance, balance_sums(cache->balance));
+    }
 }
 
 /* Shuts or opens the fast paths of all caches, those of threads to come included. */

@@ -8,8 +8,11 @@
 #define CHECKS_PER_NEW_THREAD 2
 
 /* A thread whose calls are far apart looks at the clock in each, and a busy one seldom. */
-#define MOST_CALLS_BETWEEN_LOOKS 255
+#define MOST_CALLS_BETWEEN_LOOKS 1023
 #define LONG_PAUSE_MILLISECONDS 50
+
+/* Until then, its locks cost less than the slabs of an arena of its own would. */
+#define MISSES_OF_A_BUSY_THREAD 1024
 
 Cache no_cache;
 THREAD_LOCAL ThreadLocals locals = {.cache = &no_cache};
@@ -19,7 +22,6 @@ static Lock lock;
 Thread *newest_thread;
 static Thread *next_to_check;
 static Thread *spares;
-static size_t records_made;
 
 static pthread_key_t exit_key;
 static bool has_exit_key;
@@ -82,7 +84,6 @@ static Thread *take_record(void) {
     if (thread) {
         spares = thread->next_spare;
     } else if ((thread = record_allocate(sizeof *thread))) {
-        thread->cache.mark = mark_numbered(records_made++);
         thread->older = newest_thread;
         STORE_RELEASE(newest_thread, thread);
     }
@@ -99,14 +100,39 @@ static void watch(Thread *thread) {
     lock_release(&lock);
 }
 
-static Thread *enlist(Arena *arena) {
-    Thread *thread;
-    do {
+static Tenant tenant_for(const Thread *thread) {
+    return !thread->older                                    ? FIRST_THREAD
+           : thread->cache.misses >= MISSES_OF_A_BUSY_THREAD ? BUSY_THREAD
+                                                             : QUIET_THREAD;
+}
+
+static Thread *enlist(void) {
+    for (;;) {
         lock_acquire(&lock);
-        thread = take_record();
+        Thread *thread = take_record();
         lock_release(&lock);
-    } while (thread && !cache_adopt(&thread->cache, arena));
-    return thread;
+        if (!thread)
+            return NULL;
+        thread->tenant = tenant_for(thread);
+        Arena *arena = arena_attach(thread->tenant);
+        if (!arena) {
+            add_spare(thread);
+            return NULL;
+        }
+        if (cache_adopt(&thread->cache, arena))
+            return thread;
+        arena_detach(arena);
+    }
+}
+
+static COLD void move_to_own_arena(Thread *thread) {
+    thread->tenant = BUSY_THREAD;
+    Arena *shared = thread->cache.arena;
+    Arena *own = LOAD(shared->threads) > 1 ? arena_attach(BUSY_THREAD) : NULL;
+    if (own) {
+        cache_move(&thread->cache, own);
+        arena_detach(thread->cache.arena == own ? shared : own);
+    }
 }
 
 void thread_set_up(void) {
@@ -114,8 +140,7 @@ void thread_set_up(void) {
         return;
     int saved_errno = errno;
     check_on_others();
-    Arena *arena = arena_attach(!threads_newest());
-    Thread *thread = arena ? enlist(arena) : NULL;
+    Thread *thread = enlist();
     if (thread) {
         watch(thread);
         locals.thread = thread;
@@ -123,19 +148,23 @@ void thread_set_up(void) {
         /* Last, because it may allocate. */
         if (has_exit_key)
             pthread_setspecific(exit_key, thread);
-    } else if (arena) {
-        arena_detach(arena);
     }
     errno = saved_errno;
 }
 
-void thread_note_look(Cache *cache) {
+void thread_look_up(Cache *cache) {
+    if (UNLIKELY(locals.thread->tenant != tenant_for(locals.thread)))
+        move_to_own_arena(locals.thread);
+    /* Frees that an observer has to see are kept off the fast path by this alone. */
+    if (LOAD(cache_diversion) == DIVERT_BOTH) {
+        cache_allow_calls(cache, 0);
+        return;
+    }
     uint64_t now = kernel_milliseconds();
-    size_t calls = min_size(2 * (size_t)cache->calls_between_looks + 1, MOST_CALLS_BETWEEN_LOOKS);
-    cache->calls_between_looks =
-        now - cache->last_look < LONG_PAUSE_MILLISECONDS ? (int32_t)calls : 0;
-    cache->calls_left = cache->calls_between_looks;
+    size_t calls = min_size(2 * cache->calls_between_looks + 1, MOST_CALLS_BETWEEN_LOOKS);
+    cache->calls_between_looks = now - cache->last_look < LONG_PAUSE_MILLISECONDS ? calls : 0;
     cache->last_look = now;
+    cache_allow_calls(cache, cache->calls_between_looks);
 }
 
 void threads_start(Diversion diversion, void (*at_end)(void)) {

@@ -13,6 +13,7 @@ typedef struct Thread {
      * running our destructor, as one does that got its record in its last round of them. */
     pthread_mutex_t life;
     bool is_watched;
+    Tenant tenant;
 } Thread;
 
 /* What is left before the profile's next sample, and before the checker's. One subtraction counts
@@ -32,7 +33,7 @@ typedef struct ThreadLocals {
     Thread *thread;
     bool is_ending;
     uint8_t calls_without_cache;
-    /* While allocations are only sampled, those within both may still come from the bins. */
+    /* While allocations are only sampled, those within both may still come from the leases. */
     size_t largest_skipped;
     Countdown to_skip;
 } ThreadLocals;
@@ -64,8 +65,8 @@ static inline Cache *thread_enter_cache(bool is_to_free) {
     return cache_enter(locals.cache) ? locals.cache : NULL;
 }
 
-/* Sets the countdown to the next slow call, which has run out. */
-void thread_note_look(Cache *cache);
+/* Renews a balance that is spent. */
+void thread_look_up(Cache *cache);
 
 static inline size_t thread_arena(void) {
     return locals.thread ? locals.thread->cache.arena->number : 0;

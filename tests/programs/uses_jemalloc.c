@@ -76,6 +76,9 @@ static size_t statistic(const char *name) {
 static void count_and_purge(void) {
     size_t before = statistic("stats.allocated");
     void *blocks[3];
+    /* Memory is kept only for a program that has needed it again. */
+    for (int round = 0; round < 2; round++)
+        free(memset(malloc(4 * MIB), 1, 4 * MIB));
     for (size_t i = 0; i < 3; i++)
         blocks[i] = memset(malloc(MIB), 1, MIB);
     size_t allocated = statistic("stats.allocated");

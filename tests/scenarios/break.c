@@ -107,15 +107,15 @@ SCENARIO(a_warm_loop_leaves_the_kernel_alone) {
     enum { ROUNDS = 300 };
     skip_if_emulated("the page faults are the emulator's");
     char **blocks = scratch(MIB);
-    for (int round = 0; round < 50; round++)
+    for (int round = 0; round < 200; round++)
         allocate_and_free_some_mib(blocks);
     size_t calls = current_stats().system_calls;
     size_t faults = page_faults();
     for (int round = 0; round < ROUNDS; round++)
         allocate_and_free_some_mib(blocks);
-    /* A bin that deepens to hold its 2 MiB takes new memory once. The rounds write 3000 MiB. */
+    /* A bin that widens to hold its 2 MiB takes new memory once. The rounds write 3000 MiB. */
     CHECK_AT_MOST(page_faults() - faults, 6 * MIB / (size_t)getpagesize());
-    CHECK_AT_MOST(current_stats().system_calls - calls, ROUNDS);
+    CHECK_AT_MOST(current_stats().system_calls - calls, ROUNDS / 5);
 }
 
 SCENARIO_WITH(the_break_is_as_in_the_textbook, "MM_MODE=core MM_RETAIN=0") {

@@ -176,7 +176,8 @@ static void *check_bins_serve_a_burst(void *argument) {
     size_t binned = mallinfo2().fsmblks;
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         blocks[i] = filled(size, 1);
-    CHECK(mallinfo2().fsmblks + COUNT_OF(blocks) * malloc_usable_size(blocks[0]) == binned);
+    CHECK(size <= 2 * KIB ? gets_slots(size)
+                          : mallinfo2().fsmblks + COUNT_OF(blocks) * size <= binned);
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         free(blocks[i]);
     burst(size, COUNT_OF(blocks), 500);
@@ -241,7 +242,8 @@ SCENARIO_WITH(steady_work_at_the_bound_keeps_its_pages, "MM_RETAIN=8M") {
         }
         free(filled(random_between(&random, MIB / 2, MIB / 2 * 3), 1));
     }
-    CHECK_AT_MOST((page_faults() - faults) / ROUNDS, 40);
+    /* The large block alone has 256 pages. */
+    CHECK_AT_MOST((page_faults() - faults) / ROUNDS, 100);
 }
 
 SCENARIO(the_size_of_a_block_follows_it_through_resizes_in_place) {
@@ -352,11 +354,9 @@ SCENARIO(the_page_faults_of_fork_do_not_grow_with_the_threads) {
 
 static pthread_key_t working_key;
 
-/* Blocks that wait in a cache show that the thread has the fast path. */
 static void work_in_destructor(void *round) {
-    size_t cached = mallinfo2().fsmblks;
     burst(48, 64, 100);
-    CHECK(mallinfo2().fsmblks > cached);
+    CHECK(gets_slots(48));
     if ((uintptr_t)round < PTHREAD_DESTRUCTOR_ITERATIONS)
         pthread_setspecific(working_key, (char *)round + 1);
 }

@@ -37,8 +37,7 @@ static void do_jobs_and_wait(void *smallest) {
     size_t before = resident_with_table();
     for (int round = 0; round < 8; round++) {
         job(40 * MIB, (size_t)smallest, round % 2);
-        CHECK_AT_MOST(round == 0 ? resident_bytes() : firmly_resident_bytes(),
-                      before + 2 * A_FEW_MIB);
+        CHECK_AT_MOST(round == 0 ? resident_bytes() : firmly_resident_bytes(), before + A_FEW_MIB);
     }
 }
 

@@ -10,7 +10,7 @@
 #define IS_SANITIZED false
 #endif
 
-#define SMALLEST_CHUNK (256 * KIB)
+#define FRAME (16 * KIB)
 
 typedef struct Census {
     size_t live_blocks;
@@ -20,10 +20,11 @@ typedef struct Census {
     uintptr_t run_end;
 } Census;
 
-static void end_run(Census *census) {
+static void end_run(Census *census, uintptr_t next) {
     uintptr_t page = (uintptr_t)getpagesize();
     /* The last page of a chunk is kept for the next header, even if that has slipped off it. */
-    bool may_end_chunk = census->run_end > 0 && census->run_end % SMALLEST_CHUNK == 0;
+    bool may_end_chunk =
+        census->run_end > 0 && census->run_end % FRAME == 0 && next != census->run_end;
     uintptr_t end = (census->run_end - may_end_chunk) & -page;
     /* An emulator's mincore answers in the host's pages, which would overflow the flags. */
     if (getenv("EMULATED"))
@@ -43,7 +44,7 @@ static int count_block(const mm_block *block, void *context) {
     Census *census = context;
     uintptr_t start = (uintptr_t)block->address;
     if (block->used || start != census->run_end)
-        end_run(census);
+        end_run(census, start);
     if (block->used) {
         census->live_blocks++;
         census->live_bytes += block->size;
@@ -59,7 +60,7 @@ static size_t check_accounts(void) {
     mm_stats stats = current_stats();
     Census census = {0};
     CHECK(mm_heap_walk(mm_process_heap(), count_block, &census) == 0);
-    end_run(&census);
+    end_run(&census, 0);
     CHECK(stats.live_blocks == census.live_blocks);
     CHECK(stats.live_bytes == census.live_bytes);
     CHECK_AT_MOST(census.unused_resident, stats.retained_bytes);

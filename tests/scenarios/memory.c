@@ -73,7 +73,7 @@ SCENARIO(holes_between_live_blocks_are_released) {
     for (size_t i = 0; i < batch.count; i++)
         if (i % 4 != 0)
             free(batch.blocks[i]);
-    CHECK_AT_MOST(resident_bytes(), before + 2 * 75 * MIB);
+    CHECK_AT_MOST(resident_bytes(), before + 85 * MIB + RETENTION_BOUND);
 }
 
 static sem_t done;

@@ -5,7 +5,7 @@
 
 #include "scenarios/scenario.h"
 
-#define RETENTION_BOUND (64 * MIB)
+#define RETENTION_BOUND (48 * MIB)
 /* A thread's stack and its record, which are resident but not freed memory. */
 #define THREAD_COST (48 * KIB)
 #define ABOUT_NOTHING (64 * KIB)
@@ -161,7 +161,7 @@ SCENARIO(a_trim_from_any_thread_reaches_sleepers) {
     Sleeper *sleepers = start_sleepers(THREADS + 1, 2 * MIB, 64, 8);
     for (int round = 0; round < 3; round++) {
         in_turn(sleepers, THREADS, fill_bins);
-        CHECK(in_core_mode() || mallinfo2().fsmblks > MIB);
+        CHECK(in_core_mode() || (mallinfo2().fsmblks > 0 && resident_heap_bytes() > 2 * MIB));
         in_turn(&sleepers[THREADS - round], 1, trim);
         CHECK(mallinfo2().fsmblks == 0);
         CHECK_AT_MOST(current_stats().retained_bytes, ABOUT_NOTHING);
@@ -173,44 +173,25 @@ static void allocate_one(Sleeper *sleeper) {
     sleeper->blocks[sleeper->count++] = filled(sleeper->smallest, 1);
 }
 
-static void churn_and_keep_one(Sleeper *sleeper) {
-    fill_bins(sleeper);
-    allocate_one(sleeper);
+static void allocate_a_large_block(Sleeper *unused) {
+    (void)unused;
+    free(launder(malloc(8 * MIB)));
 }
 
-SCENARIO_WITH(without_a_barrier_threads_drain_at_their_next_call, "MM_MEMBARRIER=off") {
+SCENARIO_WITH(without_a_barrier_threads_drain_at_their_next_malloc, "MM_MEMBARRIER=off") {
     if (in_core_mode())
-        skip("there are no bins");
-    void (*const next_calls[])(Sleeper *) = {allocate_one, free_all};
+        skip("there are no caches");
+    void (*const next_calls[])(Sleeper *) = {allocate_one, allocate_a_large_block};
     Sleeper *sleepers = start_sleepers(COUNT_OF(next_calls), 4 * MIB, 64, 8);
-    in_turn(sleepers, COUNT_OF(next_calls), churn_and_keep_one);
-    malloc_trim(0);
+    in_turn(sleepers, COUNT_OF(next_calls), fill_bins);
     for (size_t i = 0; i < COUNT_OF(next_calls); i++) {
-        CHECK(mallinfo2().fsmblks > MIB / 2);
+        malloc_trim(0);
+        CHECK(resident_heap_bytes() > MIB);
         in_turn(&sleepers[i], 1, next_calls[i]);
     }
     CHECK_AT_MOST(mallinfo2().fsmblks, ABOUT_NOTHING);
     malloc_trim(0);
     CHECK_AT_MOST(resident_heap_bytes(), MIB);
-}
-
-static void free_middle(Sleeper *sleeper) {
-    free(sleeper->blocks[sleeper->count / 2]);
-}
-
-/* A trim leaves a full slab as it is, so only the closed bin keeps this free off the fast path. */
-SCENARIO_WITH(a_closed_bin_refuses_a_free_into_a_full_slab, "MM_MEMBARRIER=off") {
-    if (in_core_mode())
-        skip("there are no bins");
-    Sleeper *sleeper = start_sleepers(1, 4 * MIB, 64, 8);
-    in_turn(sleeper, 1, fill_bins);
-    sleeper->doublings = 0;
-    in_turn(sleeper, 1, fill);
-    malloc_trim(0);
-    size_t binned = mallinfo2().fsmblks;
-    CHECK(binned > MIB / 2 && current_stats().retained_bytes >= binned);
-    in_turn(sleeper, 1, free_middle);
-    CHECK_AT_MOST(mallinfo2().fsmblks, ABOUT_NOTHING);
 }
 
 static void doze(int signal) {
@@ -249,28 +230,6 @@ SCENARIO(a_trim_spares_a_thread_that_is_stopped_in_the_middle_of_a_call) {
     }
     __atomic_store_n(&is_stopped, true, __ATOMIC_RELAXED);
     CHECK(pthread_join(thread, NULL) == 0);
-}
-
-static void free_anothers_block(Sleeper *sleeper) {
-    free(sleeper->blocks[0]);
-}
-
-static void allocate_a_large_block(Sleeper *unused) {
-    (void)unused;
-    CHECK(malloc(8 * MIB));
-}
-
-SCENARIO_WITH(without_a_barrier_calls_that_pass_the_bins_by_drain_them_too, "MM_MEMBARRIER=off") {
-    if (in_core_mode())
-        skip("there are no bins");
-    Sleeper *sleepers = start_sleepers(3, 4 * MIB, 64, 8);
-    in_turn(sleepers, 2, churn);
-    fill(&sleepers[2]);
-    sleepers[0].blocks[0] = sleepers[2].blocks[sleepers[2].count - 1];
-    malloc_trim(0);
-    in_turn(&sleepers[0], 1, free_anothers_block);
-    in_turn(&sleepers[1], 1, allocate_a_large_block);
-    CHECK_AT_MOST(mallinfo2().fsmblks, ABOUT_NOTHING);
 }
 
 static void free_most(Sleeper *sleeper) {
@@ -359,7 +318,7 @@ SCENARIO(a_trim_threshold_bounds_free_memory_and_leaves_the_bins_on) {
             void *p = filled(size, 1);
             size_t binned = mallinfo2().fsmblks;
             free(p);
-            CHECK(mallinfo2().fsmblks >= binned + size);
+            CHECK(size <= 2 * KIB ? gets_slots(size) : mallinfo2().fsmblks >= binned + size);
         }
     }
 }

@@ -184,10 +184,14 @@ SCENARIO(waves_of_short_threads_stop_faulting) {
     CHECK_AT_MOST(page_faults() - faults_when_warm, 2 * WAVES * THREADS);
 }
 
-/* mallinfo2 shows that the block went into a cache, and came out of it again. */
+/* mallinfo2 shows that a larger block went into its bin, and came out of it again. */
 static void check_cache_serves(size_t size) {
     for (int i = 0; i < 3000; i++)
         free(launder(malloc(size)));
+    if (size <= 2 * KIB) {
+        CHECK(gets_slots(size));
+        return;
+    }
     size_t cached = mallinfo2().fsmblks;
     void *p = malloc(size);
     CHECK(p && mallinfo2().fsmblks == cached - malloc_usable_size(p));

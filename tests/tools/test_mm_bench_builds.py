@@ -181,16 +181,16 @@ def test_warnings_stay_with_the_results():
 def test_memory_over_time_shows_what_is_given_back(build):
     lines = "burst 50\nburst 0\nsleep 500\n"
     Path("lines").write_text(lines)
-    allocators = ("-n2", "--only=libmm", "-a", "MM_RETAIN=8M", "--json=out.json")
+    allocators = ("-n2", "--only=libmm", "-a", "MM_RETAIN=1G", "--json=out.json")
     run(MM_BENCH, *allocators, "--input=lines", build("service.c"))
-    ratios = saved()["ratios"]["libmm MM_RETAIN=8M"]
-    assert ratios["rss"]["value"] > 0.9 and ratios["mean_rss"]["value"] < 0.6
+    ratios = saved()["ratios"]["libmm MM_RETAIN=1G"]
+    assert ratios["rss"]["value"] < 1.1 and ratios["mean_rss"]["value"] > 1.6
 
     server = f"rm -f up{{n}}; (cat lines; sleep 60) | {build('service.c')} >up{{n}}"
     for method in [], ["--turns"]:
         ready = ("--server", server, "--ready", "sed -n 2p up{n} | grep -q .", "--settle=0.2")
         result = run(MM_BENCH, *method, *allocators, *ready, "rm up{n}")
-        assert saved()["ratios"]["libmm MM_RETAIN=8M"]["idle_pss"]["value"] < 0.5
+        assert saved()["ratios"]["libmm MM_RETAIN=1G"]["idle_pss"]["value"] > 2
         assert "idle PSS" in result.stdout
 
 

@@ -157,7 +157,7 @@ def test_a_process_that_cannot_be_asked_gets_one_line(start, build, tool):
 
     newer = start()
     process = remote.Process(newer.pid, writes=True)
-    os.pwrite(process.memory, struct.pack("<Q", 2), process.beacon + 24)
+    os.pwrite(process.memory, struct.pack("<Q", remote.VERSION + 1), process.beacon + 24)
     assert_one_line_error(run(*tool, newer.pid, status=1), "another version")
     os.pwrite(process.memory, bytes(8), process.beacon)
     assert_one_line_error(run(*tool, newer.pid, status=1), "older version")
@@ -167,7 +167,7 @@ def test_a_process_that_cannot_be_asked_gets_one_line(start, build, tool):
     assert not os.listdir()
 
 
-@pytest.mark.parametrize("field", ["newest_heap", "heap_older", "class_count", "region_blocks"])
+@pytest.mark.parametrize("field", ["newest_heap", "heap_older", "lease_count", "region_blocks"])
 @pytest.mark.parametrize("value", [0, 2**64 - 1])
 def test_nothing_in_the_beacon_is_trusted(start, field, value):
     process = remote.Process(start().pid, writes=True)

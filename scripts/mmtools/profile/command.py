@@ -106,7 +106,7 @@ def attach(arguments: argparse.Namespace) -> None:
         if attachment.content:
             outputs.write([attachment.save()], arguments.output, TOOL)
         else:
-            reason = "it was idle or stopped, or its threads' caches served all its calls"
+            reason = "it was idle or stopped, or made only a few calls"
             launch.say(TOOL, f"{process.label} took no sample: {reason}; try for longer")
     finally:
         if not arguments.keep or not any(folder.iterdir()):

@@ -11,9 +11,10 @@ from ..remote import Process, Unreadable
 
 TRIES = 5
 LONGEST_LIST = 1 << 17
-MOST_ARENAS, MOST_CLASSES, DEEPEST_BIN = 256, 1024, 4095
+MOST_ARENAS, MOST_CLASSES = 256, 1024
 PRIVATE_HEAP_ID, HEAP_FOR_RECORDS = 0xFFFF, 32
-SLOT_SIZE = 16
+LEASE = struct.Struct("<QIB51x")  # the ready slots, their size, and how many were ready at first
+BIN = struct.Struct("<IH10x")  # its blocks' size and number
 MAP_ROOTS, MAP_FANOUT, MAP_ENTRY, FRAME_SIZE, FRAME_MAPPED = 4096, 2048, 16, 16384, 2
 MOST_LEAVES = 1 << 17
 PAGES_AT_ONCE = 1 << 14
@@ -59,7 +60,7 @@ def mapped_blocks(process: Process) -> Iterator[tuple[int, int]]:
             if leaves > MOST_LEAVES:
                 raise Unreadable
             entries = process.read(leaf, MAP_FANOUT * MAP_ENTRY) if leaf else b""
-            kinds, frame = entries[1::MAP_ENTRY], -1
+            kinds, frame = entries[::MAP_ENTRY], -1
             while (frame := kinds.find(FRAME_MAPPED, frame + 1)) >= 0:
                 (word,) = struct.unpack_from("<Q", entries, frame * MAP_ENTRY)
                 start = ((root * MAP_FANOUT + index) * MAP_FANOUT + frame) * FRAME_SIZE
@@ -82,27 +83,33 @@ def resident_bytes(process: Process, spans: list[tuple[int, int]]) -> int:
     return count * page
 
 
-def in_caches(process: Process) -> tuple[int, int]:
-    """The bytes and blocks that are free, though the heaps count them as live."""
+def signed(value: int, bits: int) -> int:
+    return (value + (1 << bits - 1)) % (1 << bits) - (1 << bits - 1)
+
+
+def in_threads(process: Process) -> tuple[int, int, int, int]:
+    """What no arena or heap knows of: live bytes and blocks, cached bytes, and freed ones."""
     at = process.bearings
-    sizes = process.words(at.class_sizes, 2 * at.class_count)[::2]
-    total, blocks = 0, 0
+    live, blocks, cached, untold = 0, 0, 0, 0
     for thread in linked(process, at.newest_thread, at.thread_older):
-        if not process.read(thread + at.thread_is_alive, 1)[0]:
-            continue
-        bins = process.words(thread + at.thread_bins, 4 * at.class_count)
-        bins += process.words(thread + at.thread_outbound, 4)
-        total += process.word(thread + at.thread_outbound_bytes)
-        for top, floor, size in zip(bins[::4], bins[1::4], (*sizes, 0)):
-            count = (top - floor) // SLOT_SIZE
-            if 0 < count <= DEEPEST_BIN:
-                total, blocks = total + count * size, blocks + count
-    return total, blocks
+        balance = process.word(thread + at.thread_balance)
+        freed = signed(balance, 32)
+        live, blocks = live - freed, blocks - signed((balance - freed) >> 32, 16)
+        untold += max(freed, 0)
+        bins = process.read(thread + at.thread_bins, BIN.size * at.bin_count)
+        for size, count in BIN.iter_unpack(bins):
+            live, blocks, cached = live - count * size, blocks - count, cached + count * size
+        leases = process.read(thread + at.thread_leases, LEASE.size * at.lease_count)
+        for ready, size, batch in LEASE.iter_unpack(leases):
+            taken = max(batch - bin(ready).count("1"), 0)
+            live, blocks = live + taken * size, blocks + taken
+            cached += (batch - taken) * size
+    return live, blocks, cached, untold
 
 
 def read_once(process: Process) -> Figures:
     at, word = process.bearings, process.word
-    if at.class_count > MOST_CLASSES:
+    if max(at.lease_count, at.bin_count) > MOST_CLASSES:
         raise Unreadable
     live = mapped = in_huge_blocks = word(at.mapped_bytes)
     blocks, idle, private = word(at.mapped_blocks), 0, 0
@@ -124,10 +131,11 @@ def read_once(process: Process) -> Figures:
     for number in range(MOST_ARENAS):
         if not (arena := word(at.arenas + 8 * number)):
             break
-        live += word(arena + at.arena_bytes)
-        blocks += word(arena + at.arena_blocks)
-    cached, cached_blocks = in_caches(process)
-    live, ledger = max(live - cached, 0), process.words(at.ledger_totals, 4)
+        live += signed(word(arena + at.arena_bytes), 64)
+        blocks += signed(word(arena + at.arena_blocks), 64)
+    more_live, more_blocks, cached, untold = in_threads(process)
+    live, blocks = max(live + more_live, 0), max(blocks + more_blocks, 0)
+    ledger = [max(signed(total, 64), 0) for total in process.words(at.ledger_totals, 4)]
     if max(live, mapped, blocks, cached, idle, private, *ledger) >> 56 or mapped < 0:
         raise Unreadable
     resident = of_huge_blocks + resident_bytes(process, spans)
@@ -137,10 +145,10 @@ def read_once(process: Process) -> Figures:
         live_bytes=live,
         peak_bytes=max(word(at.peak_bytes), live),
         resident_bytes=resident,
-        retained_bytes=sum(ledger),
+        retained_bytes=sum(ledger) + untold,
         free_bytes=max(mapped - live, 0),
         mapped_bytes=mapped,
-        live_blocks=max(blocks - cached_blocks, 0),
+        live_blocks=blocks,
         system_calls=sum(process.words(at.system_calls, 5)),
         resident_live_bytes=resident_live,
         fragmentation=round(max(resident - resident_live - idle - cached, 0) / max(resident, 1), 4),
