@@ -11,7 +11,7 @@
         body;                                                                                      \
     }
 
-#define SECOND_NAME(name, first) EXPORT __typeof__(first) name __attribute__((alias(#first)))
+#define SECOND_NAME(name, first) EXPORT __typeof__(first)(name) __attribute__((alias(#first)))
 
 typedef void *Malloc(size_t size);
 

@@ -51,24 +51,28 @@ bool huge_pages_advise(const PageMap *map, HugePage *huge) {
     return huge->is_advised;
 }
 
-/* Rather than cut a run in two when there are too many, this ends it here. */
-Span huge_pages_to_withdraw(const PageMap *map, HugePage *huge) {
-    if (!huge->is_advised)
-        return (Span){0};
-    HugePage *last = huge;
-    if (advised_neighbours(map, huge) == 2 && !may_add_run())
-        while (next_is_advised(map, last))
-            last++;
-    Span span = {huge_span(map, huge).start, huge_span(map, last).end};
-    for (; huge <= last; huge++)
-        set_advised(map, huge, false);
-    return span;
+static bool cut_is_one_too_many(const PageMap *map, const HugePage *huge) {
+    return advised_neighbours(map, huge) == 2 && !may_add_run();
 }
 
+/* Rather than cut a run in two when there are too many, this ends it here. */
 void huge_pages_withdraw(const PageMap *map, HugePage *huge) {
-    Span span = huge_pages_to_withdraw(map, huge);
-    if (span.start)
-        kernel_advise_huge(span, false);
+    HugePage *last = huge;
+    if (huge->is_advised && cut_is_one_too_many(map, huge))
+        while (next_is_advised(map, last))
+            last++;
+    if (huge->is_advised &&
+        kernel_advise_huge((Span){huge_span(map, huge).start, huge_span(map, last).end}, false))
+        for (; huge <= last; huge++)
+            set_advised(map, huge, false);
+}
+
+Span huge_pages_withdraw_later(const PageMap *map, HugePage *huge) {
+    if (cut_is_one_too_many(map, huge))
+        huge_pages_withdraw(map, huge);
+    Span span = huge->is_advised ? huge_span(map, huge) : (Span){0};
+    set_advised(map, huge, false);
+    return span;
 }
 
 void huge_pages_forget(const PageMap *map, HugePage *huge) {

@@ -27,9 +27,9 @@ void huge_pages_note_growth(const PageMap *map, char *old_end);
 bool huge_pages_advise(const PageMap *map, HugePage *huge);
 
 /* Otherwise a touch, or khugepaged, would make all of it resident. With the second, the caller
- * tells the kernel, once it holds no lock. */
+ * tells the kernel of what is returned, once it holds no lock. */
 void huge_pages_withdraw(const PageMap *map, HugePage *huge);
-Span huge_pages_to_withdraw(const PageMap *map, HugePage *huge);
+Span huge_pages_withdraw_later(const PageMap *map, HugePage *huge);
 
 /* It has been unmapped, at least in part. */
 void huge_pages_forget(const PageMap *map, HugePage *huge);

@@ -17,7 +17,7 @@ void release_reserve(Release *release, PageMap *map, HugePage *huge, PageState w
         huge->may_be_unsplit |= huge->is_unsplit && locks_have_seen_a_fork();
         if (huge->is_unsplit || huge->may_be_unsplit)
             release->page_to_split = page_map_first_used(map, huge);
-        release->to_withdraw = huge_pages_to_withdraw(map, huge);
+        release->to_withdraw = huge_pages_withdraw_later(map, huge);
     }
     release->is_whole = huge->is_unsplit && huge->counts[PAGE_USED] == 0;
     huge->is_unsplit = release->is_whole && wanted == PAGE_LAZY;

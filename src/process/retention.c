@@ -317,6 +317,17 @@ static void note_outcome(Item item, size_t bound) {
     STORE(stuck_at[item], total > bound ? total + LOAD(ledger.most_slack) : 0);
 }
 
+/* A sandbox may kill for that system call, so it is only for threads that hold much. */
+#define WORTH_A_BARRIER (32 * MIB)
+
+static size_t held_by_threads(void) {
+    return ledger_total(IN_SLABS) + ledger_total(IN_CACHES);
+}
+
+static bool is_worth_a_barrier(void) {
+    return held_by_threads() > WORTH_A_BARRIER;
+}
+
 static bool are_caches_within(size_t bound) {
     return ledger_total(IN_CACHES) <= bound;
 }
@@ -329,7 +340,7 @@ static void bound_caches(size_t bound) {
     if (is_strict())
         caches_take_all();
     else
-        caches_take_until(are_caches_within, bound);
+        caches_take_until(are_caches_within, bound, is_worth_a_barrier());
     note_outcome(IN_CACHES, bound);
 }
 
@@ -340,7 +351,7 @@ static void bound_slabs(size_t bound) {
         if (is_strict())
             caches_take_all();
         else
-            caches_take_until(sweep_down_to, goal);
+            caches_take_until(sweep_down_to, goal, is_worth_a_barrier());
         sweep_down_to(goal);
     }
     note_outcome(IN_SLABS, bound);
@@ -395,7 +406,14 @@ static void keep_bounds(void) {
 
 /* About a millisecond of releasing. */
 #define EFFORT_OF_A_STEP 4096
+#define STEPS_FOR_A_SECOND 4 /* that the work has lasted */
 #define SWEEPS_IN_A_PERIOD 256
+
+/* A busy thread may begin to poll at any moment. So the more that could lapse, the fewer calls it
+ * makes between looks at the clock. */
+#define MOST_CALLS_BETWEEN_LOOKS 1024
+#define FEWEST_CALLS_BETWEEN_LOOKS 16
+#define BYTES_TIMES_CALLS (512 * MIB)
 
 uint64_t retention_deadline = NEVER;
 
@@ -436,7 +454,7 @@ static void end_period(uint64_t now) {
         age_demand();
     lapse.work_began = has_lapse_work() ? lapse.work_began : now;
     lapse.unused_before = has_slept ? ATOMIC_ADD(ledger.now, 1) : lapse.period_start;
-    if (lapses_all() && ledger_total(IN_SLABS) + ledger_total(IN_CACHES) > A_FEW_MIB) {
+    if (lapses_all() && held_by_threads() > A_FEW_MIB) {
         caches_close();
         lapse.sweeps_left = SWEEPS_IN_A_PERIOD;
     }
@@ -468,10 +486,19 @@ static uint64_t let_lapse(void) {
     if (now >= lapse.period_end)
         end_period(now);
     /* A process that seldom calls takes longer steps, or it would never be done. */
-    for (uint64_t steps = 1 + (now - lapse.work_began) / 1000; steps > 0 && has_lapse_work();
-         steps--)
+    for (uint64_t steps = 1 + (now - lapse.work_began) / 1000 * STEPS_FOR_A_SECOND;
+         steps > 0 && has_lapse_work(); steps--)
         lapse_one_step();
     return has_lapse_work() ? now : lapse.period_end;
+}
+
+static void pace_looks(void) {
+    size_t at_stake = excess(ledger_retained(), A_FEW_MIB + 2 * kept_for_other_threads());
+    size_t calls =
+        max_size(BYTES_TIMES_CALLS >> floor_log2(at_stake + 1), FEWEST_CALLS_BETWEEN_LOOKS);
+    calls = min_size(calls, MOST_CALLS_BETWEEN_LOOKS);
+    if (calls != LOAD(most_calls_between_looks))
+        STORE(most_calls_between_looks, calls);
 }
 
 static void watch_if_needed(void) {
@@ -500,6 +527,7 @@ NOINLINE void retention_enforce(void) {
     }
     observe_demand(ledger_used_by_any());
     keep_bounds();
+    pace_looks();
     if (is_active)
         watch_if_needed();
     ledger_has_changed = false;
@@ -511,7 +539,7 @@ uint64_t retention_tend(void) {
     uint64_t due = let_lapse();
     lock_release(&lapse_lock);
     /* This thread is in no call, so it can afford to reach those that sleep. */
-    if (ends_period && lapses_all() && ledger_total(IN_CACHES) > A_FEW_MIB)
+    if (ends_period && lapses_all() && held_by_threads() > A_FEW_MIB)
         caches_take_all();
     keep_bounds();
     return due == NEVER ? NEVER : excess(due, kernel_milliseconds());
@@ -535,4 +563,5 @@ void retention_set_trim_threshold(size_t bytes) {
 
 void retention_start(void) {
     set_limits();
+    pace_looks();
 }

@@ -19,7 +19,7 @@ static size_t thread_count;
 static uint32_t latest_epoch;
 
 size_t arenas_count(void) {
-    return LOAD(arena_count);
+    return LOAD_ACQUIRE(arena_count);
 }
 
 size_t arenas_threads(void) {
@@ -38,9 +38,13 @@ static Arena *ensure_arena(size_t number) {
         if (!__atomic_compare_exchange_n(&arenas[number], &(Arena *){NULL}, fresh, false,
                                          __ATOMIC_RELEASE, __ATOMIC_RELAXED))
             record_free(fresh);
-        raise_to(&arena_count, number + 1);
     }
-    return arena_numbered(number);
+    Arena *arena = arena_numbered(number);
+    /* Whoever sees the count sees those arenas. */
+    FULL_FENCE();
+    if (arena)
+        raise_to(&arena_count, number + 1);
+    return arena;
 }
 
 Arena *arena_attach(Tenant tenant) {

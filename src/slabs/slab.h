@@ -26,7 +26,7 @@ typedef struct Slab {
     Run run;
     uint64_t reciprocal; /* 2^64 over the slots' size, rounded up */
     Balance of_a_free;
-    uint32_t frees; /* it wraps. Frees write nothing else, so a late one cannot undo a review */
+    uint32_t frees; /* it wraps. A late free sets it back only by the frees that it has missed */
     uint32_t review_at;
     uint32_t swept_review_at; /* see sweep.h */
     uint16_t slots;

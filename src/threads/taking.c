@@ -40,14 +40,14 @@ void caches_take_all(void) {
     lock_release(&taking_lock);
 }
 
-void caches_take_until(bool (*suffices)(size_t goal), size_t goal) {
+void caches_take_until(bool (*suffices)(size_t goal), size_t goal, bool uses_barrier) {
     if (!lock_try(&taking_lock))
         return;
     Thread *first = next_to_take ?: threads_newest();
     Thread *thread = first;
     for (size_t taken = 0; thread && taken < MOST_CACHES_AT_ONCE && !suffices(goal);) {
         taken += LOAD(thread->cache.is_in_use);
-        if (close_and_try(thread) && kernel_barrier())
+        if (close_and_try(thread) && uses_barrier && kernel_barrier())
             cache_drain(&thread->cache, true);
         next_to_take = thread->older ?: threads_newest();
         thread = next_to_take == first ? NULL : next_to_take;

@@ -14,8 +14,8 @@ void caches_close(void);
 void caches_take_all(void);
 
 /* Empties caches in turn until that suffices, or for about a millisecond. It waits
- * for nobody. */
-void caches_take_until(bool (*suffices)(size_t goal), size_t goal);
+ * for nobody. With no barrier, other threads' caches are only closed. */
+void caches_take_until(bool (*suffices)(size_t goal), size_t goal, bool uses_barrier);
 
 /* Empties the caller's own. */
 void caches_drain_own(void);

@@ -8,12 +8,12 @@
 #define CHECKS_PER_NEW_THREAD 2
 
 /* A thread whose calls are far apart looks at the clock in each, and a busy one seldom. */
-#define MOST_CALLS_BETWEEN_LOOKS 1023
 #define LONG_PAUSE_MILLISECONDS 50
 
 /* Until then, its locks cost less than the slabs of an arena of its own would. */
 #define MISSES_OF_A_BUSY_THREAD 1024
 
+size_t most_calls_between_looks;
 Cache no_cache;
 THREAD_LOCAL ThreadLocals locals = {.cache = &no_cache};
 
@@ -161,7 +161,7 @@ void thread_look_up(Cache *cache) {
         return;
     }
     uint64_t now = kernel_milliseconds();
-    size_t calls = min_size(2 * cache->calls_between_looks + 1, MOST_CALLS_BETWEEN_LOOKS);
+    size_t calls = min_size(2 * cache->calls_between_looks + 1, LOAD(most_calls_between_looks));
     cache->calls_between_looks = now - cache->last_look < LONG_PAUSE_MILLISECONDS ? calls : 0;
     cache->last_look = now;
     cache_allow_calls(cache, cache->calls_between_looks);

@@ -65,6 +65,9 @@ static inline Cache *thread_enter_cache(bool is_to_free) {
     return cache_enter(locals.cache) ? locals.cache : NULL;
 }
 
+/* The policy sets this. */
+extern size_t most_calls_between_looks HIDDEN;
+
 /* Renews a balance that is spent. */
 void thread_look_up(Cache *cache);
 

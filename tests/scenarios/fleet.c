@@ -63,10 +63,10 @@ static void poll_with_one_size(size_t before) {
 
 SCENARIO(a_worker_whose_calls_all_hit_its_cache_loses_its_lazy_pages) {
     size_t before = resident_with_table();
-    for (int i = 0; i < 10000; i++)
-        free(launder(malloc(64)));
     for (int round = 0; round < 3; round++)
         job(200 * MIB, 200 * KIB, false);
+    for (int i = 0; i < 100000; i++)
+        free(launder(malloc(64)));
     CHECK(resident_bytes() > before + 150 * MIB);
     poll_with_one_size(before);
 }
@@ -95,6 +95,38 @@ SCENARIO(no_call_releases_much_of_what_has_lapsed) {
         resident = after;
         usleep(5000);
     }
+}
+
+static pthread_barrier_t all_started;
+
+static void *work_and_park(void *unused) {
+    char *own[500];
+    Random random = random_seeded(1);
+    for (size_t i = 0; i < 100 * COUNT_OF(own); i++) {
+        own[i % COUNT_OF(own)] = filled(random_between(&random, 16, 2000), 1);
+        for (size_t n = 0; (i + 1) % COUNT_OF(own) == 0 && n < COUNT_OF(own); n++)
+            free(own[n]);
+    }
+    pthread_barrier_wait(&all_started);
+    pause();
+    return unused;
+}
+
+static size_t resident_before_parking(size_t threads) {
+    size_t before = resident_bytes();
+    CHECK(pthread_barrier_init(&all_started, NULL, threads + 1) == 0);
+    for (size_t i = 0; i < threads; i++)
+        start_thread(work_and_park, NULL);
+    pthread_barrier_wait(&all_started);
+    return before;
+}
+
+SCENARIO_WITH(the_background_thread_takes_what_parked_threads_have_leased, "MM_BACKGROUND=on") {
+    skip_if_emulated("it needs the real RSS");
+    size_t before = resident_before_parking(24);
+    for (int tenths = 0; tenths < 150 && resident_bytes() > before + A_FEW_MIB; tenths++)
+        usleep(100000);
+    CHECK_AT_MOST(resident_bytes(), before + A_FEW_MIB);
 }
 
 static char *use_start(size_t size) {
@@ -194,8 +226,6 @@ SCENARIO(small_blocks_and_buffers_in_turn_do_not_multiply_mappings) {
         CHECK(launder(malloc(32 * MIB)));
     CHECK_AT_MOST(count_mappings(), 700);
 }
-
-static pthread_barrier_t all_started;
 
 static void *keep_a_buffer(void *unused) {
     filled(100 * KIB, 1);

@@ -98,7 +98,7 @@ Test(leases, only_the_start_of_a_live_slot_can_be_freed) {
 }
 
 Test(leases, two_frees_that_race_leave_one_free_slot) {
-    char *blocks[1024];
+    char *blocks[1024] = {0};
     size_t count = fill_a_slab(blocks, 64);
     Slab *slab = slab_at(blocks[0]);
     for (size_t i = 0; i < count / 2; i++) {
@@ -117,7 +117,7 @@ Test(leases, two_frees_that_race_leave_one_free_slot) {
 }
 
 Test(leases, a_sweep_finds_a_slab_whose_count_of_frees_has_lost_steps) {
-    char *blocks[1024];
+    char *blocks[1024] = {0};
     size_t count = fill_a_slab(blocks, 64);
     slab_at(blocks[0])->review_at += (uint32_t)count;
     for (size_t i = 0; i < count; i++)
@@ -128,7 +128,7 @@ Test(leases, a_sweep_finds_a_slab_whose_count_of_frees_has_lost_steps) {
 }
 
 Test(leases, a_free_that_overlaps_the_end_of_a_lease_hides_no_later_one) {
-    char *blocks[1024];
+    char *blocks[1024] = {0};
     first.leases[slot_class_for(64)].earned_bytes = 64 * KIB;
     Slab *slab = slab_at(blocks[0] = take(&first, 64));
     size_t count = slab->slots;
@@ -144,7 +144,7 @@ Test(leases, a_free_that_overlaps_the_end_of_a_lease_hides_no_later_one) {
 }
 
 Test(leases, a_swept_slab_counts_again_as_soon_as_a_page_empties) {
-    char *blocks[1024];
+    char *blocks[1024] = {0};
     size_t count = fill_a_slab(blocks, 64);
     size_t on_a_page = page_size / 64;
     if (on_a_page > count / 8)

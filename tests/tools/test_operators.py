@@ -35,7 +35,8 @@ def test_in_a_plug_in_of_a_c_program(build, replaces):
 
 def test_each_plug_in_of_a_c_program_keeps_its_own(build):
     plain = build("operators.cpp", "-DAS_PLUG_IN", *SHARED)
-    replacing = build("operators.cpp", "-DREPLACES_NEW", "-DAS_PLUG_IN", "-static-libstdc++", *SHARED)
+    flags = ("-DREPLACES_NEW", "-DAS_PLUG_IN", "-static-libstdc++")
+    replacing = build("operators.cpp", *flags, *SHARED)
     command = build("reloads.c"), plain, replacing, plain
     assert preloaded(*command).stdout == run(*command).stdout
     assert expected("-DREPLACES_NEW") in run(*command).stdout
@@ -55,7 +56,8 @@ HOSTS = pytest.mark.parametrize(
 @HOSTS
 def test_the_first_new_leaves_constructors_in_order_and_waits_for_no_lock(build, host_flags):
     base = build("first_new.cpp", "-DBASE", *SHARED, "-Wl,-z,now")
-    top = build("first_new.cpp", "-DTOP", *SHARED, build("first_new.cpp", "-DMIDDLE", *SHARED, base))
+    middle = build("first_new.cpp", "-DMIDDLE", *SHARED, base)
+    top = build("first_new.cpp", "-DTOP", *SHARED, middle)
     preloaded(build("runs_plug_in.c", *host_flags), top, timeout=60)
 
 

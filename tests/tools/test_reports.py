@@ -20,7 +20,8 @@ def line_with(marker):
 
 @pytest.mark.parametrize("mode", ["fast", "core"])
 def test_statistics_count_usable_bytes(subject, mode):
-    report = preloaded(subject, "spike", "leak", MM_STATS="on", MM_MODE=mode, MM_RETAIN="64M").stderr
+    settings = {"MM_STATS": "on", "MM_MODE": mode, "MM_RETAIN": "64M"}
+    report = preloaded(subject, "spike", "leak", **settings).stderr
     assert f"statistics ({mode} mode, first fit)" in report
     # A block of the core now and then keeps a rest of 16 bytes that cannot be a block.
     assert 0 <= figure(report, "live") - 20000 * 512 <= 512
