@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "process/retention.h"
 #include "support/oracle.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
@@ -18,11 +19,14 @@ static void fuzz_exact_heap(const uint8_t *data, size_t size) {
     bool can_grow = data[0] & 4;
     mm_heap *heap = can_grow ? mm_heap_create(flags)
                              : mm_heap_create_in(buffer + data[0], sizeof buffer - data[0], flags);
+    /* The oracle does not know when the end of a heap comes down. */
+    retention_set_trim_threshold(NEVER_TRIM);
     oracle_start(&oracle, heap, flags, can_grow);
     for (const uint8_t *step = data + 1; step + 4 <= data + size; step += 4)
         oracle_step(&oracle, step[0], step[1], size_of(step));
     oracle_compare(&oracle);
     mm_heap_destroy(heap);
+    retention_set_trim_threshold(NO_TRIM_THRESHOLD);
 }
 
 /* A step works on a whole group of blocks, so that short inputs reach full and sparse slabs. */

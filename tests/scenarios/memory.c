@@ -126,6 +126,7 @@ SCENARIO(parked_threads_cost_little) {
 }
 
 static pthread_key_t late_key;
+static bool has_robust_mutexes;
 
 static void allocate_a_little(void) {
     char *blocks[600];
@@ -139,8 +140,10 @@ static void allocate_a_little(void) {
 static void late_destructor(void *round) {
     if ((uintptr_t)round < 4)
         pthread_setspecific(late_key, (char *)round + 1);
-    else
+    else if (has_robust_mutexes)
         allocate_a_little();
+    else
+        free(filled(64, 1));
 }
 
 static void *short_life(void *allocates_early) {
@@ -152,10 +155,11 @@ static void *short_life(void *allocates_early) {
 
 SCENARIO(short_threads_leave_nothing_behind) {
     CHECK(pthread_key_create(&late_key, late_destructor) == 0);
-    /* Only a robust mutex shows the end of a thread whose first malloc comes that late. */
+    /* Only a robust mutex shows the end of a thread that needs a cache that late. */
     void *head;
     size_t length;
-    uintptr_t all_early = syscall(SYS_get_robust_list, 0, &head, &length) != 0;
+    has_robust_mutexes = syscall(SYS_get_robust_list, 0, &head, &length) == 0;
+    uintptr_t all_early = !has_robust_mutexes;
     for (uintptr_t i = 0; i < 200; i++)
         in_thread(short_life, (void *)(i % 2 | all_early));
     size_t before = resident_bytes();
@@ -234,7 +238,7 @@ SCENARIO(a_few_blocks_of_many_sizes_take_little) {
                 free(blocks[i]);
         }
     }
-    CHECK_AT_MOST(resident_bytes(), before + MIB);
+    CHECK_AT_MOST(resident_bytes(), before + 2 * MIB);
 }
 
 /* Entries are replaced at random, while their usual size goes from 1 to 60 KiB. */

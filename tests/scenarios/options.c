@@ -34,7 +34,7 @@ SCENARIO_WITH(zero_fill_holds_in_every_tier, "MM_FILL=zero") {
     check_fill(0);
 }
 
-SCENARIO_WITH(junk_fill_holds_in_every_tier, "MM_FILL=junk") {
+SCENARIO_WITH(junk_fill_holds_in_every_tier, "MM_FILL=junk MM_RETAIN=64M") {
     check_fill(JUNK_IN_NEW);
     for (size_t size = 16; size < MIB; size *= 3) {
         char *p = calloc(1, size);

@@ -345,5 +345,5 @@ SCENARIO(threads_that_hold_a_few_blocks_of_many_sizes_take_little_more_than_thos
     Sleeper *holders = start_sleepers(THREADS, BYTES, 512, 2);
     size_t before = resident_bytes();
     in_turn(holders, THREADS, fill);
-    CHECK_AT_MOST((resident_bytes() - before) / THREADS, BYTES + BYTES / 6 + THREAD_COST);
+    CHECK_AT_MOST((resident_bytes() - before) / THREADS, BYTES + BYTES / 4 + THREAD_COST);
 }

@@ -38,6 +38,7 @@ static void *take(Cache *cache, size_t size) {
 
 static void give(Cache *cache, void *p) {
     Frame frame = frame_at(p);
+    cache_allow_calls(cache, 1000);
     if (push(cache, p))
         return;
     cache_note_refusal(cache, frame);
