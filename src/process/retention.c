@@ -202,7 +202,7 @@ static size_t slot_bytes(size_t most_of_each) {
 }
 
 static size_t kept_among_slots(size_t used) {
-    return slot_bytes(page_size) +
+    return slot_bytes(SMALLEST_PAGE) +
            min_size(TIMES_ON_THE_WAY_DOWN * slot_bytes(SMALL_SLOT), below_peak(used));
 }
 

@@ -11,7 +11,7 @@
 #define LONG_PAUSE_MILLISECONDS 50
 
 /* Until then, its locks cost less than the slabs of an arena of its own would. */
-#define MISSES_OF_A_BUSY_THREAD 1024
+#define MISSES_OF_A_BUSY_THREAD 4096
 
 size_t most_calls_between_looks;
 Cache no_cache;
