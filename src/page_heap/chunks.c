@@ -13,6 +13,10 @@
 /* The chunks of each list that a search for resident frames looks at. */
 #define MOST_TRIES 16
 
+/* Threads that all run out of frames fault in a huge page each, up to one part in so many of the
+ * heap. The rest wait for those. */
+#define UNDER_WAY_SHARE 32
+
 typedef unsigned __int128 Frames; /* one bit for each frame of a chunk */
 
 typedef struct Pool {
@@ -176,11 +180,19 @@ static Candidate find_resident(const Heap *heap, size_t pool, size_t frames, boo
     return (Candidate){0};
 }
 
+static bool has_enough_under_way(const Heap *heap) {
+    const PageCounts *pages = &heap->counts.pages;
+    return pages->bytes[PAGE_RESERVED] > dirty_bytes(pages) / UNDER_WAY_SHARE;
+}
+
 static Candidate find_or_grow(Heap *heap, size_t frames, bool is_dense) {
     inherited_dense_bytes = min_size(inherited_dense_bytes, dense_bytes);
     size_t own_dense_bytes = dense_bytes - inherited_dense_bytes;
     Pool *pool = &pools[is_dense && own_dense_bytes >= SMALLEST_HEAP_FOR_HUGE_PAGES];
     Candidate found = find_run(heap, pool, frames);
+    while (!found.chunk && pool == &pools[HUGE_PAGES] && has_enough_under_way(heap) &&
+           heap_await_pages(heap))
+        found = find_run(heap, pool, frames);
     if (!found.chunk && !locked_memory_is_scarce() &&
         (pool == &pools[HUGE_PAGES] || pool->bytes >= HUGE_PAGE_SIZE))
         found.chunk = add_chunk(heap, pool, HUGE_PAGE_SIZE);

@@ -13,7 +13,7 @@
 
 /* An arena keeps so many available bytes of a class for itself, or two that are both busy would
  * take slabs from each other. */
-#define KEPT_AVAILABLE (64 * KIB)
+#define KEPT_AVAILABLE (16 * KIB)
 
 #define MOST_TRIES 16
 

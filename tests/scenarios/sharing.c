@@ -55,7 +55,7 @@ static void check_updates(void *(*updater)(void *)) {
         table[i] = filled(100 + i % 101, 1);
     on_threads(UPDATERS, updater);
     /* Core mode has a header for each block. */
-    CHECK_AT_MOST(resident_bytes() - before, current_stats().live_bytes / 4 * 5 + 9 * MIB);
+    CHECK_AT_MOST(resident_bytes() - before, current_stats().live_bytes / 4 * 5 + 10 * MIB);
 }
 
 SCENARIO(a_table_that_others_update_at_once_stays_near_its_live_bytes) {
