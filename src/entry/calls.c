@@ -28,6 +28,8 @@ static ALWAYS_INLINE bool has_interrupted_a_call(void) {
 
 /* For a path that leaves the clock to the call that renews the balance. */
 static ALWAYS_INLINE void finish_quickly(Caller caller) {
+    if (UNLIKELY(options.signal))
+        dump_watch_signal_handler();
     if (UNLIKELY(ledger_has_changed || late_fault.fault != FAULT_NONE))
         finish_call_slowly(caller);
 }
