@@ -405,8 +405,9 @@ static void keep_bounds(void) {
 #define QUIET_PERIODS 3
 
 /* About a millisecond of releasing. */
-#define EFFORT_OF_A_STEP 4096
-#define STEPS_FOR_A_SECOND 4 /* that the work has lasted */
+#define EFFORT_OF_A_STEP 2048
+#define MILLISECONDS_FOR_A_STEP 64 /* since the last */
+#define MOST_STEPS 32
 #define SWEEPS_IN_A_PERIOD 256
 
 /* A busy thread may begin to poll at any moment. So the more that could lapse, the fewer calls it
@@ -424,7 +425,7 @@ static struct {
     size_t quiet_periods; /* since a call last changed the ledger */
     size_t unused_before; /* pages that were last used before then are being released */
     size_t sweeps_left;
-    uint64_t work_began;
+    uint64_t last_step;
 } lapse = {.period_end = NEVER};
 
 /* A bound that the program has chosen is also its wish to keep that much. */
@@ -452,7 +453,7 @@ static void end_period(uint64_t now) {
     age_demand();
     if (has_slept)
         age_demand();
-    lapse.work_began = has_lapse_work() ? lapse.work_began : now;
+    lapse.last_step = has_lapse_work() ? lapse.last_step : now;
     lapse.unused_before = has_slept ? ATOMIC_ADD(ledger.now, 1) : lapse.period_start;
     if (lapses_all() && held_by_threads() > A_FEW_MIB) {
         caches_close();
@@ -486,8 +487,9 @@ static uint64_t let_lapse(void) {
     if (now >= lapse.period_end)
         end_period(now);
     /* A process that seldom calls takes longer steps, or it would never be done. */
-    for (uint64_t steps = 1 + (now - lapse.work_began) / 1000 * STEPS_FOR_A_SECOND;
-         steps > 0 && has_lapse_work(); steps--)
+    size_t steps = min_size(1 + (now - lapse.last_step) / MILLISECONDS_FOR_A_STEP, MOST_STEPS);
+    lapse.last_step = now;
+    for (; steps > 0 && has_lapse_work(); steps--)
         lapse_one_step();
     return has_lapse_work() ? now : lapse.period_end;
 }
