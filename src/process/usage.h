@@ -9,7 +9,7 @@ typedef struct Usage {
     size_t live_bytes;
     size_t live_blocks;
     size_t holes;              /* free blocks of the core */
-    size_t cached_bytes;       /* free slots that wait in bins */
+    size_t cached_bytes;       /* free blocks in bins, and slots that are ready in leases */
     size_t mapped_block_bytes; /* part of live_bytes */
     size_t mapped_blocks;
     size_t mapped_bytes; /* address space, headers included */

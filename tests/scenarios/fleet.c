@@ -190,19 +190,9 @@ SCENARIO(a_small_forked_worker_takes_no_huge_page) {
     }
 }
 
-static size_t count_mappings(void) {
-    skip_if_emulated("the mappings are the emulator's");
-    FILE *maps = fopen("/proc/self/maps", "r");
-    CHECK(maps);
-    size_t mappings = 0;
-    for (int c; (c = getc(maps)) != EOF;)
-        mappings += c == '\n';
-    CHECK(fclose(maps) == 0);
-    return mappings;
-}
-
 /* Without a limit on advice, there would be over 4,000. */
 SCENARIO(large_holes_between_small_blocks_do_not_multiply_mappings) {
+    skip_if_emulated("the mappings are the emulator's");
     resident_with_table();
     for (size_t i = 0; i < 3000; i++) {
         blocks[i] = use_start((3 + i % 4 * i % 7 * 5) * MIB);
@@ -215,7 +205,7 @@ SCENARIO(large_holes_between_small_blocks_do_not_multiply_mappings) {
 }
 
 SCENARIO(small_blocks_and_buffers_in_turn_do_not_multiply_mappings) {
-    count_mappings();
+    skip_if_emulated("the mappings are the emulator's");
     for (int round = 0; round < 400; round++) {
         for (int i = 0; i < 512; i++)
             CHECK(launder(malloc(4 * KIB - 16)));

@@ -336,16 +336,6 @@ SCENARIO(calloc_is_zero_after_locking_trimming_and_release) {
     }
 }
 
-static size_t count_mappings(void) {
-    FILE *maps = fopen("/proc/self/maps", "r");
-    CHECK(maps);
-    size_t lines = 0;
-    for (int c; (c = getc(maps)) != EOF;)
-        lines += c == '\n';
-    CHECK(fclose(maps) == 0);
-    return lines;
-}
-
 static void *leave_holes(void *unused) {
     enum { COUNT = 4000 };
     char **blocks = scratch(COUNT * sizeof *blocks);

@@ -64,6 +64,16 @@ size_t resident_bytes(void) {
     return stats.live_bytes + stats.retained_bytes;
 }
 
+size_t count_mappings(void) {
+    FILE *maps = fopen("/proc/self/maps", "r");
+    CHECK(maps);
+    size_t lines = 0;
+    for (int c; (c = getc(maps)) != EOF;)
+        lines += c == '\n';
+    CHECK(fclose(maps) == 0);
+    return lines;
+}
+
 size_t firmly_resident_bytes(void) {
     const char *path = "/proc/self/smaps_rollup";
     return proc_bytes(path, "Rss:") - proc_bytes(path, "LazyFree:");

@@ -69,6 +69,7 @@ size_t resident_bytes(void);
 size_t firmly_resident_bytes(void);
 size_t peak_resident_bytes(void);
 mm_stats current_stats(void);
+size_t count_mappings(void);
 
 /* So far, of the process; or of RUSAGE_THREAD or RUSAGE_CHILDREN. */
 size_t page_faults(void);
