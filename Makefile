@@ -49,7 +49,7 @@ $(LIBC_STAMP):
 $(foreach folder,base io options traces checks observers,$(BUILD)/src/$(folder)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
 
 # The fast paths take 4% longer when they start in the middle of a cache line.
-$(BUILD)/preload/shim.o $(BUILD)/preload/cxx_operators.o $(BUILD)/src/entry/calls.o: SIZE_FLAGS := -falign-functions=64
+$(BUILD)/preload/shim.o $(BUILD)/preload/cxx_operators.o $(BUILD)/src/entry/cached_calls.o: SIZE_FLAGS := -falign-functions=64
 
 # -fno-lto: libmm.a needs real code, and a call of our own exports must stay open to interposition.
 $(BUILD)/%.o: %.c Makefile $(LIBC_STAMP)

@@ -70,6 +70,7 @@ typedef struct Request {
     bool is_dense;      /* it will be touched all over */
     bool must_be_dirty; /* it fails rather than touch a clean page */
     bool must_not_grow; /* or rather than ask the kernel for memory */
+    bool needs_block;   /* no slot could be had for it */
 } Request;
 
 static inline Request plain_request(size_t size) {

@@ -7,7 +7,12 @@
 #include "entry/caller.h"
 #include "threads/thread.h"
 
+/* The general path. */
 void *call_allocate(const Request *request, Caller caller);
+void call_free(void *p, Caller caller);
+void *call_resize(void *p, size_t size, Caller caller);
+
+/* For when the fast path has failed. */
 void *call_malloc_slowly(size_t size, Caller caller);
 void *call_calloc_slowly(size_t size, Caller caller);
 void call_free_slowly(void *p, Caller caller);

@@ -81,7 +81,7 @@ void *process_allocate(const Request *request) {
     Cache *cache = thread_enter_cache(false);
     if (cache && balance_is_spent(cache->balance))
         thread_look_up(cache);
-    if (cache && request->size <= LARGEST_CACHED && heaps_have_slabs())
+    if (cache && request->size <= LARGEST_CACHED && heaps_have_slabs() && !request->needs_block)
         return allocate_with_class(cache, request);
     if (cache)
         cache_end(cache);
@@ -92,9 +92,7 @@ void *process_allocate(const Request *request) {
 static bool offer_to_cache(Cache *cache, void *p, Frame frame) {
     if (balance_is_spent(cache->balance))
         thread_look_up(cache);
-    bool is_kept = bins_push(&cache->bins, p, map_entry(p), frame);
-    if (!is_kept)
-        cache_note_refusal(cache, frame);
+    bool is_kept = bins_offer(&cache->bins, p, map_entry(p), frame);
     cache_end(cache);
     return is_kept;
 }

@@ -78,6 +78,7 @@ static void take(Lease *lease, Arena *arena, Slab *slab) {
         claim_pages(lease, slab);
     STORE(lease->size, (uint32_t)slab_slot_size(slab));
     lease->enough = (uint8_t)((clamp_size(count, 1, LINE) + WORTH_A_REFILL - 1) / WORTH_A_REFILL);
+    lease->refills = 0;
     lease->slab = slab;
     slab->leases++;
     slab->available = (uint16_t)excess(slab->available, count);

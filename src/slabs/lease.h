@@ -18,7 +18,7 @@ typedef struct Lease {
     _Alignas(64) uint64_t ready; /* the slots of this line that were free at the last look */
     uint32_t size;
     uint8_t batch;   /* how many those were; the thread's balance does not have them yet */
-    uint8_t refills; /* it wraps */
+    uint8_t refills; /* since its renewal */
     uint8_t enough;  /* of them, for the line to be used again */
     char *start;     /* of the line's first slot */
     uint8_t *states; /* the line */
@@ -63,9 +63,14 @@ static ALWAYS_INLINE void *lease_scan(Lease *lease, Balance *balance, size_t eno
 
 /* For when none is ready. It takes no lock, and returns NULL if the lease has to be renewed. */
 static ALWAYS_INLINE void *lease_refill(Lease *lease, Balance *balance) {
-    bool is_due = !lease->slab || (lease->earned_bytes < ENOUGH_FOR_A_LOOP &&
-                                   ++lease->refills % REFILLS_FOR_A_RENEWAL == 0);
-    return UNLIKELY(is_due) ? NULL : lease_scan(lease, balance, lease->enough);
+    if (UNLIKELY(!lease->slab))
+        return NULL;
+    if (lease->earned_bytes < ENOUGH_FOR_A_LOOP) {
+        if (UNLIKELY(lease->refills == REFILLS_FOR_A_RENEWAL))
+            return NULL;
+        lease->refills++;
+    }
+    return lease_scan(lease, balance, lease->enough);
 }
 
 /* The slots that it has handed out since its last refill. */

@@ -60,8 +60,6 @@ static void widen(Bins *bins, size_t size_class) {
 }
 
 bool bins_note_miss(Bins *bins, size_t size_class) {
-    if (bins->history[size_class].refused == 0)
-        return false;
     bins->history[size_class].refused--;
     size_t bought = bins->of_class[size_class].room > 0 ? BYTES_FOR_A_MISS : FIRST_BYTES_FOR_A_MISS;
     size_t price = min_size(class_size(size_class) / bought, MOST_MISSES_FOR_A_BLOCK);

@@ -96,11 +96,21 @@ static ALWAYS_INLINE bool bins_push(Bins *bins, void *p, MapEntry *entry, Frame 
     return true;
 }
 
-static ALWAYS_INLINE void bins_note_refusal(Bins *bins, size_t size_class) {
-    bins->history[size_class].refused += bins->history[size_class].refused < MOST_REFUSALS_NOTED;
+/* The same, but notes a block that a bin could have taken. */
+static ALWAYS_INLINE bool bins_offer(Bins *bins, void *p, MapEntry *entry, Frame frame) {
+    if (LIKELY(bins_push(bins, p, entry, frame)))
+        return true;
+    size_t size = frame.large.granules * GRANULE;
+    bool is_large = frame.kind == FRAME_LARGE && size > LARGEST_SLOT && size <= LARGEST_CACHED;
+    if (is_large || (frame.word & FRAME_BINNED_SLAB) == FRAME_BINNED_SLAB) {
+        size_t size_class = is_large ? regular_class_for(size) : frame_slab(frame)->size_class;
+        uint16_t *refused = &bins->history[size_class].refused;
+        *refused += *refused < MOST_REFUSALS_NOTED;
+    }
+    return false;
 }
 
-/* Returns whether that has earned room. */
+/* For a class that has had a block refused. Returns whether that has earned room. */
 bool bins_note_miss(Bins *bins, size_t size_class);
 
 /* Frees the blocks. With the second, the bins start afresh. */

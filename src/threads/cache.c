@@ -5,7 +5,7 @@
 
 static void note_miss(Cache *cache, size_t size_class) {
     STORE(cache->is_in_use, true);
-    if (bins_note_miss(&cache->bins, size_class))
+    if (cache->bins.history[size_class].refused > 0 && bins_note_miss(&cache->bins, size_class))
         cache_post(cache);
 }
 
@@ -19,18 +19,6 @@ static Arena *arena_for(const Cache *cache, size_t size_class) {
                : arena_numbered(1 + own % ARENAS_FOR_LARGE_SLOTS);
 }
 
-void *cache_renew(Cache *cache, size_t size_class, size_t size) {
-    STORE(cache->is_in_use, true);
-    cache->misses++;
-    void *p = NULL;
-    if (!cache->was_refused)
-        p = lease_renew(&cache->leases[size_class], arena_for(cache, size_class), &cache->balance,
-                        size_class, size);
-    /* The caller then starts again on the general path, which should not ask the kernel again. */
-    cache->was_refused = !p && !cache->was_refused;
-    return p;
-}
-
 void *cache_take_slot(Cache *cache, size_t size) {
     size_t size_class = slot_class_for(size);
     Lease *lease = &cache->leases[size_class];
@@ -41,7 +29,8 @@ void *cache_take_slot(Cache *cache, size_t size) {
     note_miss(cache, size_class);
     if ((p = lease_refill(lease, &cache->balance)))
         return p;
-    return cache_renew(cache, size_class, size);
+    cache->misses++;
+    return lease_renew(lease, arena_for(cache, size_class), &cache->balance, size_class, size);
 }
 
 void *cache_take_large(Cache *cache, size_t *size, size_t alignment) {

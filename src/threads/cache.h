@@ -16,8 +16,7 @@ typedef struct Cache {
     Balance balance;
     bool is_busy;
     bool is_open;
-    bool is_in_use;   /* it may have a lease, or room in a bin */
-    bool was_refused; /* by its arena, for want of memory */
+    bool is_in_use; /* it may have a lease, or room in a bin */
     bool has_thread;
     bool is_frozen; /* a child of fork found it locked, and never uses it again */
     Lock lock;      /* for closing, opening and emptying */
@@ -59,6 +58,32 @@ static ALWAYS_INLINE void *cache_pop(Cache *cache, size_t size) {
     return p;
 }
 
+/* The next two are for when that has failed, and take no lock either. */
+
+/* For a size up to LARGEST_UNBINNED. */
+static ALWAYS_INLINE void *cache_pop_refilled(Cache *cache, size_t size) {
+    void *p = NULL;
+    if (LIKELY(size < cache_begin(cache))) {
+        Lease *lease = cache_lease(cache, slot_class_for(size));
+        if (LIKELY(!lease->ready && !balance_is_spent(cache->balance)))
+            p = lease_refill(lease, &cache->balance);
+    }
+    cache_end(cache);
+    return p;
+}
+
+/* For any other. */
+static ALWAYS_INLINE void *cache_pop_binned(Cache *cache, size_t size) {
+    size_t gate = cache_begin(cache);
+    void *p = NULL;
+    if (size < gate)
+        p = bin_pop_slot(&cache->bins.of_class[slot_class_for(size)]);
+    else if (gate > 0 && size <= LARGEST_CACHED)
+        p = bin_pop_large(&cache->bins.of_class[regular_class_for(size)], GRANULE);
+    cache_end(cache);
+    return p;
+}
+
 /* The fast path of free. Does nothing, and says so, if the slow one is needed. */
 static ALWAYS_INLINE bool cache_free(Cache *cache, void *p) {
     const MapEntry *entry = flat_entry(p);
@@ -76,20 +101,8 @@ static ALWAYS_INLINE bool cache_free(Cache *cache, void *p) {
 /* A slot from the lease or the bin, or else from a new lease; or NULL. */
 void *cache_take_slot(Cache *cache, size_t size);
 
-/* For when the lease cannot be refilled. */
-void *cache_renew(Cache *cache, size_t size_class, size_t size);
-
 /* A large block from its bin. Without one, `*size` becomes what to ask the heap for. */
 void *cache_take_large(Cache *cache, size_t *size, size_t alignment);
-
-/* For a block that its bin has not taken. */
-static ALWAYS_INLINE void cache_note_refusal(Cache *cache, Frame frame) {
-    size_t size = frame.large.granules * GRANULE;
-    if (frame_is_slab(frame) && slab_is_binned(frame_slab(frame)))
-        bins_note_refusal(&cache->bins, frame_slab(frame)->size_class);
-    else if (frame.kind == FRAME_LARGE && size > LARGEST_SLOT && size <= LARGEST_CACHED)
-        bins_note_refusal(&cache->bins, regular_class_for(size));
-}
 
 /* Gives the thread's balance up to so many calls. */
 void cache_allow_calls(Cache *cache, size_t calls);

@@ -24,7 +24,7 @@ static void set_up(void) {
 TestSuite(caches, .init = set_up);
 
 static bool push(Cache *cache, void *p) {
-    return bins_push(&cache->bins, p, map_entry(p), frame_at(p));
+    return bins_offer(&cache->bins, p, map_entry(p), frame_at(p));
 }
 
 static void *take(Cache *cache, size_t size) {
@@ -41,7 +41,6 @@ static void give(Cache *cache, void *p) {
     cache_allow_calls(cache, 1000);
     if (push(cache, p))
         return;
-    cache_note_refusal(cache, frame);
     if (frame_is_slab(frame) ? !slot_free(p, SLOT_LIVE, &cache->balance)
                              : heaps_free(p, 0, FRAME_LARGE) != FAULT_NONE)
         cr_assert_fail("a live block was refused");
