@@ -21,6 +21,10 @@ from workloads import PROGRAMS
 IS_ROOT = os.geteuid() == 0
 USER = "nobody"
 
+# A host may take a virtual machine's free pages away, and their next touch then costs more than
+# all that a service does with them. So every run starts from pages that have just been used.
+WARM_UP = "dd if=/dev/zero of=/dev/null bs=2000M count=1 status=none"
+
 
 @contextlib.contextmanager
 def public_folder() -> Iterator[Path]:
@@ -60,8 +64,12 @@ def command(*words: object) -> Command:
     return Command([str(word) for word in words])
 
 
-def service(name: str, load: Command, server: Command, ready: Command, **details: Any) -> Job:
-    return Job(name, load, server=server, ready=ready, timeout=120, **details)
+def service(
+    name: str, load: Command, server: Command, ready: Command, stale: Path, **details: Any
+) -> Job:
+    """`stale` is what a run may leave behind."""
+    prepare = command("sh", "-c", f'rm -f "$0" && {WARM_UP}', stale)
+    return Job(name, load, server=server, ready=ready, prepare=prepare, timeout=120, **details)
 
 
 def postgresql(name: str, folder: Path) -> Job:
@@ -85,6 +93,7 @@ def postgresql(name: str, folder: Path) -> Job:
         command(sys.executable, PROGRAMS / "postgresql_load.py", tools / "psql", *address),
         command(*inside, tools / "postgres", "-Ddata", "-k", home, "-p5432", "-clisten_addresses="),
         command(tools / "pg_isready", *address),
+        home / ".s.PGSQL.5432",
         keeps_clients=True,
     )
 
@@ -102,7 +111,7 @@ def php_fpm(name: str, folder: Path) -> Job:
         command("sh", PROGRAMS / "php_load.sh", socket, page),
         command(installed("/usr/sbin/php-fpm[0-9]*"), "--nodaemonize", "--fpm-config", settings),
         command("test", "-S", socket),
-        prepare=command("rm", "-f", socket),
+        socket,
     )
 
 
@@ -113,7 +122,7 @@ def numpy_workers(name: str, folder: Path) -> Job:
         command(*program, "load", socket),
         command(*program, "serve", socket),
         command("test", "-S", socket),
-        prepare=command("rm", "-f", socket),
+        socket,
     )
 
 
@@ -125,7 +134,7 @@ def redis(name: str, folder: Path) -> Job:
         command("sh", PROGRAMS / "redis_save.sh", socket),
         command("redis-server", "--port", 0, "--unixsocket", socket, "--dir", folder, "--save", ""),
         command("redis-cli", "-s", socket, "ping"),
-        prepare=command("rm", "-f", folder / "dump.rdb"),
+        folder / "dump.rdb",
     )
 
 
