@@ -69,7 +69,10 @@ static void *allocate_foreign(size_t size, int flags) {
 }
 
 static void *allocate(size_t size, int flags, Caller caller) {
-    Request request = {.size = size, .alignment = alignment_in(flags), .zeroed = flags & ZERO_FLAG};
+    Request request = {.size = size,
+                       .alignment = alignment_in(flags),
+                       .zeroed = flags & ZERO_FLAG,
+                       .is_aligned = true};
     if (is_for_real_arena(flags))
         return allocate_foreign(size, flags);
     if (follows_standard_names())

@@ -130,7 +130,7 @@ bool cxx_is_unreplaced(void) {
 }
 
 bool cxx_is_checked(void) {
-    return cxx_is_unreplaced() && options.is_under_tool && !options.fail_at;
+    return cxx_is_unreplaced() && options.is_under_tool;
 }
 
 /* A program that has the runtime linked into it exports these if it uses them, because they are

@@ -1,6 +1,7 @@
 """What the pytest files share."""
 
 import os
+import re
 import subprocess
 import time
 from pathlib import Path
@@ -55,8 +56,12 @@ def check(*arguments, status=FOUND, **details):
     return result
 
 
+def without_share(report):
+    return re.sub(r"; \d+% of [\d,]+ blocks? guarded", "", report)
+
+
 def summary(result):
-    return result.stderr.splitlines()[-1]
+    return without_share(result.stderr.splitlines()[-1])
 
 
 def wait_until(condition):

@@ -1,18 +1,15 @@
 #include "preload/check/lsan.h"
 
-#include <fcntl.h>
-#include <limits.h>
 #include <stdio.h>
 #include <string.h>
-#include <time.h>
 #include <unistd.h>
 
-#include "checks/link.h"
+#include "checks/notes.h"
+#include "preload/check/channel.h"
 #include "preload/check/settings.h"
 
 #define MOST_ROOTS 65536
 #define LEAKS_FOUND 23
-#define POLL_NANOSECONDS 2000000
 
 __attribute__((weak)) const char *__lsan_default_suppressions(void);
 __attribute__((weak)) const char *__lsan_default_options(void);
@@ -42,21 +39,13 @@ static const char *text_of(const char *(*function)(void)) {
     return function ? function() : NULL;
 }
 
-static void pass_on(const char *what, const char *text) {
-    while (text && *text) {
-        size_t length = strcspn(text, "\r\n");
-        mm_check_link.log(NOTE "%s %.*s", what, (int)length, text);
-        text += length + strspn(text + length, "\r\n");
-    }
-}
-
 bool lsan_before_leak_check(void) {
     int (*is_turned_off)(void) = DEFINED(__lsan_is_turned_off);
     if (LOAD(has_had_last_check) || (is_turned_off && is_turned_off()))
         return false;
-    pass_on("suppression", text_of(DEFINED(__lsan_default_suppressions)));
-    pass_on("options", text_of(DEFINED(__lsan_default_options)));
-    pass_on("options", lsan_options);
+    tell_tool("suppressions", text_of(DEFINED(__lsan_default_suppressions)), 0);
+    tell_tool("options", text_of(DEFINED(__lsan_default_options)), 0);
+    tell_tool("options", lsan_options, 0);
     return true;
 }
 
@@ -83,8 +72,8 @@ EXPORT void __lsan_register_root_region(const void *start, size_t size) {
     if (count < MOST_ROOTS) {
         roots[count] = (Span){(char *)start, (char *)start + size};
         STORE_RELEASE(mm_check_link.root_count, count + 1);
-    } else if (mm_check_link.log) {
-        mm_check_link.log("a root region is ignored: there are %d already", MOST_ROOTS);
+    } else {
+        tell_tool("doubt", "it has too many root regions, and one is ignored", 0);
     }
     pthread_mutex_unlock(&lock);
 }
@@ -105,27 +94,11 @@ EXPORT void __lsan_unregister_root_region(const void *start, size_t size) {
     pthread_mutex_unlock(&lock);
 }
 
-/* Only mm-check can match the suppressions. It reads the log, and answers with a file's name. */
-static bool are_all_suppressed(void) {
-    char questions[PATH_MAX + 32];
-    char yes[sizeof questions];
-    char no[sizeof questions];
-    (void)snprintf(questions, sizeof questions, "%s/questions", settings_folder());
-    (void)snprintf(yes, sizeof yes, "%s/%d.suppressed", settings_folder(), getpid());
-    (void)snprintf(no, sizeof no, "%s/%d.leaks", settings_folder(), getpid());
-    for (bool has_asked = false; unlink(yes) != 0; has_asked = true) {
-        /* The pipe can be opened only while mm-check is there. */
-        int fd = unlink(no) == 0 ? -1 : open(questions, O_WRONLY | O_NONBLOCK | O_CLOEXEC);
-        if (fd < 0)
-            return false;
-        char pid[16];
-        bool is_heard = has_asked || write(fd, pid, (size_t)sprintf(pid, "%d\n", getpid())) > 0;
-        close(fd);
-        if (!is_heard)
-            return false;
-        nanosleep(&(struct timespec){0, POLL_NANOSECONDS}, NULL);
-    }
-    return true;
+/* Only mm-check can match the suppressions. */
+static NOINLINE bool are_all_suppressed(void) {
+    Note note;
+    note_begin(&note, "are all suppressed");
+    return channel_send(&note, NOTE_ASKS);
 }
 
 static NOINLINE bool has_leaks(const void *called_function) {
@@ -134,9 +107,9 @@ static NOINLINE bool has_leaks(const void *called_function) {
     int cancel_state;
     pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
     pthread_mutex_lock(&lock);
-    mm_check_link.log(NOTE "asking");
+    tell_tool("asking", NULL, 0);
     bool is_any_lost = mm_check_link.report_leaks(called_function);
-    mm_check_link.log(NOTE "asked");
+    tell_tool("asked", NULL, 0);
     is_any_lost = is_any_lost && !are_all_suppressed();
     pthread_mutex_unlock(&lock);
     pthread_setcancelstate(cancel_state, NULL);
@@ -153,7 +126,7 @@ EXPORT void __lsan_do_leak_check(void) {
         return;
     bool ends = has_leaks((const void *)__lsan_do_leak_check);
     STORE(has_had_last_check, true);
-    mm_check_link.log(NOTE "final");
+    tell_tool("final", NULL, 0);
     if (ends)
         _exit(LEAKS_FOUND);
 }

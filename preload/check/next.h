@@ -3,13 +3,21 @@
 
 #include <dlfcn.h>
 
-#include "base/common.h"
+#include "checks/link.h"
+
+/* So that MM_FAIL counts as it does without mm-check. */
+static inline void count_as_own_work(bool begins) {
+    if (mm_check_link.own_work)
+        mm_check_link.own_work(begins);
+}
 
 /* Leaves no error for the program's dlerror. */
 static inline void *look_up_next(const char *name) {
+    count_as_own_work(true);
     void *function = dlsym(RTLD_NEXT, name);
-    if (!function)
-        dlerror();
+    while (!function && dlerror()) {
+    }
+    count_as_own_work(false);
     return function;
 }
 

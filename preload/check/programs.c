@@ -13,7 +13,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "checks/link.h"
+#include "checks/notes.h"
 #include "preload/check/next.h"
 #include "preload/check/settings.h"
 
@@ -35,9 +35,8 @@ DEFINE_NEXT(fork)
 #define PRELOAD "LD_PRELOAD="
 
 /* Copies, because a program may write its title over the originals. */
-static const char *const names[] = {
-    PRELOAD, "MM_CHECK=", "MM_LEAKS=", "MM_LOG=", "MM_ON_ERROR=", ONLY,
-    SKIP,    PRUNE,       DEPTH,       UNLOST,    FOLDER};
+static const char *const names[] = {PRELOAD, "MM_CHECK=", "MM_LEAKS=", "MM_ON_ERROR=", ONLY, SKIP,
+                                    PRUNE,   DEPTH,       UNLOST,      CHANNEL,        FAIL, STOP};
 static char entries[COUNT_OF(names)][2 * PATH_MAX];
 
 /* The entries stay where they are, emptied: programs find the auxiliary vector after the last. */
@@ -60,10 +59,10 @@ static void withdraw_from_environment(void) {
 __attribute__((constructor)) static void remember_environment(void) {
     for (size_t i = 1; i < COUNT_OF(names); i++)
         (void)snprintf(entries[i], sizeof entries[i], "%s", settings_find(environ, names[i]) ?: "");
+    const void *preloaded = settings_preloaded_library();
     Dl_info library;
     Dl_info own;
-    if (mm_check_link.log && dladdr((const void *)mm_check_link.log, &library) &&
-        dladdr(names, &own))
+    if (preloaded && dladdr(preloaded, &library) && dladdr(names, &own))
         (void)snprintf(entries[0], sizeof entries[0], PRELOAD "%s:%s", library.dli_fname,
                        own.dli_fname);
     if (settings_leave_children_alone())
@@ -104,55 +103,45 @@ static char **complete(char *const *environment, char **room) {
 
 /* mm-check may be in another folder. */
 static void announce(const char *event, pid_t pid, const char *path) {
-    char folder[1024] = "";
+    char whole[1024] = "";
     int saved_errno = errno;
-    if (path && *path != '/' && strchr(path, '/') && !getcwd(folder, sizeof folder))
-        *folder = '\0';
-    if (mm_check_link.log)
-        mm_check_link.log(NOTE "%s %d %s%s%s", event, pid, folder, *folder ? "/" : "", path ?: "");
+    if (*path != '/' && strchr(path, '/') && !getcwd(whole, sizeof whole))
+        *whole = '\0';
+    size_t length = strlen(whole);
+    (void)snprintf(whole + length, sizeof whole - length, "%s%s", length ? "/" : "", path);
+    tell_tool(event, whole, (size_t)pid);
     errno = saved_errno;
 }
 
-/* A child that takes these over for itself reports elsewhere, or checks less. */
-static void announce_own_settings(char *const *environment, const char *path) {
-    for (size_t i = 1; i < COUNT_OF(names) && !settings_leave_children_alone(); i++) {
-        const char *entry = settings_find(environment, names[i]);
-        if (entry && strcmp(entry, entries[i]) != 0 && strncmp(entry, "MM_LOG=", 7) != 0 &&
-            mm_check_link.log)
-            mm_check_link.log(NOTE "changed %s for %s", entry, path);
-    }
-}
-
-static void before_exec(const char *path, char *const *environment) {
-    announce_own_settings(environment, path);
+static void before_exec(const char *path) {
     if (mm_check_link.at_exec)
         mm_check_link.at_exec();
-    announce(settings_leave_children_alone() ? "leaving" : "exec", getpid(), path);
+    announce(settings_leave_children_alone() ? "leaving" : "exec", getpid(), path ?: "");
 }
 
 static int after_exec(int result) {
-    announce("failed", getpid(), NULL);
+    announce("exec failed", getpid(), "");
     return result;
 }
 
 EXPORT int execve(const char *path, char *const arguments[], char *const environment[]) {
-    before_exec(path, environment);
+    before_exec(path);
     return after_exec(next_execve()(path, arguments, COMPLETED(environment)));
 }
 
 EXPORT int execvpe(const char *name, char *const arguments[], char *const environment[]) {
-    before_exec(name, environment);
+    before_exec(name);
     return after_exec(next_execvpe()(name, arguments, COMPLETED(environment)));
 }
 
 EXPORT int fexecve(int fd, char *const arguments[], char *const environment[]) {
-    before_exec(arguments[0], environment);
+    before_exec(arguments[0]);
     return after_exec(next_fexecve()(fd, arguments, COMPLETED(environment)));
 }
 
 EXPORT int execveat(int folder, const char *path, char *const arguments[],
                     char *const environment[], int flags) {
-    before_exec(*path == '/' || (*path && folder == AT_FDCWD) ? path : arguments[0], environment);
+    before_exec(*path == '/' || (*path && folder == AT_FDCWD) ? path : arguments[0]);
     return after_exec(
         (int)syscall(SYS_execveat, folder, path, arguments, COMPLETED(environment), flags));
 }
@@ -206,7 +195,6 @@ static void store_if_wanted(int *result, int child) {
                     char *const environment[]) {                                                   \
         if (!next_##name())                                                                        \
             return ENOSYS;                                                                         \
-        announce_own_settings(environment, path);                                                  \
         int child;                                                                                 \
         int error =                                                                                \
             next_##name()(&child, path, actions, attributes, arguments, COMPLETED(environment));   \
@@ -224,9 +212,11 @@ DEFINE_SPAWN(pidfd_spawnp, pidfd_getpid)
 
 /* These two start their shell by ways of libc's own, with whatever `environ` is by now. */
 static void restore_variables(void) {
+    count_as_own_work(true);
     for (size_t i = 0; i < COUNT_OF(names); i++)
         if (*entries[i] && !settings_find(environ, names[i]))
             putenv(entries[i]);
+    count_as_own_work(false);
 }
 
 EXPORT int system(const char *command) {

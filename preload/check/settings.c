@@ -10,12 +10,14 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "checks/link.h"
+#include "checks/notes.h"
+#include "preload/check/channel.h"
 
 static char executable[PATH_MAX];
 static char as_started[2 * PATH_MAX]; /* a script's path, or a link's */
-static char folder[PATH_MAX];
-static bool is_chosen = true;
+static const Options *preloaded;
+static bool is_chosen;
+static int status_at_first_error;
 static bool leaves_children_alone;
 
 char *settings_find(char *const *environment, const char *name) {
@@ -52,49 +54,67 @@ static bool is_listed(const char *patterns) {
     return false;
 }
 
-void settings_configure(char **environment, Options *settings) {
+static void choose(char **environment) {
     find_paths();
     char *is_command = value_of(environment, IS_COMMAND);
     const char *only = value_of(environment, ONLY);
     const char *prune = value_of(environment, PRUNE);
     bool is_pruned = !*is_command && is_listed(prune);
     leaves_children_alone = is_pruned || strcmp(prune, "*") == 0;
-    is_chosen =
-        !is_pruned && (!*only || is_listed(only)) && !is_listed(value_of(environment, SKIP));
+    is_chosen = channel_open(value_of(environment, CHANNEL)) && !is_pruned &&
+                (!*only || is_listed(only)) && !is_listed(value_of(environment, SKIP));
     if (*is_command)
         *is_command = '\0';
-    (void)snprintf(folder, sizeof folder, "%s", value_of(environment, FOLDER));
+    status_at_first_error = (int)strtol(value_of(environment, STOP), NULL, 10);
+}
+
+static void introduce(bool is_forked) {
+    const char *slash = strrchr(as_started, '/');
+    Note note;
+    note_begin(&note, is_chosen ? "started" : "skipped");
+    note_number(&note, "is_forked", is_forked);
+    note_number(&note, "parent", (size_t)getppid());
+    note_text(&note, "name", slash ? slash + 1 : as_started);
+    note_text(&note, "executable", executable);
+    note_number(&note, "checks_blocks", preloaded->check >= CHECK_ON);
+    note_number(&note, "finds_leaks", preloaded->leaks != LEAKS_OFF);
+    note_send(&note);
+}
+
+void settings_configure(char **environment, Options *settings) {
+    bool is_first = !preloaded;
+    if (is_first) {
+        preloaded = settings;
+        choose(environment);
+    }
     settings->depth = strtoul(value_of(environment, DEPTH), NULL, 10);
     settings->unlost = (Unlost)strtoul(value_of(environment, UNLOST), NULL, 10);
     settings->is_under_tool = is_chosen;
+    const char *fail = value_of(environment, FAIL);
     if (!is_chosen) {
         settings->check = CHECK_OFF;
         settings->leaks = LEAKS_OFF;
+    } else if (*fail) {
+        settings->fail_at = strtoul(fail, NULL, 10) ?: SIZE_MAX;
+        settings->fail_later_too = strchr(fail, '+') != NULL;
+        settings->lists_calls = settings->fail_at == SIZE_MAX;
     }
+    if (is_first)
+        introduce(false);
+}
+
+void settings_after_fork_in_child(void) {
+    introduce(true);
 }
 
 bool settings_leave_children_alone(void) {
     return leaves_children_alone;
 }
 
-const char *settings_folder(void) {
-    return folder;
+const void *settings_preloaded_library(void) {
+    return preloaded;
 }
 
-static void introduce(const char *event) {
-    if (is_chosen)
-        mm_check_link.log(NOTE "%s %d %s", event, getppid(), executable);
-    else
-        mm_check_link.log(NOTE "skipped");
-}
-
-static void introduce_child(void) {
-    introduce("forked");
-}
-
-__attribute__((constructor)) static void introduce_each_process(void) {
-    if (!mm_check_link.log)
-        return;
-    introduce("loaded");
-    pthread_atfork(NULL, NULL, introduce_child);
+int settings_status_at_first_error(void) {
+    return status_at_first_error;
 }

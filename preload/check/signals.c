@@ -53,6 +53,13 @@ static bool asks_for_watched_default(int number, sighandler_t handler) {
 EXPORT int sigaction(int number, const struct sigaction *action, struct sigaction *old) {
     if (action && asks_for_watched_default(number, action->sa_handler))
         action = fatal_action();
+    /* As below, for a fault in the program's handler of another signal. */
+    struct sigaction sparing;
+    if (action && number != SIGSEGV && action != fatal_action() && is_trapped(SIGSEGV)) {
+        sparing = *action;
+        sigdelset(&sparing.sa_mask, SIGSEGV);
+        action = &sparing;
+    }
     if (is_trapped(number))
         exchange(action, old);
     else if (libc_sigaction(number, action, old) != 0)

@@ -1,7 +1,7 @@
 /* Tells libmm of every thread from its start, and of the moment when its result is given up. */
 #include <errno.h>
 #include <pthread.h>
-#include <stdlib.h>
+#include <sys/mman.h>
 #include <threads.h>
 
 #include "checks/link.h"
@@ -26,17 +26,26 @@ typedef struct Start {
 /* As glibc's descriptor would, this keeps the argument reachable while the thread runs. */
 static THREAD_LOCAL volatile Start own_start;
 
+/* In a mapping, which is a root for the search for leaks, and is no call for MM_FAIL to count. */
 static Start *new_start(Start start) {
-    Start *copy = mm_check_link.at_thread_start ? malloc(sizeof *copy) : NULL;
-    if (copy)
-        *copy = start;
+    Start *copy = mm_check_link.at_thread_start ? mmap(NULL, sizeof *copy, PROT_READ | PROT_WRITE,
+                                                       MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)
+                                                : MAP_FAILED;
+    if (copy == MAP_FAILED)
+        return NULL;
+    *copy = start;
     return copy;
+}
+
+static void free_start(Start *start) {
+    if (start)
+        munmap(start, sizeof *start);
 }
 
 static void begin(Start *start) {
     mm_check_link.at_thread_start();
     own_start = *start;
-    free(start);
+    free_start(start);
 }
 
 static void *run_posix(void *start) {
@@ -55,7 +64,7 @@ EXPORT int pthread_create(pthread_t *thread, const pthread_attr_t *attributes,
     int error =
         next_pthread_create()(thread, attributes, start ? run_posix : routine, start ?: argument);
     if (error != 0)
-        free(start);
+        free_start(start);
     return error;
 }
 
@@ -63,7 +72,7 @@ EXPORT int thrd_create(thrd_t *thread, thrd_start_t routine, void *argument) {
     Start *start = new_start((Start){.iso = routine, .argument = argument});
     int result = next_thrd_create()(thread, start ? run_iso : routine, start ?: argument);
     if (result != thrd_success)
-        free(start);
+        free_start(start);
     return result;
 }
 

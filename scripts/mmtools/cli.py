@@ -1,18 +1,19 @@
 """What the tools share: errors without tracebacks, safe output files, and sizes for people."""
 
 import argparse
-import codecs
+import contextlib
 import importlib
 import io
 import os
 import re
 import sys
 from pathlib import Path
-from typing import Any, Callable, NoReturn
+from typing import Any, Callable, NoReturn, Optional
 
 from . import location
 
 ANY_TEXT = rb"(?!#!)[^\0]*\Z"
+LARGEST_TEXT = 16 << 20
 
 
 class ToolError(Exception):
@@ -53,6 +54,23 @@ def require_module(name: str) -> Any:
         raise ToolError(f"this needs {package}; on Debian, install python3-{package}") from None
 
 
+def descriptor_of(path: Path) -> Optional[int]:
+    """For /dev/stdout and the like. To open it again would lose its place, or what it holds."""
+    is_numbered = path.name.isdigit() and str(path.parent) in ("/dev/fd", "/proc/self/fd")
+    for descriptor in [int(path.name)] if is_numbered else [1, 2]:
+        with contextlib.suppress(OSError):
+            if os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
+def write_to_descriptor(descriptor: int, content: bytes) -> None:
+    sys.stdout.flush()
+    sys.stderr.flush()
+    with open(descriptor, "wb", closefd=False) as stream:
+        stream.write(content)
+
+
 def check_writable(path: Path) -> None:
     """Called before long work, so that its result is not lost at the end."""
     if path.is_dir():
@@ -64,6 +82,8 @@ def check_writable(path: Path) -> None:
 
 def check_replaceable(path: Path, signature: bytes) -> None:
     """A file that has content stays, unless its start matches this pattern."""
+    if descriptor_of(path) is not None:
+        return
     check_writable(path)
     if not path.is_file():
         return
@@ -79,6 +99,9 @@ def check_replaceable(path: Path, signature: bytes) -> None:
 
 def write_whole(path: Path, content: bytes) -> None:
     """Replaces a regular file in one step, so that a failure leaves the old one."""
+    if (descriptor := descriptor_of(path)) is not None:
+        write_to_descriptor(descriptor, content)
+        return
     check_writable(path)
     if path.is_symlink() or (path.exists() and not path.is_file()):
         path.write_bytes(content)
@@ -91,13 +114,19 @@ def write_whole(path: Path, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def decode(content: bytes) -> str:
-    if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        return content.decode("utf-16", errors="replace")
+def read_text(path: Path) -> str:
+    """A file that a user has written."""
+    with path.open("rb") as file:
+        content = file.read(LARGEST_TEXT + 1)
+    if len(content) > LARGEST_TEXT:
+        raise ToolError(f"{path} is larger than 16 MiB, which is the most that is read")
+    if b"\0" in content:
+        raise ToolError(f"{path} is not UTF-8 text: it has zero bytes, as UTF-16 and programs do")
     try:
         return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise ToolError(f"{path}, line {line}: this is not UTF-8 text; save it as that") from None
 
 
 def printable(text: str) -> str:
@@ -112,7 +141,7 @@ def seconds(text: str) -> float:
 
 
 def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith(('s', 'sh')) else 's'}"
 
 
 def format_change(size: float) -> str:

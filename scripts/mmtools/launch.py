@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import errno
+import math
 import os
 import shutil
 import signal
@@ -11,7 +12,7 @@ import sys
 import time
 from pathlib import Path
 from types import FrameType
-from typing import Callable, Optional
+from typing import Any, Callable, Optional
 
 from . import proc
 from .programs import SHELL_SYNTAX, adopt_orphans, is_for_musl, is_set_id, is_static, require_glibc
@@ -20,6 +21,7 @@ from .variables import inherited_near_misses
 FROM_THE_TERMINAL = (signal.SIGINT, signal.SIGQUIT)
 PASSED_ON = (signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
 POLL_SECONDS = 0.05
+QUICK_POLL_SECONDS = 0.002
 
 
 def say(tool: str, text: str) -> None:
@@ -88,15 +90,52 @@ def as_typed(words: list[str]) -> tuple[list[str], dict[str, str]]:
     return words, variables
 
 
-def start(words: list[str], environment: dict[str, str]) -> "subprocess.Popen[bytes]":
+def start(
+    words: list[str], environment: dict[str, str], **details: Any
+) -> "subprocess.Popen[bytes]":
     try:
-        return subprocess.Popen(words, env=environment, close_fds=False)
+        return subprocess.Popen(words, env=environment, close_fds=False, **details)
     except OSError as error:
         path = shutil.which(words[0])
         if error.errno != errno.ENOEXEC or not path or b"\0" in Path(path).read_bytes()[:80]:
             raise
         # A shell runs a script that has no #! line.
-        return start(["/bin/sh", path, *words[1:]], environment)
+        return start(["/bin/sh", path, *words[1:]], environment, **details)
+
+
+def start_as_typed(
+    tool: str, words: list[str], variables: dict[str, str], **details: Any
+) -> "subprocess.Popen[bytes]":
+    """Ends the tool, as a shell would end, if the command cannot be run."""
+    words, typed = as_typed(words)
+    try:
+        return start(words, original_environment() | typed | variables, **details)
+    except OSError as error:
+        say(tool, f"cannot run {words[0]}: {error.strerror}")
+        sys.exit(127 if isinstance(error, FileNotFoundError) else 126)
+
+
+def warn_of_obstacles(tool: str, words: list[str]) -> None:
+    program = as_typed(words)[0][0]
+    if is_for_musl(shutil.which(program) or ""):
+        sys.exit(f"{tool}: {program} is {why_out_of_reach(program)}")
+    for warning in inherited_near_misses():
+        say(tool, f"warning: {warning}")
+
+
+def ends_within(command: "subprocess.Popen[bytes]", seconds: Optional[float]) -> bool:
+    deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+    while command.poll() is None and time.monotonic() < deadline:
+        time.sleep(QUICK_POLL_SECONDS)
+    return command.returncode is not None
+
+
+def await_group(group: int, seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    with contextlib.suppress(ProcessLookupError, PermissionError):
+        while time.monotonic() < deadline:
+            os.killpg(group, 0)
+            time.sleep(QUICK_POLL_SECONDS)
 
 
 def own_children() -> set[int]:
@@ -136,11 +175,7 @@ def run(
 
     With `patience`, it then waits up to so many seconds for the command's descendants.
     """
-    words, typed = as_typed(words)
-    if is_for_musl(shutil.which(words[0]) or ""):
-        sys.exit(f"{tool}: {words[0]} is {why_out_of_reach(words[0])}")
-    for warning in inherited_near_misses():
-        say(tool, f"warning: {warning}")
+    warn_of_obstacles(tool, words)
     started: list["subprocess.Popen[bytes]"] = []
     early: list[int] = []
 
@@ -160,11 +195,7 @@ def run(
         adopt_orphans()
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     earlier = own_children()
-    try:
-        started.append(start(words, original_environment() | typed | variables))
-    except OSError as error:
-        say(tool, f"cannot run {words[0]}: {error.strerror}")
-        sys.exit(127 if isinstance(error, FileNotFoundError) else 126)
+    started.append(start_as_typed(tool, words, variables))
     for each in early:
         os.kill(started[0].pid, each)
     if patience is not None:

@@ -1,38 +1,21 @@
 #include "checks/checker.h"
 
 #include <errno.h>
-#include <sys/auxv.h>
 
 #include "checks/careful.h"
 #include "checks/families.h"
 #include "checks/findings.h"
+#include "checks/guarding.h"
 #include "checks/guards.h"
 #include "checks/stacks.h"
 #include "process/resize.h"
 #include "traces/generation.h"
 #include "traces/own_work.h"
 
-/* The gaps between samples are random, up to this. */
-#define LONGEST_GAP 18000
-
 /* Moving a block this large at each small step of its growth would take quadratic time. */
 #define SMALLEST_GROWN_IN_PLACE (64 * KIB)
 
 static THREAD_LOCAL int ignoring_depth;
-
-static bool is_sampled(void) {
-    static THREAD_LOCAL uint64_t random;
-    if (locals.to_skip.calls > 0) {
-        locals.to_skip.calls--;
-        return false;
-    }
-    bool is_first = random == 0;
-    if (is_first)
-        random = *(const uint64_t *)getauxval(AT_RANDOM) % UINT32_MAX ^ (uintptr_t)&random;
-    random = random * 6364136223846793005ULL + 1442695040888963407ULL + 2 * (uint64_t)generation;
-    locals.to_skip.calls = (random >> 32) * LONGEST_GAP >> 32;
-    return !is_first;
-}
 
 static bool may_have_zones(const void *p) {
     return options_check_every_block() || (options.check && guards_hold(p));
@@ -67,20 +50,25 @@ static void *allocate_bare(const Request *request, const Found *old, bool avoids
                           : process_allocate(request);
 }
 
-static void place(Record *record, const Request *request, const Found *old, bool wants_guard) {
+/* `guard_alignment` is 0 for no guard. */
+static void place(Record *record, const Request *request, const Found *old,
+                  size_t guard_alignment) {
     size_t slack = old && creeps(old->usable, request->size) ? old->usable / 4 : 0;
-    record->shape = SHAPE_GUARDED;
-    record->address = wants_guard && slack == 0 ? shape_make_guarded(request) : NULL;
+    if (guard_alignment > 0 && slack == 0)
+        shape_make_guarded(record, guard_alignment);
     if (!record->address && options_check_every_block()) {
         record->shape = SHAPE_ZONED;
         record->address = shape_make_zoned(request, slack) ?: shape_make_zoned(request, 0);
     }
 }
 
+static void count_block_of(Origin *origin) {
+    STORE(origin->blocks, LOAD(origin->blocks) + 1);
+}
+
 void *checked_allocate(const Request *request, const Found *old, bool avoids_cache, Trace *trace) {
-    bool wants_guard =
-        options.check == CHECK_GUARD || (options.check == CHECK_SAMPLE && is_sampled());
-    if (!wants_guard && !options_trace_every_block())
+    bool is_sampled = options.check == CHECK_SAMPLE && guarding_samples();
+    if (!is_sampled && !options_trace_every_block())
         return allocate_bare(request, old, avoids_cache);
     int saved_errno = errno;
     Record record = {.size = request->size,
@@ -88,10 +76,13 @@ void *checked_allocate(const Request *request, const Found *old, bool avoids_cac
                      .generation = generation,
                      .alignment_shift = floor_log2(request->alignment),
                      .is_ignored = ignoring_depth > 0};
-    place(&record, request, old, wants_guard);
+    bool wants_guard = is_sampled || guarding_chooses(request->size, record.origin);
+    size_t guard_alignment = wants_guard ? guarding_alignment(request, trace) : 0;
+    count_block_of(record.origin);
+    place(&record, request, old, guard_alignment);
     if (!record.address && options_check_every_block() && kernel_fits_in_ram(request->size) &&
         release_oldest(true))
-        place(&record, request, old, wants_guard);
+        place(&record, request, old, guard_alignment);
     if (!record.address && !options_check_every_block()) {
         record.shape = SHAPE_BARE;
         record.address = allocate_bare(request, old, avoids_cache);
@@ -100,7 +91,7 @@ void *checked_allocate(const Request *request, const Found *old, bool avoids_cac
         stacks_note_allocating_thread(record.origin);
     bool is_wanted = record.address && (record.shape != SHAPE_BARE || options.leaks);
     if (is_wanted && !registry_add(&record) && record.shape != SHAPE_BARE) {
-        shape_poison(&record);
+        shape_poison(&(Known){record, record.origin});
         shape_release(&record);
         record.address = NULL;
     }
@@ -132,8 +123,8 @@ Fault checked_free(void *p, Trace *trace) {
     const Origin *origin = trace_origin(trace);
     check_family(&block, trace);
     blame(&block, shape_check_zones(&block.record), origin);
-    shape_poison(&block.record);
     block.freed_by = origin;
+    shape_poison(&block);
     if (!quarantine_add(&block))
         shape_release(&block.record);
     release_oldest(false);
@@ -161,6 +152,9 @@ void *checked_resize_in_place(void *p, Found found, size_t size, Trace *trace) {
         record.size = size;
         record.origin = origin;
         record.generation = generation;
+        count_block_of(origin);
+        traffic_count_free(&before.record);
+        traffic_count_allocation(&record);
     }
     if (record.address)
         table_insert(table, &record);

@@ -6,5 +6,7 @@
 /* Before the first allocation. */
 void checks_start(void);
 
-/* Finds what has not been noticed yet, and returns whether that was anything. */
+void checks_after_fork_in_child(void);
+
+/* Finds what has not been noticed yet, and returns whether that was anything. Then it sums up. */
 bool checks_conclude(void);

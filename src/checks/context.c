@@ -9,7 +9,6 @@
 #define RESULT REGISTER(RAX)
 #define LATER_ARGUMENTS REGISTER(RSI), REGISTER(RDX), REGISTER(R10), REGISTER(R8), REGISTER(R9)
 #define OVERWRITTEN_BY_RESULT(call) ((call)->number)
-#define VERB (REGISTER(ERR) & 2 ? "write" : "read")
 #define SYSTEM_CALL_LENGTH 2
 #define IS_AT_SYSTEM_CALL ((uintptr_t)(REGISTER(RCX) - INSTRUCTION) <= SYSTEM_CALL_LENGTH)
 #define END_OF_PLAIN_REGISTERS (&context->uc_mcontext.gregs[REG_RIP])
@@ -21,7 +20,6 @@
 #define RESULT REGISTER(0)
 #define LATER_ARGUMENTS REGISTER(1), REGISTER(2), REGISTER(3), REGISTER(4), REGISTER(5)
 #define OVERWRITTEN_BY_RESULT(call) ((call)->arguments[0])
-#define VERB ((void)context, "access")
 #define SYSTEM_CALL_LENGTH 4
 #define IS_AT_SYSTEM_CALL false /* a call preserves some vector registers */
 #define END_OF_PLAIN_REGISTERS (&context->uc_mcontext.pc)
@@ -32,9 +30,47 @@ const void *context_instruction(const ucontext_t *context) {
     return (const void *)INSTRUCTION;
 }
 
+#if defined(__x86_64__)
+#define WRITE_FAULT 2
+#define TRAP_FLAG 0x100
+
 const char *context_verb(const ucontext_t *context) {
-    return VERB;
+    return REGISTER(ERR) & WRITE_FAULT ? "write" : "read";
 }
+
+bool context_is_stepping(const ucontext_t *context) {
+    return REGISTER(EFL) & TRAP_FLAG;
+}
+
+void context_set_stepping(ucontext_t *context, bool is_stepping) {
+    REGISTER(EFL) = (REGISTER(EFL) & ~TRAP_FLAG) | (is_stepping ? TRAP_FLAG : 0);
+}
+#else
+#define SYNDROME_MAGIC 0x45535201
+#define WRITE_FAULT 0x40
+
+/* The kernel leaves a list of records after the registers. An emulator may leave this one out. */
+const char *context_verb(const ucontext_t *context) {
+    const struct {
+        uint32_t magic;
+        uint32_t size;
+        uint64_t syndrome;
+    } *record = (const void *)context->uc_mcontext.__reserved;
+    while (record->size > 0 && record->magic != SYNDROME_MAGIC)
+        record = (const void *)((const char *)record + record->size);
+    return record->size == 0 ? "access" : record->syndrome & WRITE_FAULT ? "write" : "read";
+}
+
+bool context_is_stepping(const ucontext_t *context) {
+    (void)context;
+    return false;
+}
+
+void context_set_stepping(ucontext_t *context, bool is_stepping) {
+    (void)context;
+    (void)is_stepping;
+}
+#endif
 
 /* The kernel has put the vector registers between the context and the top of its frame. At a
  * system call they hold only what earlier work has left there, which would hide leaks. */

@@ -20,6 +20,15 @@ const void *context_instruction(const ucontext_t *context);
 /* "read", "write" or "access", of a fault. */
 const char *context_verb(const ucontext_t *context);
 
+/* Whether the thread gets a SIGTRAP after each instruction. */
+#if defined(__x86_64__)
+#define CONTEXT_CAN_STEP true
+#else
+#define CONTEXT_CAN_STEP false
+#endif
+bool context_is_stepping(const ucontext_t *context);
+void context_set_stepping(ucontext_t *context, bool is_stepping);
+
 /* What the search for leaks needs of a thread that stands still. */
 typedef struct Halt {
     char *stack_pointer; /* nothing below it is live */

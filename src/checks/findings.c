@@ -1,25 +1,27 @@
 #include "checks/findings.h"
 
-#include <errno.h>
-#include <pthread.h>
 #include <string.h>
 
 #include "checks/families.h"
+#include "checks/finding.h"
+#include "checks/notes.h"
 #include "io/log.h"
-#include "traces/own_work.h"
-#include "traces/spare_stack.h"
-#include "traces/symbols.h"
 
-#define MOST_DISTINCT 1000
+/* Under mm-check, most of them may be suppressed. */
+#define MOST_DISTINCT (options.is_under_tool ? (size_t)1 << 16 : 1000)
+#define BUCKETS 1024
 
-typedef struct Finding {
+typedef struct Seen {
     const void *kind;
     const Origin *origins[3];
+    const char *verb;
     size_t times;
-} Finding;
+    size_t older; /* the number of the next one in its bucket, or 0 */
+} Seen;
 
-static Lock lock; /* keeps the lines of one report together, too */
-static Finding *seen;
+static Lock lock;
+static Seen *seen;
+static size_t *newest; /* the number of the first one in each bucket */
 static size_t distinct;
 static size_t total;
 
@@ -27,80 +29,37 @@ size_t findings_count(void) {
     return LOAD(total);
 }
 
-AT_START void findings_after_fork_in_child(void) {
+void findings_after_fork_in_child(void) {
+    if (distinct > 0)
+        memset(newest, 0, BUCKETS * sizeof *newest);
     if (total > 0)
         distinct = total = 0;
 }
 
 /* Returns its number from 1 if it is to be reported, and otherwise 0. */
-static size_t note(Finding finding) {
-    if (!ENSURE_TABLE(seen, MOST_DISTINCT))
+static size_t count(Seen error) {
+    if (!ENSURE_TABLE(seen, MOST_DISTINCT) || !ENSURE_TABLE(newest, BUCKETS))
         return ATOMIC_ADD(total, 1);
+    size_t *bucket =
+        &newest[hash_word((uintptr_t)error.origins[0] + 3 * (uintptr_t)error.origins[2]) % BUCKETS];
     lock_acquire(&lock);
-    size_t index = 0;
-    while (index < distinct && memcmp(&seen[index], &finding, offsetof(Finding, times)) != 0)
-        index++;
-    bool is_new = index == distinct && index < MOST_DISTINCT;
-    if (is_new)
-        seen[distinct++] = finding;
-    if (index < MOST_DISTINCT)
-        seen[index].times++;
+    size_t number = *bucket;
+    while (number > 0 && memcmp(&seen[number - 1], &error, offsetof(Seen, times)) != 0)
+        number = seen[number - 1].older;
+    bool is_new = number == 0 && distinct < MOST_DISTINCT;
+    if (is_new) {
+        error.older = *bucket;
+        seen[distinct] = error;
+        *bucket = number = ++distinct;
+    }
+    if (number > 0)
+        seen[number - 1].times++;
+    bool fills_table = is_new && distinct == MOST_DISTINCT;
     STORE(total, total + 1);
     lock_release(&lock);
-    return is_new ? index + 1 : 0;
-}
-
-typedef struct Report {
-    size_t number; /* 0 for a crash */
-    const char *event;
-    const Origin *where;
-    const Known *block;
-    const char *format; /* of the headline */
-    va_list arguments;
-} Report;
-
-static void write_report(void *argument) {
-    Report *report = argument;
-    const Origin *origins[] = {report->where, report->block->freed_by,
-                               report->block->record.origin};
-    const char *titles[] = {report->event, "freed", "allocated"};
-    Symbols symbols;
-    bool has_symbols = symbols_resolve(&symbols, origins, COUNT_OF(origins));
-    lock_acquire(&lock);
-    Destination destination = log_open();
-    Writer writer = {.fd = destination.fd};
-    log_prefix(&writer);
-    if (report->number > 0)
-        writer_print(&writer, "error %zu: ", report->number);
-    writer_vprint(&writer, report->format, report->arguments);
-    writer_print(&writer, "\n");
-    for (size_t i = 0; has_symbols && i < COUNT_OF(origins); i++) {
-        if (origins[i]) {
-            writer_print(&writer, "  %s at:\n", titles[i]);
-            symbols_print(&writer, &symbols, origins[i]);
-        }
-    }
-    writer_flush(&writer);
-    log_close(destination);
-    lock_release(&lock);
-    if (has_symbols)
-        symbols_free(&symbols);
-}
-
-static PRINTF_LIKE(5) void print(size_t number, const char *event, const Origin *where,
-                                 const Known *block, const char *format, ...) {
-    int saved_errno = errno;
-    int cancel_state;
-    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
-    own_work_begin();
-    Report report = {
-        .number = number, .event = event, .where = where, .block = block, .format = format};
-    va_start(report.arguments, format);
-    spare_stack_run(write_report, &report);
-    va_end(report.arguments);
-    own_work_end();
-    pthread_setcancelstate(cancel_state, NULL);
-    errno = saved_errno;
+    if (fills_table && options.is_under_tool)
+        tell_tool("unchecked", "it has more different errors than can be kept", 0);
+    return is_new ? number : 0;
 }
 
 static const char *kind_of(const Known *block, const char *address) {
@@ -109,49 +68,61 @@ static const char *kind_of(const Known *block, const char *address) {
                                                      : "overrun";
 }
 
-#define PLACE "at offset %td of a %sblock of %zu byte%s (%p)"
-#define PLACE_OF(block, target)                                                                    \
-    (const char *)(target) - (block)->record.address, (block)->freed_by ? "freed " : "",           \
-        (block)->record.size, (block)->record.size == 1 ? "" : "s",                                \
-        (void *)(block)->record.address
+#define PLACE "at offset %td of a %sblock of %zu byte%s"
+#define PLACE_OF(finding)                                                                          \
+    (const char *)(finding).address - (finding).block.record.address,                              \
+        (finding).block.freed_by ? "freed " : "", (finding).block.record.size,                     \
+        (finding).block.record.size == 1 ? "" : "s"
 
-static void report(const Known *block, const char *address, const char *verb, const char *event,
-                   const Origin *where) {
-    const char *kind = kind_of(block, address);
-    size_t number = note((Finding){kind, {where, block->freed_by, block->record.origin}, 0});
-    if (number > 0 && block->record.address)
-        print(number, event, where, block, "%s: %s " PLACE, kind, verb, PLACE_OF(block, address));
-    else if (number > 0)
-        print(number, event, where, block, "%s: %s near no block that is still known (%p)", kind,
-              verb, (const void *)address);
+static void report_access(Finding error) {
+    const Known *block = &error.block;
+    error.kind = kind_of(block, error.address);
+    error.number = count((Seen){.kind = error.kind,
+                                .origins = {error.where, block->freed_by, block->record.origin},
+                                .verb = error.verb});
+    if (error.number > 0 && block->record.address)
+        finding_publish(&error, "%s: %s " PLACE, error.kind, error.verb, PLACE_OF(error));
+    else if (error.number > 0)
+        finding_publish(&error, "%s: %s near no block that is still known", error.kind, error.verb);
 }
 
 void findings_report_write(const Known *block, const char *address, const Origin *noticed) {
-    report(block, address, "write", "noticed when it was freed", noticed);
+    report_access((Finding){.verb = "write",
+                            .event = "noticed when it was freed",
+                            .where = noticed,
+                            .block = *block,
+                            .address = address});
 }
 
 void findings_report_access(const Known *block, const char *address, const char *verb,
                             const Origin *access) {
-    report(block, address, verb, "accessed", access);
+    report_access((Finding){.verb = verb,
+                            .event = "accessed",
+                            .where = access,
+                            .is_at_instruction = true,
+                            .block = *block,
+                            .address = address});
 }
 
 void findings_report_call(const char *function, const char *what, const void *address,
                           const Origin *call) {
-    size_t number = note((Finding){what, {call}, 0});
-    if (number == 0)
+    Finding error = {.kind = "invalid pointer",
+                     .number = count((Seen){.kind = what, .origins = {call}}),
+                     .event = "called",
+                     .where = call,
+                     .address = address};
+    if (error.number == 0)
         return;
     Known block = registry_nearest(address);
     size_t offset = (uintptr_t)address - (uintptr_t)block.record.address;
     if (offset + GRANULE > block.record.size + 2 * GRANULE || !block.record.address) {
-        print(number, "called", call, &(Known){0}, "%s(): %s (%p)", function, what, address);
+        finding_publish(&error, "%s(): %s", function, what);
         return;
     }
-    bool frees = !strstr(function, "usable_size");
-    const char *kind = !block.freed_by || offset != 0 ? "invalid pointer"
-                       : frees                        ? "double free"
-                                                      : "use after free";
-    print(number, "called", call, &block, "%s: %s() " PLACE, kind, function,
-          PLACE_OF(&block, address));
+    error.block = block;
+    if (block.freed_by && offset == 0)
+        error.kind = strstr(function, "usable_size") ? "use after free" : "double free";
+    finding_publish(&error, "%s: %s() " PLACE, error.kind, function, PLACE_OF(error));
 }
 
 static const char *spoken_name(const char *function) {
@@ -164,26 +135,53 @@ static const char *spoken_name(const char *function) {
 }
 
 void findings_report_mismatch(const Known *block, const Origin *call, size_t claimed_size) {
-    const Record *record = &block->record;
-    size_t number = call->function ? note((Finding){"mismatch", {call, record->origin}, 0}) : 0;
-    if (number > 0 && claimed_size > 0)
-        print(number, "called", call, block, "size mismatch: %s of %zu bytes " PLACE,
-              spoken_name(call->function), claimed_size, PLACE_OF(block, record->address));
-    else if (number > 0)
-        print(number, "called", call, block, "mismatch: %s after %s " PLACE,
-              spoken_name(call->function), spoken_name(record->origin->function),
-              PLACE_OF(block, record->address));
+    const Origin *origin = block->record.origin;
+    Finding error = {.kind = claimed_size > 0 ? "size mismatch" : "mismatch",
+                     .event = "called",
+                     .where = call,
+                     .block = *block,
+                     .address = block->record.address};
+    if (call->function)
+        error.number = count((Seen){.kind = error.kind, .origins = {call, origin}});
+    if (error.number > 0 && claimed_size > 0)
+        finding_publish(&error, "%s: %s of %zu bytes " PLACE, error.kind,
+                        spoken_name(call->function), claimed_size, PLACE_OF(error));
+    else if (error.number > 0)
+        finding_publish(&error, "%s: %s after %s " PLACE, error.kind, spoken_name(call->function),
+                        spoken_name(origin->function), PLACE_OF(error));
 }
 
 void findings_report_crash(int number, const void *address, const char *verb, const Origin *where) {
-    print(0, "stopped", where, &(Known){0}, "crash: signal %d%s%s (%p)", number,
-          verb ? " on a " : "", verb ?: "", address);
+    Finding crash = {.kind = "crash",
+                     .verb = verb,
+                     .event = "stopped",
+                     .where = where,
+                     .is_at_instruction = verb != NULL,
+                     .address = address,
+                     .signal = number};
+    finding_publish(&crash, "%s", crash.kind);
+}
+
+void findings_report_refusal(const Origin *call) {
+    Finding refusal = {.kind = "refusal", .event = "the allocation failed", .where = call};
+    finding_publish(&refusal, "%s", refusal.kind);
+}
+
+static void tell_of_repeats(size_t number, size_t times) {
+    Note note;
+    note_begin(&note, "repeats");
+    note_number(&note, "number", number);
+    note_number(&note, "times", times);
+    note_send(&note);
 }
 
 void findings_summarize(void) {
-    for (size_t i = 0; i < distinct; i++)
-        if (seen[i].times > 1)
+    for (size_t i = 0; i < distinct; i++) {
+        if (seen[i].times > 1 && options.is_under_tool)
+            tell_of_repeats(i + 1, seen[i].times);
+        else if (seen[i].times > 1)
             log_message("error %zu occurred %zu times", i + 1, seen[i].times);
-    if (distinct == MOST_DISTINCT)
-        log_message("only the first %d different errors were reported", MOST_DISTINCT);
+    }
+    if (distinct == MOST_DISTINCT && !options.is_under_tool)
+        log_message("only the first %zu different errors were reported", distinct);
 }

@@ -1,4 +1,5 @@
-/* Reports the errors that the checks find. One that recurs is only counted. Hold no lock. */
+/* Reports the errors that the checks find, to mm-check or else to the log. One that recurs is only
+ * counted. Hold no lock. */
 #pragma once
 
 #include "checks/registry.h"
@@ -19,6 +20,9 @@ void findings_report_mismatch(const Known *block, const Origin *call, size_t cla
 
 /* A fatal signal, which is not counted. The verb is NULL unless it comes from a bad access. */
 void findings_report_crash(int number, const void *address, const char *verb, const Origin *where);
+
+/* Tells mm-check of the call that MM_FAIL has refused. */
+void findings_report_refusal(const Origin *call);
 
 /* How many there have been so far. */
 size_t findings_count(void);

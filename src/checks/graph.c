@@ -14,7 +14,7 @@
 #define BATCH 64
 #define GROUP 16
 #define DIGITS ((size_t)1 << DIGIT_BITS)
-#define MOST_SLACK (((size_t)1 << 24) - 1)
+#define MOST_SLACK (((size_t)1 << 23) - 1)
 
 /* From this size on, the kernel is asked which pages have never been touched. */
 #define SMALLEST_SPARSE (256 * KIB)
@@ -139,7 +139,7 @@ static bool leads_to(const Scan *scan, Node *node, size_t offset) {
     if (scan->state != REACHED || options.unlost == UNLOST_NONE || node->state != UNREACHED)
         return true;
     node->is_pointed_into = true;
-    return is_usual_inner_pointer(block, offset);
+    return node->has_prefix || is_usual_inner_pointer(block, offset);
 }
 
 static void follow_words(Scan *scan) {
@@ -166,7 +166,8 @@ __attribute__((no_sanitize("thread"))) static void scan_rest(void *argument) {
     for (; scan->rest.start + sizeof(char *) <= scan->rest.end;
          scan->rest.start += sizeof(char *)) {
         COMPILER_FENCE();
-        const char *word = *(char **)scan->rest.start;
+        const char *word;
+        memcpy((void *)&word, scan->rest.start, sizeof word);
         scan->words[scan->word_count] = word;
         scan->word_count += span_contains(scan->graph->extent, word);
         if (scan->word_count == BATCH)
@@ -174,10 +175,17 @@ __attribute__((no_sanitize("thread"))) static void scan_rest(void *argument) {
     }
 }
 
-static void scan_readable(Scan *scan, char *start, char *end) {
-    scan->rest = (Span){align_up(start, sizeof(char *)), end};
+static void scan_words(Scan *scan, Span words) {
+    scan->rest = words;
     while (!careful_try(scan_rest, scan))
         scan->rest.start = align_up(scan->rest.start + 1, page_size);
+}
+
+/* With MM_CHECK=exact, a record that ends in a string may lie at any address. */
+static void scan_readable(Scan *scan, char *start, char *end) {
+    scan_words(scan, (Span){align_up(start, sizeof(char *)), end});
+    if (!is_aligned(start, sizeof(char *)))
+        scan_words(scan, (Span){start, end});
 }
 
 static NOINLINE void scan_touched(Scan *scan, Span memory) {
@@ -194,7 +202,7 @@ static NOINLINE void scan_touched(Scan *scan, Span memory) {
 
 static void flood(Scan *scan, Span memory) {
     for (Graph *graph = scan->graph;;) {
-        if (span_size(memory) >= SMALLEST_SPARSE)
+        if (span_size(memory) >= SMALLEST_SPARSE && is_aligned(memory.start, sizeof(char *)))
             scan_touched(scan, memory);
         else
             scan_readable(scan, memory.start, memory.end);
@@ -247,6 +255,14 @@ void graph_find_lost(Graph *graph) {
                   node_contents(node));
         }
     }
+}
+
+Node *graph_node_holding(const Graph *graph, const void *address) {
+    Scan scan = {.word_count = 1, .words = {address}};
+    uint32_t index = 0;
+    narrow(&scan, graph->starts, graph->count, &index);
+    Node *node = &graph->nodes[index];
+    return graph->count > 0 && span_contains(node_contents(node), address) ? node : NULL;
 }
 
 const Node *graph_leader_of(const Graph *graph, Node *node) {

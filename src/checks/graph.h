@@ -23,7 +23,8 @@ typedef struct Node {
     uint32_t is_bare : 1; /* it has no red zones, and so may have slack */
     uint32_t is_ignored : 1;
     uint32_t is_pointed_into : 1;
-    uint32_t slack : 24; /* what malloc_usable_size lets the program use beyond `size` */
+    uint32_t has_prefix : 1; /* a pointer into it is as good as one to its start */
+    uint32_t slack : 23;     /* what malloc_usable_size lets the program use beyond `size` */
 } Node;
 
 static inline Span node_contents(const Node *node) {
@@ -54,6 +55,9 @@ void graph_mark_node(Graph *graph, Node *node, State state);
 /* Sorts the rest into the possibly lost, the lost, and those that a lost one points to. A cycle has
  * one lost block. */
 void graph_find_lost(Graph *graph);
+
+/* NULL if there is none. */
+Node *graph_node_holding(const Graph *graph, const void *address);
 
 /* The lost block that this one was lost with. */
 const Node *graph_leader_of(const Graph *graph, Node *node);

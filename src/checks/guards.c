@@ -1,6 +1,7 @@
 #include "checks/guards.h"
 
 #include <errno.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
@@ -17,9 +18,12 @@
 #define MADV_GUARD_REMOVE 103
 #endif
 
-/* With mprotect instead, each block takes two of the 65,000 mappings that a process may have. */
+/* With mprotect instead, each block takes two of the 65,000 mappings that a process may have. So
+ * does each page that is closed again after a bad access. */
 #define MOST_BY_PROTECTION 24000
+#define MOST_BREACHED 4096
 #define MOST_SAMPLED 4096
+#define MOST_MIXED 65536 /* 256 MiB, for small blocks */
 #define SHARE_OF_RAM 4
 #define SHARE_OF_LIMIT 4
 
@@ -30,19 +34,30 @@
 /* A cell is some pages and their guard. It keeps its size, so sizes are rounded to a few. */
 #define CLASSES ((size_t)4 * 64)
 
-typedef struct Spare {
-    struct Spare *next;
+/* Each page of an area has one. A cell is known by that of its guard, which alone has a `guard`. */
+typedef struct Page {
     char *guard;
-} Spare;
+    struct Page *next_spare;
+    Known block;
+    Span contents;
+    uint32_t openings;
+    bool has_breach; /* some page of its cell has been opened */
+} Page;
+
+typedef struct Area {
+    Span span;
+    Page *pages;
+} Area;
 
 /* Each change is published by one store, so a fork leaves nothing half done. */
 static Lock lock;
-static Span *areas;
+static Area *areas;
 static size_t area_count;
 static size_t bytes_in_areas;
 static Span unused;
-static Spare *spares[CLASSES];
-static Spare *empty_spares;
+static Page *spares[CLASSES];
+static size_t breached;
+static bool are_areas_refused;
 static bool has_markers;
 static size_t most_taken;
 static size_t taken;
@@ -59,9 +74,11 @@ static bool kernel_has_markers(void) {
 
 static void start(void) {
     has_markers = kernel_has_markers();
-    most_taken = options.check == CHECK_SAMPLE ? MOST_SAMPLED
-                 : has_markers                 ? (size_t)sysconf(_SC_PHYS_PAGES) / SHARE_OF_RAM
-                                               : MOST_BY_PROTECTION;
+    size_t most = has_markers ? (size_t)sysconf(_SC_PHYS_PAGES) / SHARE_OF_RAM : MOST_BY_PROTECTION;
+    /* What nobody has asked for leaves the program more. */
+    STORE(most_taken, options.check == CHECK_SAMPLE  ? MOST_SAMPLED
+                      : options.check == CHECK_MIXED ? min_size(most / 2, MOST_MIXED)
+                                                     : most);
 }
 
 static bool set_access(Span pages, bool is_allowed) {
@@ -83,7 +100,7 @@ static size_t cell_pages(size_t size) {
     return pages < 8 ? pages : round_up(pages, (size_t)1 << (floor_log2(pages) - 2));
 }
 
-static Spare **spares_for(size_t size) {
+static Page **spares_for(size_t size) {
     size_t pages = cell_pages(size);
     return &spares[pages < 8
                        ? pages
@@ -102,32 +119,72 @@ static size_t room_for_areas(void) {
 static bool add_area(size_t least) {
     size_t size =
         max_size(min_size(FIRST_AREA << min_size(area_count, 16), LARGEST_AREA), least + page_size);
-    char *start =
-        area_count < MOST_AREAS && ENSURE_TABLE(areas, MOST_AREAS) && size <= room_for_areas()
-            ? kernel_map_sparse(size)
-            : NULL;
-    Span area = {start, start ? start + size : NULL};
-    if (!start || !set_access(area, false)) {
-        if (start)
-            kernel_unmap(start, size);
+    size_t whole = size + round_up((size >> page_shift) * sizeof(Page), page_size);
+    bool is_allowed = !are_areas_refused && area_count < MOST_AREAS &&
+                      ENSURE_TABLE(areas, MOST_AREAS) && whole <= room_for_areas();
+    char *start = is_allowed ? kernel_map_sparse(whole) : NULL;
+    if (!start)
+        return false;
+    Area area = {{start, start + size}, (Page *)(start + size)};
+    if (!set_access(area.span, false)) {
+        /* As after mlockall, where each try would make a whole area resident. */
+        are_areas_refused = errno == EINVAL;
+        kernel_unmap(start, whole);
         return false;
     }
-    bytes_in_areas += size;
+    bytes_in_areas += whole;
     areas[area_count] = area;
     STORE_RELEASE(area_count, area_count + 1);
     unused.start = unused.end = NULL;
     /* The first cell needs a guard before it too. */
+    area.pages->guard = start;
     STORE_RELEASE(unused.start, start + page_size);
-    STORE_RELEASE(unused.end, area.end);
+    STORE_RELEASE(unused.end, area.span.end);
     return true;
 }
 
+static const Area *area_of(const void *address) {
+    for (size_t i = LOAD_ACQUIRE(area_count); i-- > 0;)
+        if (span_contains(areas[i].span, address))
+            return &areas[i];
+    return NULL;
+}
+
+bool guards_hold(const void *address) {
+    return area_of(address) != NULL;
+}
+
+static Page *page_of(const char *address) {
+    const Area *area = area_of(address);
+    return &area->pages[(size_t)(address - area->span.start) >> page_shift];
+}
+
+/* The first one whose guard is not below this page, or NULL. */
+static Page *cell_from(const Area *area, Page *page) {
+    for (const Page *end = area->pages + (span_size(area->span) >> page_shift); page < end; page++)
+        if (page->guard)
+            return page;
+    return NULL;
+}
+
+static void mend_breaches(Page *cell, size_t pages) {
+    for (Page *page = cell + 1 - pages; page <= cell; page++) {
+        breached -= page->openings > 0;
+        page->openings = 0;
+    }
+    Span span = {cell->guard - ((pages - 1) << page_shift), cell->guard + page_size};
+    if (has_markers)
+        mprotect(span.start, span_size(span), PROT_READ | PROT_WRITE);
+    set_access(span, false);
+    cell->has_breach = false;
+}
+
 static char *take_cell(size_t size) {
-    Spare *spare = *spares_for(size);
+    Page *spare = *spares_for(size);
     if (spare) {
-        STORE_RELEASE(*spares_for(size), spare->next);
-        spare->next = empty_spares;
-        STORE_RELEASE(empty_spares, spare);
+        STORE_RELEASE(*spares_for(size), spare->next_spare);
+        if (spare->has_breach)
+            mend_breaches(spare, cell_pages(size));
         return spare->guard;
     }
     size_t cell = cell_pages(size) << page_shift;
@@ -135,12 +192,15 @@ static char *take_cell(size_t size) {
         !add_area(cell))
         return NULL;
     unused.start += cell;
-    return unused.start - page_size;
+    char *guard = unused.start - page_size;
+    return page_of(guard)->guard = guard;
 }
 
+/* mm-check gives the share instead. */
 static void admit_limit(bool is_at_most) {
     static bool has_said_so;
-    if (options.check != CHECK_GUARD || __atomic_exchange_n(&has_said_so, true, __ATOMIC_RELAXED))
+    if (!options_guard_every_block() || options.is_under_tool ||
+        __atomic_exchange_n(&has_said_so, true, __ATOMIC_RELAXED))
         return;
     if (is_at_most)
         log_message("MM_CHECK=guard: no more than %zu live blocks can be guarded %s; the rest are "
@@ -171,6 +231,18 @@ char *guards_take(size_t size) {
     return guard;
 }
 
+bool guards_are_plenty(void) {
+    return LOAD(taken) <= LOAD(most_taken) - LOAD(most_taken) / 4;
+}
+
+void guards_label(const char *guard, const Known *block, Span contents) {
+    lock_acquire(&lock);
+    Page *cell = page_of(guard);
+    cell->block = *block;
+    cell->contents = contents;
+    lock_release(&lock);
+}
+
 void guards_hide(Span pages) {
     /* Markers are refused on locked pages. */
     if (!set_access(pages, false) && munlock(pages.start, span_size(pages)) == 0)
@@ -180,25 +252,61 @@ void guards_hide(Span pages) {
     lock_release(&lock);
 }
 
-void guards_give(Span pages) {
+Span guards_give(Span pages) {
     lock_acquire(&lock);
-    Spare *more = empty_spares ? NULL : kernel_map(page_size);
-    for (size_t i = 0; more && i < page_size / sizeof *more; i++) {
-        more[i].next = empty_spares;
-        STORE_RELEASE(empty_spares, &more[i]);
-    }
-    Spare *spare = empty_spares;
-    if (spare) {
-        STORE_RELEASE(empty_spares, spare->next);
-        *spare = (Spare){*spares_for(span_size(pages)), pages.end};
-        STORE_RELEASE(*spares_for(span_size(pages)), spare);
-    }
+    Page *cell = page_of(pages.end);
+    Span contents = cell->contents;
+    cell->contents = (Span){NULL, NULL};
+    cell->next_spare = *spares_for(span_size(pages));
+    STORE_RELEASE(*spares_for(span_size(pages)), cell);
     lock_release(&lock);
+    return contents;
 }
 
-bool guards_hold(const void *address) {
-    for (size_t i = LOAD_ACQUIRE(area_count); i-- > 0;)
-        if (span_contains(areas[i], address))
-            return true;
-    return false;
+/* A guard also stands before the next block. */
+Known guards_nearest(const char *address) {
+    const Area *area = area_of(address);
+    lock_acquire(&lock);
+    Page *cell = cell_from(area, page_of(address));
+    Page *next = cell && address >= cell->guard ? cell_from(area, cell + 1) : NULL;
+    if (next && record_distance(&next->block.record, address) <
+                    record_distance(&cell->block.record, address))
+        cell = next;
+    Known block = cell ? cell->block : (Known){0};
+    lock_release(&lock);
+    return block;
+}
+
+/* A program that goes on after it has used a freed block most often needs what was in it. */
+static void restore_contents(const Page *cell, char *page) {
+    char *start = cell->block.record.address;
+    char *from = start > page ? start : page;
+    size_t length = min_size(excess(span_size(cell->contents), (size_t)(from - start)),
+                             excess((uintptr_t)page + page_size, (uintptr_t)from));
+    if (length > 0)
+        memcpy(from, cell->contents.start + (from - start), length);
+}
+
+size_t guards_open(char *page, bool for_writing) {
+    lock_acquire(&lock);
+    Page *own = page_of(page);
+    Page *cell = cell_from(area_of(page), own);
+    bool is_open = own->openings > 0 || set_access((Span){page, page + page_size}, true);
+    if (is_open && own->openings == 0 && cell) {
+        restore_contents(cell, page);
+        cell->has_breach = true;
+    }
+    breached += is_open && own->openings == 0;
+    if (is_open && (own->openings > 0 || breached <= MOST_BREACHED))
+        is_open = mprotect(page, page_size, PROT_READ | (for_writing ? PROT_WRITE : 0)) == 0;
+    size_t openings = is_open ? ++own->openings : 0;
+    lock_release(&lock);
+    return openings;
+}
+
+void guards_close(char *page) {
+    lock_acquire(&lock);
+    if (page_of(page)->openings > 0 && breached <= MOST_BREACHED)
+        mprotect(page, page_size, PROT_NONE);
+    lock_release(&lock);
 }

@@ -2,10 +2,10 @@
 
 #include <stdlib.h>
 
+#include "checks/stack_notes.h"
 #include "io/log.h"
 #include "memory/kernel.h"
 #include "options/options.h"
-#include "traces/symbols.h"
 
 typedef enum Fate { FATE_LOST, FATE_LOST_WITH, FATE_POSSIBLY_LOST, FATE_UNFREED } Fate;
 
@@ -95,6 +95,11 @@ static void print_amount(Writer *writer, size_t bytes, size_t blocks) {
 }
 
 static void print_groups(Writer *writer, const Tallies *tallies, const Symbols *symbols) {
+    log_prefix(writer);
+    if (tallies->count == 0) {
+        writer_print(writer, "no leaks\n");
+        return;
+    }
     const Group *end = tallies->groups + tallies->count;
     Group total = {0};
     for (const Group *group = tallies->groups; group < end; group++) {
@@ -109,7 +114,6 @@ static void print_groups(Writer *writer, const Tallies *tallies, const Symbols *
         writer_print(writer, "  ");
         print_amount(writer, group->bytes, group->blocks);
         if (group->fate == FATE_LOST) {
-            tallies->ranks[group->origin->number] = (size_t)(group - tallies->groups) + 1;
             writer_print(writer, ", lost (leak %zu)", tallies->ranks[group->origin->number]);
         } else if (group->fate == FATE_LOST_WITH) {
             writer_print(writer, ", lost with leak %zu", tallies->ranks[group->leader->number]);
@@ -121,50 +125,77 @@ static void print_groups(Writer *writer, const Tallies *tallies, const Symbols *
     }
 }
 
-static bool print_graph(Writer *writer, const Graph *graph) {
+/* One that was lost with another has that one's number. */
+static void send_groups(const Tallies *tallies, const Symbols *symbols) {
+    static const char *const kinds[] = {"definite", "indirect", "possible", "reachable"};
+    for (const Group *group = tallies->groups; group < tallies->groups + tallies->count; group++) {
+        Note note;
+        note_begin(&note, "leak");
+        note_text(&note, "kind", kinds[group->fate]);
+        note_number(&note, "number", tallies->ranks[(group->leader ?: group->origin)->number]);
+        note_number(&note, "bytes", group->bytes);
+        note_number(&note, "blocks", group->blocks);
+        note_stack(&note, "allocated", symbols, group->origin);
+        note_send(&note);
+    }
+}
+
+static void rank(Tallies *tallies) {
+    qsort(tallies->groups, tallies->count, sizeof(Group), in_order_of_report);
+    for (size_t i = 0; i < tallies->count && tallies->groups[i].fate == FATE_LOST; i++)
+        tallies->ranks[tallies->groups[i].origin->number] = i + 1;
+}
+
+static bool report_graph(Writer *writer, const Graph *graph) {
     Tallies tallies;
     Symbols symbols;
     if (!tally(&tallies, graph))
         return false;
-    bool has_names =
-        tallies.count > 0 && symbols_resolve(&symbols, tallies.origins, tallies.origin_count);
+    bool has_names = symbols_resolve(&symbols, tallies.origins, tallies.origin_count);
     if (has_names) {
-        qsort(tallies.groups, tallies.count, sizeof(Group), in_order_of_report);
-        log_prefix(writer);
-        print_groups(writer, &tallies, &symbols);
+        rank(&tallies);
+        if (options.is_under_tool) {
+            send_groups(&tallies, &symbols);
+            tell_tool("searched", NULL, 0);
+        } else {
+            print_groups(writer, &tallies, &symbols);
+        }
         symbols_free(&symbols);
-    } else if (tallies.count == 0) {
-        log_prefix(writer);
-        writer_print(writer, "no leaks\n");
     }
     kernel_unmap(tallies.groups, tallies.mapped_size);
-    return has_names || tallies.count == 0;
+    return has_names;
 }
 
-static void print_caveat(Writer *writer, const char *text) {
+/* To mm-check it is "unchecked" if leaks may go unseen, and a "doubt" if they may be invented. */
+static void add_caveat(Writer *writer, const char *kind, const char *text) {
+    if (options.is_under_tool) {
+        tell_tool(kind, text, 0);
+        return;
+    }
     log_prefix(writer);
     writer_print(writer, "%s\n", text);
 }
 
-bool leaks_print(Writer *writer, Occasion occasion) {
+bool leaks_report(Writer *writer, Occasion occasion) {
     Graph graph;
     Outcome outcome;
     bool has_memory = scan_for_leaks(&graph, &outcome, occasion);
     bool is_any_lost = false;
     if (has_memory) {
         if (!outcome.knows_roots)
-            print_caveat(writer, "cannot tell which blocks are lost: /proc cannot be read");
+            add_caveat(writer, "unchecked",
+                       "cannot tell which blocks are lost: /proc cannot be read");
         else if (outcome.threads_missed > 0)
-            print_caveat(writer,
-                         "a thread could not be stopped, so a block that only its registers "
-                         "point to looks lost");
+            add_caveat(writer, "doubt",
+                       "a thread could not be stopped, so a block that only its registers "
+                       "point to looks lost");
         if (outcome.knows_roots || options.leaks == LEAKS_ALL)
-            has_memory = print_graph(writer, &graph);
+            has_memory = report_graph(writer, &graph);
         for (size_t i = 0; i < graph.count; i++)
             is_any_lost |= graph.nodes[i].state == LOST;
         graph_free(&graph);
     }
     if (!has_memory)
-        print_caveat(writer, "no memory for the leak report");
+        add_caveat(writer, "unchecked", "no memory for the leak report");
     return is_any_lost;
 }

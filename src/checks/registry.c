@@ -14,6 +14,8 @@ static size_t added;
 static size_t removed;
 static size_t bytes_held;
 
+Traffic traffic;
+
 BlockTable *registry_lock(void) {
     if (UNLIKELY(lock_acquire(&lock)))
         table_repair(&live);
@@ -26,12 +28,16 @@ void registry_unlock(void) {
 
 bool registry_add(const Record *record) {
     bool is_added = table_insert(registry_lock(), record);
+    if (is_added)
+        traffic_count_allocation(record);
     registry_unlock();
     return is_added;
 }
 
 Record registry_remove(const void *p) {
     Record record = table_remove(registry_lock(), p);
+    if (record.address)
+        traffic_count_free(&record);
     registry_unlock();
     return record;
 }
@@ -89,10 +95,10 @@ bool quarantine_take(Known *oldest, bool any) {
 }
 
 /* The start of a block is nearer than the end of the one before. */
-static size_t distance(const Record *record, const char *address) {
-    return address < record->address ? (size_t)(record->address - address)
-           : address == record->address
-               ? 0
+size_t record_distance(const Record *record, const char *address) {
+    return !record->address ? SIZE_MAX
+           : address <= record->address
+               ? (size_t)(record->address - address)
                : excess((size_t)(address - record->address) + 1, record->size);
 }
 
@@ -101,15 +107,15 @@ Known registry_nearest(const void *address) {
     size_t least = page_size + 1;
     registry_lock();
     EACH_RECORD(record, &live) {
-        if (distance(record, address) < least) {
+        if (record_distance(record, address) < least) {
             nearest.record = *record;
-            least = distance(record, address);
+            least = record_distance(record, address);
         }
     }
     for (size_t number = removed; number < added; number++) {
-        if (distance(&place(number)->record, address) < least) {
+        if (record_distance(&place(number)->record, address) < least) {
             nearest = *place(number);
-            least = distance(&nearest.record, address);
+            least = record_distance(&nearest.record, address);
         }
     }
     registry_unlock();

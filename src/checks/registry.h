@@ -5,10 +5,27 @@
 
 #include "checks/shapes.h"
 
-typedef struct Known {
-    Record record;
-    const Origin *freed_by; /* NULL while it is live */
-} Known;
+/* What this process has allocated and freed. The lock protects it. */
+typedef struct Traffic {
+    size_t allocations;
+    size_t guarded;
+    size_t bytes_allocated;
+    size_t frees;
+    size_t bytes_freed;
+} Traffic;
+
+extern Traffic traffic HIDDEN;
+
+static inline void traffic_count_allocation(const Record *record) {
+    traffic.allocations++;
+    traffic.guarded += record->shape == SHAPE_GUARDED;
+    traffic.bytes_allocated += record->size;
+}
+
+static inline void traffic_count_free(const Record *record) {
+    traffic.frees++;
+    traffic.bytes_freed += record->size;
+}
 
 BlockTable *registry_lock(void);
 void registry_unlock(void);
@@ -25,6 +42,9 @@ size_t quarantine_count(void);
 
 /* Takes out the oldest block: if the quarantine is over its bounds, or else if `any`. */
 bool quarantine_take(Known *oldest, bool any);
+
+/* 0 inside the block, and SIZE_MAX for no block. */
+size_t record_distance(const Record *record, const char *address);
 
 /* The block that holds this address or is nearest to it, within a page or so. This one is slow. */
 Known registry_nearest(const void *address);

@@ -4,15 +4,13 @@
 #include <sys/mman.h>
 
 #include "checks/guards.h"
+#include "checks/pattern.h"
 
-/* As a pointer, either faults. As a floating-point number it is tiny, so any sum changes it. */
-#define ZONE_BYTE 0x9B
-#define FREED_BYTE 0x9D
 #define FRONT_ZONE (2 * GRANULE)
 #define LONGEST_END_ZONE 256
 
 /* Of a larger freed block only so much is filled at each end. The rest is given back, and so must
- * still read as zero. */
+ * still read as zero. Of a guarded one, so much is kept for a program that goes on using it. */
 #define FILLED_END (256 * KIB)
 
 /* No mapping is this large, and below it no sum overflows. */
@@ -37,13 +35,9 @@ static Span end_zone(Shape shape, char *p, size_t size) {
                                                    : p + size_with_end_zone(size)};
 }
 
-static void fill(Span span, int byte) {
-    memset(span.start, byte, span_size(span));
-}
-
 static char *with_zones(Shape shape, char *p, size_t size) {
-    fill(front_zone(shape, p), ZONE_BYTE);
-    fill(end_zone(shape, p, size), ZONE_BYTE);
+    pattern_fill(front_zone(shape, p));
+    pattern_fill(end_zone(shape, p, size));
     return p;
 }
 
@@ -57,12 +51,20 @@ char *shape_make_zoned(const Request *request, size_t slack) {
     return carrier ? with_zones(SHAPE_ZONED, carrier + front, request->size) : NULL;
 }
 
-char *shape_make_guarded(const Request *request) {
-    if (request->size > IMPOSSIBLE_SIZE || request->alignment > page_size)
-        return NULL;
-    char *guard = guards_take(round_up(request->size, page_size));
-    char *p = guard ? guard - round_up(request->size, request->alignment) : NULL;
-    return p ? with_zones(SHAPE_GUARDED, p, request->size) : NULL;
+static Span pages_of(const Record *record) {
+    return (Span){align_down(record->address, page_size),
+                  align_up(record->address + record->size, page_size)};
+}
+
+void shape_make_guarded(Record *record, size_t alignment) {
+    bool is_possible = record->size <= IMPOSSIBLE_SIZE && alignment <= page_size;
+    char *guard = is_possible ? guards_take(round_up(record->size, page_size)) : NULL;
+    if (!guard)
+        return;
+    record->shape = SHAPE_GUARDED;
+    record->address =
+        with_zones(SHAPE_GUARDED, guard - round_up(record->size, alignment), record->size);
+    guards_label(guard, &(Known){*record, NULL}, (Span){NULL, NULL});
 }
 
 bool shape_enlarge(Record *record, size_t size) {
@@ -74,22 +76,12 @@ bool shape_enlarge(Record *record, size_t size) {
     return true;
 }
 
-static const char *first_other(Span span, unsigned char byte) {
-    const char *at = span.start;
-    if (at == span.end ||
-        ((unsigned char)*at == byte && memcmp(at, at + 1, span_size(span) - 1) == 0))
-        return NULL;
-    while (at < span.end - 1 && (unsigned char)*at == byte)
-        at++;
-    return at;
-}
-
 const char *shape_check_zones(const Record *record) {
     if (record->shape == SHAPE_BARE)
         return NULL;
     const char *changed =
-        first_other(end_zone(record->shape, record->address, record->size), ZONE_BYTE)
-            ?: first_other(front_zone(record->shape, record->address), ZONE_BYTE);
+        pattern_find_change(end_zone(record->shape, record->address, record->size))
+            ?: pattern_find_change(front_zone(record->shape, record->address));
     if (changed)
         with_zones(record->shape, record->address, record->size);
     return changed;
@@ -104,24 +96,43 @@ static Span released_part(const Record *record) {
                   align_down(end - FILLED_END, page_size)};
 }
 
-static Span pages_of(const Record *record) {
-    return (Span){align_down(record->address, page_size),
-                  align_up(record->address + record->size, page_size)};
+static size_t size_of_copy(const Record *record) {
+    return options.on_error == ON_ERROR_REPORT ? min_size(record->size, FILLED_END) : 0;
 }
 
-void shape_poison(const Record *record) {
+static void hide(const Known *freed) {
+    Request request = plain_request(size_of_copy(&freed->record));
+    char *copy = request.size > 0 ? process_allocate(&request) : NULL;
+    if (copy)
+        memcpy(copy, freed->record.address, request.size);
+    Span pages = pages_of(&freed->record);
+    guards_label(pages.end, freed, (Span){copy, copy ? copy + request.size : NULL});
+    guards_hide(pages);
+}
+
+void shape_poison(const Known *freed) {
+    const Record *record = &freed->record;
     Span released = released_part(record);
     /* A program may free a huge block with pages that it has protected. */
     if (span_size(released) > 0)
         mprotect(pages_of(record).start, span_size(pages_of(record)), PROT_READ | PROT_WRITE);
     if (record->shape == SHAPE_GUARDED) {
-        guards_hide(pages_of(record));
+        hide(freed);
         return;
     }
-    fill((Span){record->address, released.start}, FREED_BYTE);
-    fill((Span){released.end, record->address + record->size}, FREED_BYTE);
+    pattern_fill((Span){record->address, released.start});
+    pattern_fill((Span){released.end, record->address + record->size});
     if (span_size(released) > 0 && !kernel_zero(released))
-        fill(released, 0);
+        memset(released.start, 0, span_size(released));
+}
+
+static const char *first_not_zero_in_page(const char *page) {
+    if (*page == 0 && memcmp(page, page + 1, page_size - 1) == 0)
+        return NULL;
+    const char *at = page;
+    while (at < page + page_size - 1 && *at == 0)
+        at++;
+    return at;
 }
 
 static const char *first_not_zero(Span pages) {
@@ -130,8 +141,9 @@ static const char *first_not_zero(Span pages) {
         Span part = {start, start + min_size(RESIDENCY_CHUNK, (size_t)(pages.end - start))};
         bool is_known = kernel_residency(part, is_resident);
         for (size_t i = 0; i < span_size(part) >> page_shift; i++) {
-            Span page = {start + (i << page_shift), start + ((i + 1) << page_shift)};
-            const char *changed = !is_known || is_resident[i] & 1 ? first_other(page, 0) : NULL;
+            bool may_be_changed = !is_known || is_resident[i] & 1;
+            const char *changed =
+                may_be_changed ? first_not_zero_in_page(start + (i << page_shift)) : NULL;
             if (changed)
                 return changed;
         }
@@ -143,26 +155,24 @@ const char *shape_check_freed(const Record *record) {
     if (record->shape == SHAPE_GUARDED)
         return NULL;
     Span released = released_part(record);
-    return first_other((Span){record->address, released.start}, FREED_BYTE)
+    return pattern_find_change((Span){record->address, released.start})
                ?: first_not_zero(released)
-               ?: first_other((Span){released.end, record->address + record->size}, FREED_BYTE)
+               ?: pattern_find_change((Span){released.end, record->address + record->size})
                ?: shape_check_zones(record);
 }
 
 /* What has been given back still takes address space and page tables. */
 size_t shape_cost(const Record *record) {
-    size_t absent =
-        record->shape == SHAPE_GUARDED ? record->size : span_size(released_part(record));
+    size_t absent = record->shape == SHAPE_GUARDED ? record->size - size_of_copy(record)
+                                                   : span_size(released_part(record));
     size_t front = record->shape == SHAPE_GUARDED ? 0 : (size_t)1 << record->alignment_shift;
     return front + FRONT_ZONE + size_with_end_zone(record->size) - absent + absent / 64;
 }
 
 void shape_release(const Record *record) {
-    if (record->shape == SHAPE_GUARDED) {
-        guards_give(pages_of(record));
-        return;
-    }
-    Fault fault = process_free(carrier_of(record));
+    char *held =
+        record->shape == SHAPE_GUARDED ? guards_give(pages_of(record)).start : carrier_of(record);
+    Fault fault = held ? process_free(held) : FAULT_NONE;
     if (fault != FAULT_NONE)
         fault_defer(fault, record->address);
 }

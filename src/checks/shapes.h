@@ -10,9 +10,16 @@
 
 typedef enum Shape { SHAPE_BARE, SHAPE_ZONED, SHAPE_GUARDED } Shape;
 
-/* Each returns the address, or NULL. `slack` is room for the block to grow into. */
+typedef struct Known {
+    Record record;
+    const Origin *freed_by; /* NULL while it is live */
+} Known;
+
+/* Returns the address, or NULL. `slack` is room for the block to grow into. */
 char *shape_make_zoned(const Request *request, size_t slack);
-char *shape_make_guarded(const Request *request);
+
+/* Gives the record its shape and its address, if that can be done. */
+void shape_make_guarded(Record *record, size_t alignment);
 
 /* Enlarges a zoned block into its slack, if that is enough. */
 bool shape_enlarge(Record *record, size_t size);
@@ -22,7 +29,7 @@ const char *shape_check_zones(const Record *record);
 const char *shape_check_freed(const Record *record);
 
 /* Makes a freed block such that a later access shows. */
-void shape_poison(const Record *record);
+void shape_poison(const Known *freed);
 
 /* About how much memory a poisoned block holds. */
 size_t shape_cost(const Record *record);

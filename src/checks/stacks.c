@@ -121,7 +121,7 @@ void stacks_end_release(bool has_failed) {
     STORE_RELEASE(mark.awaited, 0);
 }
 
-AT_START void stacks_after_fork_in_child(void) {
+void stacks_after_fork_in_child(void) {
     if (mark.seal) {
         mark.pid = getpid();
         mark.tid = gettid();
@@ -136,11 +136,21 @@ bool stacks_prepare(void) {
 typedef struct Reading {
     const Mark *from;
     Mark copy;
+    const void *table;
 } Reading;
 
 static void read_mark(void *argument) {
     Reading *reading = argument;
     reading->copy = *reading->from;
+    reading->table =
+        libc_table_of_thread((pthread_t)((uintptr_t)reading->from - descriptor_to_mark()));
+}
+
+/* Anything may have been mapped where the stack was. The threads that a fork left behind have not
+ * ended: what they held is not lost. */
+static bool read_own_mark(Reading *reading, pid_t pid) {
+    return reading->from && careful_try(read_mark, reading) &&
+           reading->copy.seal == ((uintptr_t)reading->from ^ SEAL) && reading->copy.pid == pid;
 }
 
 /* The descriptor, near the top of the stack, holds the result. */
@@ -161,10 +171,7 @@ void stacks_examine(void (*visit)(Span, void *), void *context) {
     for (size_t i = 0; i < MOST_MARKS; i++) {
         Reading reading = {.from = LOAD_ACQUIRE(marks[i])};
         const Mark *its = &reading.copy;
-        /* Anything may have been mapped where the stack was. The threads that a fork left behind
-         * have not ended: what they held is not lost. */
-        if (!reading.from || !careful_try(read_mark, &reading) ||
-            its->seal != ((uintptr_t)reading.from ^ SEAL) || its->pid != pid)
+        if (!read_own_mark(&reading, pid))
             continue;
         if (its->awaited)
             visit((Span){(char *)its->awaited, (char *)its->awaited + DESCRIPTOR_SIZE}, context);
@@ -179,6 +186,18 @@ void stacks_examine(void (*visit)(Span, void *), void *context) {
             visit((Span){pointer, its->spare.end}, context);
         if (span_size(span) > 0)
             dead[dead_count++] = (Dead){span, its->stack.end - 1};
+    }
+}
+
+void stacks_visit_unfinished(void (*visit)(const void *, void *), void *context) {
+    pid_t pid = getpid();
+    for (size_t i = 0; i < MOST_MARKS; i++) {
+        Reading reading = {.from = LOAD_ACQUIRE(marks[i])};
+        if (!read_own_mark(&reading, pid) || reading.copy.tid == pid)
+            continue;
+        const Stopped *thread = stop_find(reading.copy.tid);
+        if (!reading.copy.is_released || (thread && !thread->has_ended))
+            visit(reading.table, context);
     }
 }
 

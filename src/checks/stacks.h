@@ -25,5 +25,9 @@ bool stacks_prepare(void);
 /* After stop_others. Visits the threads' registers and spare stacks, and finds the dead parts. */
 void stacks_examine(void (*visit)(Span memory, void *context), void *context);
 
+/* After stop_others. Visits the table of thread-local data of each thread but the main one that
+ * still runs, or has been neither joined nor detached. */
+void stacks_visit_unfinished(void (*visit)(const void *table, void *context), void *context);
+
 /* The lowest dead part of a mapping that ends above `from`; empty, at its end, if there is none. */
 Span stacks_next_dead(Span mapping, const char *from);

@@ -1,13 +1,15 @@
 #include "checks/trap.h"
 
 #include <errno.h>
+#include <sys/syscall.h>
+#include <unistd.h>
 
-#include "checks/careful.h"
 #include "checks/context.h"
 #include "checks/findings.h"
 #include "checks/guards.h"
 #include "checks/link.h"
-#include "io/log.h"
+#include "checks/step.h"
+#include "io/module.h"
 #include "traces/own_work.h"
 #include "traces/spare_stack.h"
 
@@ -17,8 +19,8 @@ static struct sigaction *forwarded(void) {
     return IS_LINKED ? &mm_check_link.forwarded : &displaced;
 }
 
-/* Only the first thread to fault reports. */
-static bool is_claimed;
+/* Such as four of the widest vectors. */
+#define LONGEST_READ_AHEAD 256
 
 typedef struct Trapped {
     Known block;
@@ -35,22 +37,38 @@ const Origin *trap_origin(const void *context) {
     return origin_of(&stack);
 }
 
-static void report(void *argument) {
-    const Trapped *trapped = argument;
-    findings_report_access(&trapped->block, trapped->address, context_verb(trapped->context),
-                           trap_origin(trapped->context));
-    findings_summarize();
-    if (IS_LINKED)
-        log_message(NOTE "stopped");
+static bool goes_on(void) {
+    return options.on_error == ON_ERROR_REPORT;
 }
 
-/* The program's signal stack may be too small for a report. */
+/* libc's string functions round a pointer down, and ignore what comes before it. */
+static const char *address_meant(const Trapped *trapped) {
+    const char *start = trapped->block.record.address;
+    bool is_just_before = trapped->block.freed_by && trapped->address < start &&
+                          start - trapped->address < LONGEST_READ_AHEAD;
+    return is_just_before && *context_verb(trapped->context) != 'w' &&
+                   span_contains(module_code("libc.so"), context_instruction(trapped->context))
+               ? start
+               : trapped->address;
+}
+
+static void report(void *argument) {
+    const Trapped *trapped = argument;
+    findings_report_access(&trapped->block, address_meant(trapped), context_verb(trapped->context),
+                           trap_origin(trapped->context));
+    if (!goes_on())
+        findings_summarize();
+}
+
+/* The program's signal stack may be too small for a report. A sampled thread has no spare one. */
 static void report_on_own_stack(Trapped *trapped) {
-    char *stack = kernel_map(SPARE_STACK_SIZE);
-    if (stack)
-        call_on_stack(trapped, report, stack + SPARE_STACK_SIZE);
-    else
-        report(trapped);
+    char *stack = spare_stack_exists() ? NULL : kernel_map(SPARE_STACK_SIZE);
+    if (!stack) {
+        spare_stack_run(report, trapped);
+        return;
+    }
+    call_on_stack(trapped, report, stack + SPARE_STACK_SIZE);
+    kernel_unmap(stack, SPARE_STACK_SIZE);
 }
 
 /* The instruction runs again, and this time the kernel ends the process there. */
@@ -63,7 +81,7 @@ static bool is_ours(const siginfo_t *info, Known *block) {
     char *address = info->si_addr;
     if (info->si_code <= 0 || locks_held > 0 || !guards_hold(address))
         return false;
-    *block = registry_nearest(address);
+    *block = guards_nearest(address);
     const Record *record = &block->record;
     Span pages = {align_down(record->address, page_size),
                   align_up(record->address + record->size, page_size)};
@@ -89,22 +107,35 @@ static void forward(int number, siginfo_t *info, void *context) {
         action.sa_handler(number);
 }
 
+/* Where the process ends, only the first thread to fault reports. The others fault again. */
 static void on_fault(int number, siginfo_t *info, void *context) {
+    static bool is_claimed;
     int saved_errno = errno;
     Known block;
     if (!is_ours(info, &block)) {
+        step_finish(context);
         errno = saved_errno;
         forward(number, info, context);
-    } else if (!__atomic_exchange_n(&is_claimed, true, __ATOMIC_ACQUIRE)) {
+        return;
+    }
+    if (goes_on() || !__atomic_exchange_n(&is_claimed, true, __ATOMIC_ACQUIRE)) {
+        sigset_t all;
+        sigfillset(&all);
+        /* A handler of the program's would find the stack in use. The return undoes this. */
+        syscall(SYS_rt_sigprocmask, SIG_BLOCK, &all, NULL, _NSIG / 8);
         own_work_begin();
         report_on_own_stack(&(Trapped){block, info->si_addr, context});
         own_work_end();
-        let_it_kill();
+        bool is_write = *context_verb(context) != 'r';
+        if (!goes_on() || !step_over(align_down(info->si_addr, page_size), is_write, context))
+            let_it_kill();
     }
+    errno = saved_errno;
 }
 
 void trap_install(void) {
-    libc_sigaction(SIGSEGV, NULL, forwarded());
+    if (!IS_LINKED || !mm_check_link.is_trapping)
+        libc_sigaction(SIGSEGV, NULL, forwarded());
     struct sigaction action = *forwarded();
     action.sa_sigaction = on_fault;
     action.sa_flags = (int)((unsigned)action.sa_flags & ~SA_RESETHAND) | SA_SIGINFO | SA_ONSTACK;

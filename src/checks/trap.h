@@ -1,4 +1,5 @@
-/* Reports an access to a guarded block's inaccessible pages, and passes on every other fault. */
+/* Reports an access to a guarded block's inaccessible pages, and passes on every other fault.
+ * With MM_ON_ERROR=report, the access then goes ahead. */
 #pragma once
 
 #include "traces/origins.h"

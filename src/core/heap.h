@@ -67,6 +67,7 @@ typedef struct Request {
     size_t size;
     size_t alignment; /* a power of two, at least GRANULE */
     bool zeroed;
+    bool is_aligned;    /* the program has named the alignment */
     bool is_dense;      /* it will be touched all over */
     bool must_be_dirty; /* it fails rather than touch a clean page */
     bool must_not_grow; /* or rather than ask the kernel for memory */

@@ -75,7 +75,7 @@ void *call_calloc_slowly(size_t size, Caller caller) {
 static NOINLINE void *aligned_with_lock(size_t alignment, size_t size, Caller caller) {
     if (!is_power_of_two(alignment))
         return report_failure(caller, EINVAL, size);
-    Request request = {.size = size, .alignment = max_size(alignment, GRANULE)};
+    Request request = {.size = size, .alignment = max_size(alignment, GRANULE), .is_aligned = true};
     return take_slot(aligned_slot_size(alignment, size), &request, caller)
                ?: call_allocate(&request, caller);
 }

@@ -11,7 +11,7 @@
 #include "checks/trap.h"
 #include "entry/ending.h"
 #include "io/elf.h"
-#include "io/log.h"
+#include "observers/failing.h"
 #include "observers/reports.h"
 #include "traces/own_work.h"
 #include "traces/spare_stack.h"
@@ -28,7 +28,7 @@ static COLD void at_abrupt_exit(const void *exit_function) {
 static COLD void at_exec(void) {
     if (getpid() == own_pid && locks_held == 0) {
         checks_conclude();
-        findings_summarize();
+        failing_tell_of_calls();
         late_fault.fault = FAULT_NONE;
     }
 }
@@ -86,12 +86,25 @@ static COLD bool report_leaks(const void *called_function) {
     return question.is_any_lost;
 }
 
+static void own_work(bool begins) {
+    if (begins)
+        own_work_begin();
+    else
+        own_work_end();
+}
+
+/* The first stack that is taken does it. */
+static void load_unwinder(void) {
+    trace_origin(&(Trace){.caller = (const void *)load_unwinder});
+}
+
 static void fill_in_link(void) {
-    mm_check_link.log = log_message;
+    mm_check_link.own_work = own_work;
     mm_check_link.at_exit = at_abrupt_exit;
     mm_check_link.at_exec = at_exec;
     if (!options_trace_every_block())
         return;
+    mm_check_link.load_unwinder = load_unwinder;
     mm_check_link.at_thread_start = stacks_note_thread;
     mm_check_link.begin_release = stacks_begin_release;
     mm_check_link.end_release = stacks_end_release;
@@ -109,5 +122,15 @@ AT_START void check_hooks_start(void) {
         return;
     own_pid = getpid();
     fill_in_link();
-    log_message(NOTE "started");
+}
+
+AT_START bool check_hooks_are_anothers(void) {
+    return IS_LINKED && mm_check_link.at_exit != at_abrupt_exit;
+}
+
+AT_START void check_hooks_after_fork_in_child(void) {
+    if (!IS_LINKED || check_hooks_are_anothers())
+        return;
+    own_pid = getpid();
+    mm_check_link.after_fork_in_child();
 }

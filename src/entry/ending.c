@@ -5,10 +5,11 @@
 #include <stdlib.h>
 
 #include "checks/checks.h"
-#include "checks/findings.h"
-#include "checks/link.h"
+#include "checks/notes.h"
+#include "entry/check_hooks.h"
 #include "io/log.h"
 #include "observers/dump.h"
+#include "observers/failing.h"
 #include "observers/recording.h"
 #include "observers/reports.h"
 #include "options/paths.h"
@@ -19,31 +20,36 @@ static bool has_ended;
 static bool is_under_way;
 
 static bool may_print(void) {
-    return options.stats || options.leaks || options.check || options.signal ||
-           profile_path.pattern || snapshot_path.pattern;
+    return options.stats || ((options.leaks || options.check) && !options.is_under_tool) ||
+           options.signal || profile_path.pattern || snapshot_path.pattern;
 }
 
 static bool ending_has_work(void) {
-    return may_print() || recording_path.pattern;
+    return (may_print() || options.is_under_tool || recording_path.pattern) &&
+           !check_hooks_are_anothers();
 }
 
 static COLD void conclude(void *argument) {
     const Occasion *occasion = argument;
     log_enter_exit();
     if (locks_held > 0) {
-        log_message("no report: a signal handler has called exit in the middle of an allocation");
+        const char *reason = "a signal handler has called exit in the middle of an allocation";
+        if (options.is_under_tool)
+            tell_tool("cut short", reason, 0);
+        else
+            log_message("no report: %s", reason);
         return;
     }
     pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &(int){0});
     bool has_found = checks_conclude();
-    findings_summarize();
+    failing_tell_of_calls();
     dump_at_exit();
     if (recording_path.pattern)
         recording_finish();
     if (options.stats || options.leaks)
         reports_print(options.stats, options.leaks, *occasion);
-    if (IS_LINKED)
-        log_message(NOTE "finished");
+    if (options.is_under_tool)
+        tell_tool("finished", NULL, 0);
     if (has_found && options.on_error != ON_ERROR_REPORT) {
         libc_flush_idle_streams();
         abort();
@@ -81,6 +87,6 @@ void ending_prepare(void) {
     if (IS_LINKED)
         has_ended = is_under_way = false;
     /* With the copy of stderr, a daemon would keep its caller's pipe open. The tools need none. */
-    if (may_print() && !IS_LINKED)
+    if (may_print())
         log_prepare_for_exit();
 }

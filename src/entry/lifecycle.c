@@ -4,13 +4,13 @@
 #include <pthread.h>
 
 #include "checks/checks.h"
-#include "checks/findings.h"
 #include "checks/link.h"
 #include "checks/stacks.h"
 #include "entry/attachment.h"
 #include "entry/caller.h"
 #include "entry/check_hooks.h"
 #include "entry/ending.h"
+#include "io/module.h"
 #include "memory/kernel.h"
 #include "observers/dump.h"
 #include "observers/observe.h"
@@ -81,10 +81,11 @@ static void after_fork_in_child(void) {
     locks_after_fork_in_child();
     chunks_after_fork_in_child();
     generation++;
-    findings_after_fork_in_child();
-    stacks_after_fork_in_child();
+    if (!libc_is_single_threaded())
+        loader_lock_may_be_lost = true;
+    checks_after_fork_in_child();
     ending_prepare();
-    check_hooks_start();
+    check_hooks_after_fork_in_child();
     dump_after_fork_in_child();
     attachment_after_fork_in_child();
     if (recording_path.pattern)

@@ -1,11 +1,10 @@
 /* The mm_heap_ functions that make heaps and allocate from them, tracked or not. */
 #include <errno.h>
 
-#include "checks/link.h"
+#include "checks/notes.h"
 #include "entry/calls.h"
 #include "entry/handle.h"
 #include "entry/private_heap.h"
-#include "io/log.h"
 #include "mm.h"
 #include "observers/recording.h"
 
@@ -28,7 +27,7 @@ static mm_heap *created(Heap *heap, int error) {
     recording_note_private_heap();
     if (heap && options.is_under_tool &&
         !__atomic_exchange_n(&has_told_tool, true, __ATOMIC_RELAXED))
-        log_message(NOTE "private-heap");
+        tell_tool("private heap", NULL, 0);
     return heap ? heap_make_handle(heap) : fail_with(error);
 }
 
@@ -83,7 +82,7 @@ static void *allocate_aligned(mm_heap *handle, size_t alignment, size_t size, Ca
         return CALL_ALIGNED(alignment, size, caller);
     if (!is_power_of_two(alignment))
         return report_failure(caller, EINVAL, size);
-    Request request = {.size = size, .alignment = max_size(alignment, GRANULE)};
+    Request request = {.size = size, .alignment = max_size(alignment, GRANULE), .is_aligned = true};
     return private_allocate(heap, request, caller);
 }
 

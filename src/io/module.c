@@ -17,6 +17,36 @@ static const char *program_path(void) {
     return LOAD_ACQUIRE(known) ? path : program_invocation_name;
 }
 
+bool loader_lock_may_be_lost;
+
+/* The first segment of a library starts with its file's header. */
+static struct dl_phdr_info describe_library(const char *path, uintptr_t bias, const void *start) {
+    const ElfW(Ehdr) *header = start;
+    return (struct dl_phdr_info){.dlpi_addr = bias,
+                                 .dlpi_name = path,
+                                 .dlpi_phdr = (const void *)((const char *)start + header->e_phoff),
+                                 .dlpi_phnum = header->e_phnum};
+}
+
+int modules_visit(int (*visit)(struct dl_phdr_info *, size_t, void *), void *context) {
+    const struct link_map *module = libc_first_module();
+    if (!loader_lock_may_be_lost || !LIBC_FINDS_OBJECTS || !module || getauxval(AT_BASE) == 0)
+        return dl_iterate_phdr(visit, context);
+    struct dl_phdr_info info = {.dlpi_addr = module->l_addr,
+                                .dlpi_name = "",
+                                .dlpi_phdr = (const void *)getauxval(AT_PHDR),
+                                .dlpi_phnum = (ElfW(Half))getauxval(AT_PHNUM)};
+    int result = visit(&info, sizeof info, context);
+    while (result == 0 && (module = module->l_next)) {
+        LoadedObject object;
+        if (libc_find_object(module->l_ld, &object)) {
+            info = describe_library(module->l_name, module->l_addr, object.start);
+            result = visit(&info, sizeof info, context);
+        }
+    }
+    return result;
+}
+
 static Span segment_span(const struct dl_phdr_info *info, const ElfW(Phdr) * header) {
     char *start = (char *)(info->dlpi_addr + header->p_vaddr);
     return (Span){start, start + header->p_memsz};
@@ -65,7 +95,7 @@ static int examine(struct dl_phdr_info *info, size_t info_size, void *context) {
 
 bool module_find(const void *address, Module *module) {
     Search search = {address, module};
-    return dl_iterate_phdr(examine, &search) != 0;
+    return modules_visit(examine, &search) != 0;
 }
 
 bool module_is(const char *path, const char *prefix) {
@@ -89,17 +119,19 @@ static int examine_name(struct dl_phdr_info *info, size_t info_size, void *conte
 
 Span module_code(const char *prefix) {
     CodeSearch search = {prefix, {NULL, NULL}};
-    dl_iterate_phdr(examine_name, &search);
+    modules_visit(examine_name, &search);
     return search.code;
 }
 
 bool module_is_loader(const void *code) {
     static Span known;
-    Module module;
-    if (!LOAD_ACQUIRE(known.end) && getauxval(AT_BASE) != 0 && module_find(code, &module) &&
-        module.bias == getauxval(AT_BASE)) {
-        STORE(known.start, module.segment.start);
-        STORE_RELEASE(known.end, module.segment.end);
+    uintptr_t base = LOAD_ACQUIRE(known.end) ? 0 : getauxval(AT_BASE);
+    if (base != 0) {
+        struct dl_phdr_info info = describe_library("", base, (const void *)base);
+        CodeSearch search = {"", {NULL, NULL}};
+        examine_name(&info, sizeof info, &search);
+        STORE(known.start, search.code.start);
+        STORE_RELEASE(known.end, search.code.end);
     }
     char *end = LOAD_ACQUIRE(known.end);
     return end && span_contains((Span){LOAD(known.start), end}, code);

@@ -1,6 +1,8 @@
 /* Finds the executable or library that holds a code address. */
 #pragma once
 
+#include <link.h>
+
 #include "base/common.h"
 
 typedef struct Module {
@@ -11,7 +13,13 @@ typedef struct Module {
     Span build_id;
 } Module;
 
-/* Takes the loader's lock, so hold none of ours. */
+/* In the child of a process with threads, where one of those may have held it. */
+extern bool loader_lock_may_be_lost HIDDEN;
+
+/* As dl_iterate_phdr, but in such a child with no lock, no counts and no thread-local data. */
+int modules_visit(int (*visit)(struct dl_phdr_info *, size_t, void *), void *context);
+
+/* May take the loader's lock, so hold none of ours. */
 bool module_find(const void *address, Module *module);
 
 /* Whether this is the library whose file name starts with `prefix`. */
@@ -20,5 +28,5 @@ bool module_is(const char *path, const char *prefix);
 /* The code of such a library; empty if it is not loaded. */
 Span module_code(const char *prefix);
 
-/* Takes the loader's lock, until the answer has once been yes. */
+/* Takes no lock. */
 bool module_is_loader(const void *code);

@@ -49,7 +49,7 @@ static inline bool libc_run_after_destructors(void (*function)(int, void *)) {
 
 /* From 2.38 on, even fcloseall would wait. */
 static inline void libc_flush_idle_streams(void) {
-    for (FILE *stream = _IO_list_all; stream; stream = stream->_chain) {
+    for (FILE *stream = libc_next_stream(NULL); stream; stream = libc_next_stream(stream)) {
         if (ftrylockfile(stream) == 0) {
             if (__fpending(stream) > 0)
                 (void)fflush_unlocked(stream);
@@ -70,6 +70,22 @@ __attribute__((always_inline)) static inline size_t libc_backtrace(void **frames
 
 static inline char *libc_main_stack_end(void) {
     return __libc_stack_end;
+}
+
+static inline FILE *libc_next_stream(FILE *stream) {
+    return stream ? stream->_chain : _IO_list_all;
+}
+
+static inline const struct link_map *libc_first_module(void) {
+    return _r_debug.r_map;
+}
+
+static inline const void *libc_table_of_thread(pthread_t thread) {
+#if defined(__x86_64__)
+    return ((void *const *)thread)[1];
+#else
+    return *(void *const *)((char *)__builtin_thread_pointer() - pthread_self() + thread);
+#endif
 }
 
 static inline bool libc_loader_is_at_work(void) {

@@ -1,9 +1,11 @@
 /* All that differs between glibc and musl. Each has a header that defines what is declared here. */
 #pragma once
 
+#include <pthread.h>
 #include <signal.h>
 #include <stdbool.h>
 #include <stddef.h>
+#include <stdio.h>
 
 /* False may also mean that the libc does not tell: see LIBC_COUNTS_THREADS. */
 static inline bool libc_is_single_threaded(void);
@@ -29,6 +31,12 @@ static inline size_t libc_backtrace(void **frames, size_t capacity);
 
 /* Below it are the main thread's frames. */
 static inline char *libc_main_stack_end(void);
+
+/* These read libc's own records, with no lock: the open streams from NULL on, the loaded modules,
+ * and where a thread finds its thread-local data. */
+static inline FILE *libc_next_stream(FILE *stream);
+static inline const struct link_map *libc_first_module(void);
+static inline const void *libc_table_of_thread(pthread_t thread);
 
 /* Whether a library is being opened or closed. */
 static inline bool libc_loader_is_at_work(void);

@@ -99,6 +99,20 @@ static inline char *libc_main_stack_end(void) {
     return NULL;
 }
 
+static inline FILE *libc_next_stream(FILE *stream) {
+    (void)stream;
+    return NULL;
+}
+
+static inline const struct link_map *libc_first_module(void) {
+    return NULL;
+}
+
+static inline const void *libc_table_of_thread(pthread_t thread) {
+    (void)thread;
+    return NULL;
+}
+
 static inline bool libc_loader_is_at_work(void) {
     return false;
 }

@@ -6,6 +6,7 @@
 #include "checks/checker.h"
 #include "memory/kernel.h"
 #include "observers/dump.h"
+#include "observers/failing.h"
 #include "observers/sampler.h"
 #include "observers/tally.h"
 #include "observers/tracker.h"
@@ -16,8 +17,6 @@
 
 #define JUNK_IN_NEW 0xAA
 #define JUNK_IN_FREED 0xDD
-
-static size_t calls_so_far;
 
 static ALWAYS_INLINE bool is_profiling(void) {
     return profile_path.pattern || recording_path.pattern || LOAD(options.is_attached);
@@ -46,13 +45,6 @@ static void allow_skipping(void) {
         locals.to_skip.bytes = LONGEST_COUNTDOWN;
     if (!options.check)
         locals.to_skip.calls = LONGEST_COUNTDOWN;
-}
-
-static bool is_due_to_fail(void) {
-    if (options.fail_at == 0)
-        return false;
-    size_t number = ATOMIC_ADD(calls_so_far, 1);
-    return number == options.fail_at || (options.fail_later_too && number > options.fail_at);
 }
 
 static size_t weigh(size_t size) {
@@ -115,7 +107,7 @@ void *observed_allocate(const Request *request, Trace trace) {
     if (in_own_work())
         return allocate_own(request);
     size_t weight = weigh(request->size);
-    void *p = is_due_to_fail() ? NULL : place(*request, NULL, weight, &trace);
+    void *p = failing_is_due(&trace) ? NULL : place(*request, NULL, weight, &trace);
     return record(p, request->size, weight, &trace);
 }
 
@@ -176,7 +168,7 @@ void *observed_reallocate(void *p, Found found, size_t size, Trace trace) {
         tracker_remove(p);
         return move(p, found, size, 0, &trace);
     }
-    if (is_due_to_fail() || size > PTRDIFF_MAX)
+    if (failing_is_due(&trace) || size > PTRDIFF_MAX)
         return record(NULL, size, 0, &trace);
     size_t weight = weigh(size);
     Record before = tracker_remove(p);

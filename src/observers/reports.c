@@ -14,12 +14,13 @@ COLD bool reports_print(bool statistics, bool leaks, Occasion occasion) {
     int cancel_state;
     pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
     own_work_begin();
-    leaks = leaks && (!IS_LINKED || mm_check_link.before_leak_check());
-    Destination destination = log_open();
+    leaks = leaks && (!options.is_under_tool || mm_check_link.before_leak_check());
+    bool prints = statistics || !options.is_under_tool;
+    Destination destination = prints ? log_open() : (Destination){.fd = -1};
     Writer writer = {.fd = destination.fd};
     if (statistics)
         stats_print(&writer);
-    bool is_any_lost = leaks && leaks_print(&writer, occasion);
+    bool is_any_lost = leaks && leaks_report(&writer, occasion);
     writer_flush(&writer);
     log_close(destination);
     own_work_end();

@@ -62,6 +62,8 @@ static bool read_check(Text value) {
     bool on = false;
     bool is_switch = parse_switch(value, &on);
     options.check = text_is(value, "guard")    ? CHECK_GUARD
+                    : text_is(value, "exact")  ? CHECK_EXACT
+                    : text_is(value, "mixed")  ? CHECK_MIXED
                     : text_is(value, "sample") ? CHECK_SAMPLE
                     : on                       ? CHECK_ON
                                                : CHECK_OFF;
@@ -115,7 +117,7 @@ static const Variable variables[] = {
     {"MM_MEMBARRIER", A_SWITCH, .on = &options.membarrier},
     {"MM_ON_ERROR", "abort or report", .read = read_on_error},
     {"MM_STATS", A_SWITCH, .on = &options.stats},
-    {"MM_CHECK", "guard, sample, " A_SWITCH, .read = read_check},
+    {"MM_CHECK", "mixed, guard, exact, sample, " A_SWITCH, .read = read_check},
     {"MM_LEAKS", "lost, " A_SWITCH, .read = read_leaks},
     {"MM_PROFILE", A_PATH, .path = &profile_path},
     {"MM_RECORD", A_PATH, .path = &recording_path},

@@ -8,7 +8,14 @@
 
 typedef enum Fill { FILL_NONE, FILL_ZERO, FILL_JUNK } Fill;
 typedef enum HugePages { HUGE_PAGES_OFF, HUGE_PAGES_ON, HUGE_PAGES_ALL } HugePages;
-typedef enum Check { CHECK_OFF, CHECK_ON, CHECK_GUARD, CHECK_SAMPLE } Check;
+typedef enum Check {
+    CHECK_OFF,
+    CHECK_SAMPLE,
+    CHECK_ON,
+    CHECK_MIXED,
+    CHECK_GUARD,
+    CHECK_EXACT
+} Check;
 typedef enum Leaks { LEAKS_OFF, LEAKS_ALL, LEAKS_LOST } Leaks;
 typedef enum Unlost { UNLOST_NONE, UNLOST_POSSIBLE, UNLOST_REACHABLE } Unlost;
 typedef enum OnError { ON_ERROR_BY_FAMILY, ON_ERROR_ABORT, ON_ERROR_REPORT } OnError;
@@ -34,6 +41,7 @@ typedef struct Options {
     size_t fail_at; /* 0 for never */
     /* Only mm-check sets these: see checks/link.h. */
     bool is_under_tool;
+    bool lists_calls; /* the number of the first call from each stack, for --fail-each */
     Unlost unlost;    /* which blocks get a stack in the leak report, besides the lost */
     size_t depth;     /* of call stacks; 0 for the default */
     bool is_attached; /* mm-profile --pid has samples taken; the one field that changes */
@@ -42,7 +50,11 @@ typedef struct Options {
 extern Options options HIDDEN;
 
 static ALWAYS_INLINE bool options_check_every_block(void) {
-    return options.check == CHECK_ON || options.check == CHECK_GUARD;
+    return options.check >= CHECK_ON;
+}
+
+static ALWAYS_INLINE bool options_guard_every_block(void) {
+    return options.check >= CHECK_GUARD;
 }
 
 static ALWAYS_INLINE bool options_trace_every_block(void) {

@@ -15,6 +15,7 @@ typedef struct Origin {
     uint32_t recording;
     uint32_t hash;
     uint32_t number;      /* from 0, in order of appearance */
+    size_t blocks;        /* that the checker has seen from here */
     const char *function; /* as in Stack */
     size_t depth;
     const char *frames[];

@@ -118,7 +118,7 @@ void plug_ins_notice_call(const void *caller) {
 }
 
 void plug_ins_catch_up(void) {
-    if (LOAD(file_count) > 0)
+    if (LOAD(file_count) > 0 && !loader_lock_may_be_lost)
         dl_iterate_phdr(compare_lists, NULL);
 }
 

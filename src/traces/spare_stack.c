@@ -84,6 +84,10 @@ Span spare_stack_add(Span own) {
     return spare.span;
 }
 
+bool spare_stack_exists(void) {
+    return spare.span.start != NULL;
+}
+
 void spare_stack_run(void (*work)(void *), void *argument) {
     const char *here = (const char *)&here;
     if (!spare.span.start || span_contains(spare.roomy, here) || spare.is_in_use ||

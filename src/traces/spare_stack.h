@@ -13,6 +13,8 @@ void spare_stack_prepare(void);
  * unless the program has set one. `own` is the stack that the thread was started on. */
 Span spare_stack_add(Span own);
 
+bool spare_stack_exists(void);
+
 /* Does the work on the spare stack, unless this is the thread's own and has room, or there is none.
  */
 void spare_stack_run(void (*work)(void *), void *argument);

@@ -5,7 +5,6 @@
 
 #include "io/elf.h"
 #include "memory/kernel.h"
-#include "options/options.h"
 #include "traces/plug_ins.h"
 
 #define MOST_IMAGES 1024
@@ -97,8 +96,6 @@ bool symbols_resolve(Symbols *symbols, const Origin *const *origins, size_t coun
 }
 
 void symbols_print(Writer *writer, const Symbols *symbols, const Origin *origin) {
-    if (options.is_under_tool && origin->function)
-        writer_print(writer, "    by %s\n", origin->function);
     for (size_t i = 0; i < origin->depth; i++) {
         const Symbol *symbol = symbols_find(symbols, origin->frames[i]);
         writer_print(writer, "    #%-2zu %.1500s ", i, symbol->function ? symbol->function : "?");

@@ -11,7 +11,8 @@ from harness import MM_CHECK, PROGRAMS, run
 TOOLS = {"valgrind": "/usr/bin/valgrind", "mm-check": MM_CHECK}
 FULL = ("--leak-check=full", "--show-leak-kinds=all", "--errors-for-leak-kinds=all")
 LEAKS = "leak leaked_list possibly_lost usual_inner_pointers".split()
-ALL = [*LEAKS, "c_functions", "overrun", "double_free", "invalid_free", "mismatch"]
+ACCESSES = "overrun read_past_end use_after_free".split()
+ALL = [*LEAKS, *ACCESSES, "c_functions", "double_free", "invalid_free", "mismatch"]
 
 
 @pytest.fixture(scope="module", params=["Debug", "RelWithDebInfo"])
@@ -45,6 +46,14 @@ def test_the_text_has_the_same_records_and_summaries(project):
 
     theirs, ours = map(essentials, TOOLS.values())
     assert ours == theirs and len(ours) > 15
+
+
+def test_the_heap_usage_is_the_same(project):
+    theirs, ours = (
+        re.findall("total heap usage: .*", run(tool, *FULL, project / "shelf_tests", *LEAKS).stderr)
+        for tool in TOOLS.values()
+    )
+    assert ours == theirs and len(ours) == 1
 
 
 def test_the_xml_has_the_same_shape(project):

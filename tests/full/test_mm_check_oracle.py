@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from harness import PROGRAMS, ROOT, run
+from harness import PROGRAMS, ROOT, run, without_share
 
 MM_CHECK = ROOT / "scripts/mm-check"
 FOUND = 23
-MODES = {"on": (), "guard": ("--guard",)}
+MODES = {"default": (), "zones": ("--no-guard",), "exact": ("--guard-exact",)}
 MEMCHECK = ("valgrind", "--leak-check=full", "--undef-value-errors=no", "--read-inline-info=no")
 
 # What memcheck says, and what mm-check says, about a block of 40 bytes.
@@ -24,6 +24,7 @@ BUGS = {
     "write-after-free": ("Invalid write", "use after free: write at offset 39 of a freed block"),
     "write-after-realloc": ("Invalid write", "use after free: write at offset 0 of a freed block"),
     "read-past-end": ("Invalid read", "overrun: read at offset 48 of a block"),
+    "read-one-more": ("Invalid read", "overrun: read at offset 40 of a block"),
     "read-after-free": ("Invalid read", "use after free: read at offset 20 of a freed block"),
     "double-free": ("Invalid free", "double free: free() at offset 0 of a freed block"),
     "interior-free": ("Invalid free", "invalid pointer: free() at offset 4 of a block"),
@@ -63,7 +64,9 @@ def top_frame(report, title):
 def test_both_find_the_bug(build, source, threads, kind):
     commands = under_each_tool(build(source), kind, 40, *threads)
     if kind.startswith("read"):
-        del commands["on"]
+        del commands["zones"]
+    if kind == "read-one-more":
+        del commands["default"]
     results = side_by_side(commands)
     memcheck_says, mm_check_says = BUGS[kind]
     assert memcheck_says in results.pop("memcheck").stderr
@@ -80,7 +83,7 @@ def test_both_find_the_bug(build, source, threads, kind):
             assert top_frame(report, "freed") == ("release", place_of("/* the free */"))
         if kind.startswith("read"):
             assert top_frame(report, "accessed") == ("peek", place_of("/* the read */"))
-        if mode == "guard" and kind.startswith("write"):
+        if mode != "zones" and kind.startswith("write"):
             assert top_frame(report, "accessed") == ("poke", place_of("/* the write */"))
         if kind == "cycle":
             assert "24 bytes in 1 block lost with those" in report
@@ -99,7 +102,7 @@ def test_the_clean_run_is_clean_under_both(build, source, threads):
     assert {(each.returncode, each.stdout) for each in results.values()} == {(0, "done\n")}
     assert "ERROR SUMMARY: 0 errors" in results.pop("memcheck").stderr
     for result in results.values():
-        assert result.stderr == "mm-check: no errors and no leaks (1 process)\n"
+        assert without_share(result.stderr) == "mm-check: no errors and no leaks (1 process)\n"
 
 
 # They only read their folder, so that all runs can share it.
@@ -164,7 +167,8 @@ def test_a_real_program_has_no_finding_that_memcheck_lacks(job_folder, job, reco
     assert results["plain"].returncode == 0 and Path("plain").stat().st_size > 0
     allowed = lost_under_memcheck(results["memcheck"].stderr)
     record_property("lost under memcheck", allowed)
-    for mode in MODES:
+    # CPython counts on aligned blocks of odd sizes.
+    for mode in set(MODES) - ({"exact"} if job == "python" else set()):
         report = results[mode].stderr
         lost = lost_under_mm_check(report)
         record_property(f"lost under {mode}", lost)

@@ -68,6 +68,8 @@ static NOINLINE void *misuse(void *unused) {
         poke(-1);
     if (is("read-past-end"))
         peek((end + 15) / 16 * 16);
+    if (is("read-one-more"))
+        peek(end);
     if (is("write-after-realloc")) {
         char *moved = (char *)realloc(block, 2 * size);
         poke(0);

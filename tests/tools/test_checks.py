@@ -33,7 +33,7 @@ def alone(*command, **settings):
 
 
 def checked(mode, *command, **details):
-    flags = ["--guard"] if mode == "guard" else []
+    flags = ["--guard" if mode == "guard" else "--no-guard"]
     return run(MM_CHECK, *flags, "--", *command, timeout=PATIENCE, **details)
 
 

@@ -124,10 +124,11 @@ def test_bad_result_files_are_named(change, cause):
     assert_one_line_error(bench("--load", "bad.json", status=1), "bad.json", cause)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_results_open_as_windows_saves_them(encoding):
-    Path("saved.json").write_text(RELEASED.read_text(), encoding, newline="\r\n")
+def test_results_as_windows_saves_them():
+    Path("saved.json").write_text(RELEASED.read_text(), "utf-8-sig", newline="\r\n")
     assert bench("--load", "saved.json").stdout == bench("--load", RELEASED).stdout
+    Path("saved.json").write_text(RELEASED.read_text(), "utf-16")
+    assert "not UTF-8 text" in bench("--load", "saved.json", status=1).stderr
 
 
 @pytest.mark.parametrize("in_turns, wall", [(True, "1.050 (1.0"), (False, "1.18 (0.9")])

@@ -10,12 +10,12 @@ from pathlib import Path
 import pytest
 
 from harness import FOUND, MM_CHECK, MM_RUN, PROGRAMS, ROOT
-from harness import assert_one_line_error, check, run, summary
+from harness import assert_one_line_error, check, run, summary, without_share
 
 CLEAN = "mm-check: no errors and no leaks"
 INCOMPLETE = "mm-check: the check is incomplete; nothing was found in the rest"
 ONE_LEAK = "mm-check: found 1 leak of 100 bytes in 1 block"
-in_both_modes = pytest.mark.parametrize("mode", [(), ("--guard",)], ids=["on", "guard"])
+in_both_modes = pytest.mark.parametrize("mode", [(), ("--no-guard",)], ids=["guards", "zones"])
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def bugs(build):
 def test_a_clean_command_keeps_its_status_and_its_streams():
     result = check("--", "sh", "-c", "cat; echo own >&2; exit 5", input="text", status=5)
     assert result.stdout == "text"
-    assert re.fullmatch(rf"own\n{CLEAN} \(2 processes\)\n", result.stderr)
+    assert re.fullmatch(rf"own\n{CLEAN} \(2 processes\)\n", without_share(result.stderr))
 
 
 @pytest.mark.parametrize("bug", ["lose", "overrun"])
@@ -45,12 +45,13 @@ def test_a_finding_replaces_the_status(steps, bug):
 
 
 def test_reachable_blocks_are_no_leaks(steps):
-    assert check("--", steps, "keep", status=0).stderr == f"{CLEAN} (1 process)\n"
+    report = check("--", steps, "keep", status=0).stderr
+    assert report == f"{CLEAN} (1 process; 100% of 1 block guarded)\n"
 
 
 def test_no_leaks_still_finds_errors(steps):
     result = check("--no-leaks", "--", steps, "lose", status=0)
-    assert result.stderr == "mm-check: no errors (1 process)\n"
+    assert without_share(result.stderr) == "mm-check: no errors (1 process)\n"
     result = check("--no-leaks", "--", steps, "lose", "overrun")
     assert summary(result) == "mm-check: found 1 error (1 process)"
 
@@ -119,7 +120,7 @@ def test_a_program_that_is_gone_gets_no_other_programs_lines(steps, bugs, change
 def test_equal_findings_are_merged_and_the_summary_comes_last(steps):
     job = f"{steps} lose overrun overrun lose"
     result = check("--", "sh", "-c", f"{job}; {job}; {job}; echo late >&2")
-    assert re.findall(r"^mm-check: (.*)", result.stderr, re.M) == [
+    assert re.findall(r"^mm-check: (.*)", without_share(result.stderr), re.M) == [
         "overrun: write at offset 10 of a block of 10 bytes",
         "leak: 600 bytes in 6 blocks, directly lost",
         "found 1 error, 1 leak of 600 bytes in 6 blocks (4 processes)",
@@ -143,7 +144,9 @@ def assert_not_checked(result, *parts):
 
 
 def test_a_static_command_is_not_called_clean(static):
-    assert_not_checked(check("--", static, "lose", "exit", status=7), static, "statically linked")
+    assert_not_checked(check("--", static, "lose", "exit"), static, "statically linked")
+    check("-q", static)
+    check("--error-exitcode=9", static, status=9)
 
 
 @pytest.mark.parametrize("way", ["fork", "exec", "spawn"])
@@ -154,7 +157,8 @@ def test_a_static_child_is_not_called_clean(steps, static, way):
         "exec": ["env", "./static"],
         "spawn": [steps, "spawn", "./static"],
     }[way]
-    assert_not_checked(check("--", *command, status=0), f"{Path.cwd()}/static: ", "statically")
+    result = check("--", *command, status=FOUND if way == "exec" else 0)
+    assert_not_checked(result, f"{Path.cwd()}/static: ", "statically")
 
 
 def test_findings_are_reported_beside_what_was_not_checked(steps, static):
@@ -168,7 +172,7 @@ def test_a_program_that_was_not_found_is_no_gap():
 
 
 def test_a_program_with_its_own_allocator_is_not_called_clean(build):
-    result = check("--", build("check_own_malloc.c"), status=0)
+    result = check("--", build("check_own_malloc.c"))
     assert result.stdout == "done\n"
     assert_not_checked(result, "its own allocator", "check_own_malloc")
 
@@ -199,12 +203,12 @@ def test_a_set_gid_program_is_not_called_clean(parent):
     program.chmod(0o2755)
     if run(program, "-g").stdout != f"{group}\n":
         pytest.skip("set-gid has no effect here")
-    assert_not_checked(check("--", *parent, program, status=0), program, "set-gid")
+    assert_not_checked(check("--", *parent, program), program, "set-gid")
 
 
 def test_a_programs_fault_handler_gets_only_its_own_faults(steps):
-    check("--guard", "--", steps, "handle-faults", "fault", status=42)
-    result = check("--guard", "--", steps, "handle-faults", "read-freed")
+    check("--", steps, "handle-faults", "fault", status=42)
+    result = check("--", steps, "handle-faults", "read-freed")
     assert "use after free: read at offset 0 of a freed block of 64 bytes" in result.stderr
 
 
@@ -239,9 +243,6 @@ WAYS_TO_SAVE = {
     "no-last-newline": SAVED.rstrip(),
     "bom": "leak:^lose$\n".encode("utf-8-sig"),
     "joined-boms": "leak:other\n".encode("utf-8-sig") + "leak:^lose$\n".encode("utf-8-sig"),
-    "utf-16": SAVED.encode("utf-16"),
-    "utf-16-be": f"\ufeff{SAVED}".encode("utf-16-be"),
-    "cp1252": SAVED.encode("cp1252"),
     "spaces": "\t Leak : ^lose$\u00a0 \n",
     "comment": "leak:^lose$  # since version 2\n",
     "other-sanitizers": "race:other\ninterceptor_via_fun:other\nleak:^lose$\n",
@@ -251,7 +252,7 @@ WAYS_TO_SAVE = {
 @pytest.mark.parametrize("way", WAYS_TO_SAVE)
 def test_suppressions_as_people_save_them(steps, way):
     result = check_suppressing(WAYS_TO_SAVE[way], steps, "lose", status=0)
-    assert result.stderr == f"{CLEAN} (1 process; 1 lost block suppressed)\n"
+    assert without_share(result.stderr) == f"{CLEAN} (1 process; 1 lost block suppressed)\n"
 
 
 @pytest.mark.parametrize(
@@ -264,10 +265,12 @@ def test_suppressions_as_people_save_them(steps, way):
         ("\n{\n  name\n  Memcheck:Leak\n  fun:a\n", ["line 2", "no }"]),
         ("{\n  name\n  Memcheck:Leek\n  fun:a\n}\n", ["line 1", "Leek"]),
         ("{\n  name\n  Memcheck:Leak\n  func:a\n}\n", ["line 1", "func:a"]),
-        (b"\x7fELF\0\0\xff\x1b", ["line 1"]),
+        (b"\x7fELF\0\0\xff\x1b", ["not UTF-8 text"]),
+        (SAVED.encode("utf-16"), ["not UTF-8 text", "UTF-16"]),
+        (f"\n{SAVED}".encode("cp1252"), ["line 2", "not UTF-8 text"]),
         ("#" * (2**24 + 1), ["16 MiB"]),
     ],
-    ids=["bare", "empty", "misspelt", "no-frame", "open", "kind", "frame", "binary", "huge"],
+    ids="bare empty misspelt no-frame open kind frame binary utf-16 cp1252 huge".split(),
 )
 def test_a_bad_suppression_file_stops_before_the_command_runs(content, parts):
     result = check_suppressing(content, "touch", "ran", status=1)
@@ -352,7 +355,7 @@ def test_blocks_of_any_size(bugs, mode, size):
         "double-free": f"double free: free() at offset 0 of a freed block of {size} byte",
         "leak": f"leak: {size} byte",
     }
-    if mode:
+    if not mode:
         expected["read-past-end"] = f"overrun: read at offset {-(-size // 16) * 16} of a block"
         expected["read-after-free"] = f"read at offset {size // 2} of a freed block of {size} byte"
     script = "".join(f"{bugs} {kind} {size}; " for kind in [*expected, "clean"])

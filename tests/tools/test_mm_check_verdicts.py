@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import FOUND, MM_CHECK, check, environment, run, summary
+from harness import FOUND, MM_CHECK, check, environment, run, summary, without_share
 
 CLEAN = "mm-check: no errors and no leaks"
 
@@ -33,7 +33,7 @@ def test_a_block_is_lost_only_once_it_is_dropped(habit, name):
     assert "found 1 leak" in summary(check(habit, name, "lose"))
 
 
-@pytest.mark.parametrize("mode", [(), ("--guard",)], ids=["on", "guard"])
+@pytest.mark.parametrize("mode", [(), ("--no-guard",)], ids=["guards", "zones"])
 @pytest.mark.parametrize(
     "name",
     [
@@ -45,7 +45,7 @@ def test_a_block_is_lost_only_once_it_is_dropped(habit, name):
     ],
 )
 def test_a_correct_program_is_left_to_run(habit, name, mode):
-    assert check(*mode, habit, name, status=0).stderr == f"{CLEAN} (1 process)\n"
+    assert without_share(check(*mode, habit, name, status=0).stderr) == f"{CLEAN} (1 process)\n"
 
 
 def test_a_program_asks_for_its_leaks_and_its_sleepers_sleep_on(habit):
@@ -83,7 +83,7 @@ def test_the_program_sees_no_handler_of_ours(habit):
     check(habit, "sees_default_actions", "lose")
 
 
-@pytest.mark.parametrize("mode", [(), ("--guard",)], ids=["on", "guard"])
+@pytest.mark.parametrize("mode", [(), ("--no-guard",)], ids=["guards", "zones"])
 @pytest.mark.parametrize(
     "name, number, top",
     [
@@ -151,7 +151,7 @@ OPERATORS = ("check_operators.cpp", "-O0", "-w")
 PAIRS = "malloc:free new:delete nothrow:delete new[]:delete[] wide:wide wide[]:wide[]".split()
 
 
-@pytest.mark.parametrize("mode", [(), ("--guard",)], ids=["on", "guard"])
+@pytest.mark.parametrize("mode", [(), ("--no-guard",)], ids=["guards", "zones"])
 def test_matching_operators_and_empty_arrays_are_clean(build, mode):
     pairs = [*PAIRS, "no-items:keep", "no-wide-items:keep"]
     script = "".join(f"$0 '{a}' '{b}'\n" for a, b in (pair.split(":") for pair in pairs))

@@ -21,8 +21,8 @@ def rss_rows():
 
 @pytest.mark.parametrize(
     "content",
-    [RELEASED, RELEASED.replace("\n", "\r\n"), f"\ufeff{RELEASED}\n", RELEASED.encode("utf-16")],
-    ids=["as written", "CRLF", "BOM", "UTF-16"],
+    [RELEASED, RELEASED.replace("\n", "\r\n"), f"\ufeff{RELEASED}\n"],
+    ids=["as written", "CRLF", "BOM"],
 )
 def test_a_snapshot_of_version_1_opens_and_adds_up(content):
     report(content)

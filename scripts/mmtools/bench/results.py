@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Optional
 
 from .. import location
-from ..cli import ToolError, printable, require_module, write_whole
+from ..cli import ToolError, read_text, printable, require_module, write_whole
 from .metrics import HEADINGS, LAZY
 
 FORMAT = "libmm-bench"
@@ -246,7 +246,7 @@ def read_workload(entry: Any, where: str, baseline: str) -> Workload:
 
 def load(path: Path) -> list[Workload]:
     try:
-        document = json.loads(path.read_bytes())
+        document = json.loads(read_text(path))
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         raise ToolError(f"{path} is cut short, or is not JSON: see {place}") from None

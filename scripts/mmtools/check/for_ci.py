@@ -30,11 +30,11 @@ def frame_as_json(frame: Frame) -> dict[str, Any]:
 
 def finding_as_json(entry: Merged) -> dict[str, Any]:
     is_leak = entry.first.kind in LEAK_KINDS
-    name = entry.headline.partition(":")[0]
     return {
-        "kind": entry.first.kind if is_leak else "invalid pointer" if "(" in name else name,
+        "kind": entry.first.kind if is_leak else entry.first.name,
         "message": entry.headline,
         **({"bytes": entry.size, "blocks": entry.times} if is_leak else {"times": entry.times}),
+        **({"fail": entry.first.after_failures} if entry.first.after_failures else {}),
         "processes": list(dict.fromkeys(entry.processes)),
         "stacks": {title: list(map(frame_as_json, each)) for title, each in entry.stacks.items()},
     }
@@ -54,10 +54,10 @@ def as_json(run: Run, status: int) -> bytes:
         "status": status,
         "processes": len(run.logs),
         "complete": run.is_complete,
-        "not_checked": run.gaps,
+        "not_checked": [gap.text for gap in run.gaps],
         "messages": run.messages,
         "errors": of_kinds("error"),
-        "crashes": of_kinds("crash"),
+        "crashes": of_kinds("crash", "timeout"),
         "leaks": of_kinds(*LEAK_KINDS),
         "suppressed": {"errors": run.suppressed("error"), "blocks": run.suppressed(*LEAK_KINDS)},
     }
@@ -79,15 +79,12 @@ def as_junit(run: Run) -> bytes:
             top = next((frames[0] for frames in entry.stacks.values() if frames), None)
             where = f" in {top.function or '?'} {top.location}" if top else ""
             # A test that expects its child to crash has not failed.
-            outcome = (
-                "skipped"
-                if entry.first.kind == "crash" and not run.request.is_strict
-                else "failure"
-            )
-            add(entry.headline + where, outcome, entry.headline, tuple(report.describe(entry)))
+            counts = judge.fails(entry.first, run.request) or run.request.is_strict
+            lines = tuple(report.describe(entry, run.request))
+            add(entry.headline + where, "failure" if counts else "skipped", entry.headline, lines)
     status = launch.status_of(run.command)
     add("the command succeeds", "failure" * (status != 0), f"its status was {status}")
-    outcome = "" if run.is_complete else "failure" if run.request.is_strict else "skipped"
+    outcome = "" if run.is_complete else "failure" if run.fails_by_gaps else "skipped"
     add("the check is complete", outcome, "it is incomplete", (*run.messages, *report.caveats(run)))
     suite.set("tests", str(len(suite)))
     for attribute, tag in (("failures", "failure"), ("errors", "error"), ("skipped", "skipped")):

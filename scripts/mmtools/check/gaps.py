@@ -1,14 +1,36 @@
 """What the checks did not reach, and why."""
 
 import os
+import re
 import shutil
 import subprocess
 from fnmatch import fnmatchcase
-from typing import Iterator
+from pathlib import Path
+from typing import Iterator, NamedTuple
 
-from .. import launch, proc
+from .. import launch, location, proc, symbols
 from .log import Log
 from .request import Request
+
+
+OTHER_RELEASE = "it is linked with the libmm.a of another release; link it with this one"
+
+
+class Gap(NamedTuple):
+    text: str
+    fails_run: bool  # even without --strict: it is in the command's own program
+
+
+def has_other_release(program: str) -> bool:
+    """src/checks/link.h says why the name tells."""
+    if not os.access(program, os.R_OK) or not Path(program).is_file():
+        return False
+    with open(program, "rb") as file:
+        if file.read(4) != b"\x7fELF":
+            return False
+    names = "\n".join(symbols.ask(["nm", "-D", "--undefined-only", os.path.abspath(program)]))
+    link = re.search(r"\bmm_check_link\w*", names)
+    return bool(link and f"\0{link[0]}\0".encode() not in location.check_library().read_bytes())
 
 
 def is_running(pid: int) -> bool:
@@ -45,35 +67,43 @@ def never_started(logs: list[Log], first: dict[int, str]) -> Iterator[tuple[str,
                 yield name, log.pid
 
 
-def of_process(log: Log, command: "subprocess.Popen[bytes]") -> Iterator[str]:
-    for change in log.changes:
-        setting, _, name = change.partition(" for ")
-        yield f"{name} as asked: it was started with {setting}"
-    if log.allocator:
-        yield f"{log.name}: it has its own allocator, a malloc in {log.allocator}"
-    if log.has_private_heaps:
-        yield f"{log.name}'s private heaps: overruns and leaks there go unseen, unlike in Valgrind"
-    if log.pending or log.is_skipped or not log.is_unfinished:
-        return
+def why_unfinished(log: Log, command: "subprocess.Popen[bytes]") -> str:
     if log.pid == command.pid and command.returncode < 0:
-        reason = f"was killed by {launch.signal_name(-command.returncode)}"
-    elif any("no report: " in message for message in log.messages):
-        reason = "ended in a signal handler that had interrupted an allocation"
-    elif is_running(log.pid):
-        reason = "is still running"
-    else:
-        reason = "was killed, or ended without calling exit or _exit"
-    yield f"{log.label} to its end: it {reason}"
+        return f"it was killed by {launch.signal_name(-command.returncode)}"
+    if log.cut_short:
+        return log.cut_short
+    if is_running(log.pid):
+        return "it is still running"
+    if log.pid == command.pid:
+        return "it ended by a system call of its own, as a Go program does, and not by exit"
+    return "it was killed, or ended without calling exit or _exit"
 
 
-def find(logs: list[Log], command: "subprocess.Popen[bytes]", request: Request) -> list[str]:
+def of_process(log: Log, command: "subprocess.Popen[bytes]", request: Request) -> Iterator[str]:
+    if not log.checks_blocks or (request.finds_leaks and not log.finds_leaks):
+        yield f"{log.name} as asked: it was started with its own MM_CHECK or MM_LEAKS"
+    if log.allocator and has_other_release(log.executable):
+        yield f"{log.name}: {OTHER_RELEASE}"
+    elif log.allocator:
+        yield f"{log.name}: it has its own allocator, a malloc in {log.allocator}"
+    yield from (f"all of {log.label}: {reason}" for reason in log.unchecked)
+    if log.is_unfinished and not log.pending and not log.is_skipped:
+        yield f"{log.label} to its end: {why_unfinished(log, command)}"
+
+
+def find(logs: list[Log], command: "subprocess.Popen[bytes]", request: Request) -> list[Gap]:
     program = launch.as_typed(request.command)[0][0]
     gaps = [
-        why_not_started(name, pid)
+        Gap(why_not_started(name, pid), pid == command.pid)
         for name, pid in never_started(logs, {command.pid: program})
         if is_wanted(name, request, pid == command.pid)
     ]
-    gaps += [gap for log in logs for gap in of_process(log, command)]
+    for log in logs:
+        gaps += [Gap(text, log.pid == command.pid) for text in of_process(log, command, request)]
+        gaps += [Gap(f"{log.label} for certain: {doubt}", False) for doubt in log.doubts]
+        if log.has_private_heaps:
+            gaps.append(Gap(f"{log.name}'s private heaps: overruns there go unseen", False))
     if not gaps and not any(log.has_been_checked for log in logs):
-        gaps.append("anything: --only and --skip chose no program; they match absolute paths")
+        text = "anything: --only and --skip chose no program; they match absolute paths"
+        gaps.append(Gap(text, True))
     return list(dict.fromkeys(gaps))

@@ -1,15 +1,17 @@
 """Names the findings' frames, and decides which of them stand."""
 
+import dataclasses
 import functools
+import os
 import re
 from pathlib import Path
 from typing import Optional
 
 from .. import symbols
 from ..cli import ToolError
-from . import lsan_options, suppressions
+from . import lsan_options, suppressions, widths
 from .log import Finding, Log
-from .names import Namer
+from .names import Namer, is_in_libc
 from .request import FOUND, LEAK_KINDS, TOOL, Request
 from .suppressions import Suppressions
 
@@ -18,7 +20,11 @@ OPERATOR = re.compile(r"_Z(n[wa]m(?!Pv)|d[la]Pv(?!S_))")  # but not those for pl
 
 @functools.cache
 def has_own_operators(module: str) -> bool:
-    return any(OPERATOR.match(n) for each in symbols.functions_of(module)[1] for n in each.names)
+    """A stripped one that has the C++ runtime linked into it still has its types' names."""
+    if any(OPERATOR.match(n) for each in symbols.functions_of(module)[1] for n in each.names):
+        return True
+    content = Path(module).read_bytes() if os.access(module, os.R_OK) else b""
+    return b"\0St9bad_alloc\0" in content and b"\0_Znwm\0" not in content
 
 
 def is_real_mismatch(finding: Finding) -> bool:
@@ -41,10 +47,20 @@ def is_lost_by_tcmalloc(finding: Finding) -> bool:
 
 def as_invalid_access(crash: Finding) -> Optional[Finding]:
     """Memcheck counts the access that a program dies of."""
-    verb = crash.headline.partition(" on a ")[2] if crash.kind == "crash" else ""
+    if crash.kind != "crash" or not crash.verb:
+        return None
+    headline = f"invalid access: {crash.verb} of address {crash.address:#x}"
     stacks = {"accessed": stack for stack in crash.stacks.values()}
-    headline = f"invalid access: {verb} of address {crash.address:#x}"
-    return Finding(crash.process, "error", headline, crash.address, stacks) if verb else None
+    return dataclasses.replace(crash, kind="error", headline=headline, stacks=stacks)
+
+
+def measure_accesses(findings: list[Finding]) -> None:
+    """libc's string functions read more at a time than they were asked to."""
+    accesses = [each for each in findings if each.code and "accessed" in each.stacks]
+    accesses = [each for each in accesses if not is_in_libc(each.stacks["accessed"])]
+    known = widths.of_instructions({each.code for each in accesses})
+    for each in accesses:
+        each.width = known.get(each.code, 0)
 
 
 def name_frames(findings: list[Finding]) -> None:
@@ -66,7 +82,7 @@ def rules_of(log: Log, request: Request) -> tuple[Suppressions, bool]:
     try:
         options = lsan_options.parse(log.lsan_options, log.executable)
         own_files = (options.suppressions,) if options.suppressions else ()
-        built_in = "\n".join(dict.fromkeys(log.suppressions))
+        built_in = "\n".join(log.suppressions)
         return in_force(files + own_files, built_in), options.detects_leaks
     except (ToolError, OSError) as error:
         log.messages.append(f"{TOOL}: {log.name}'s own suppressions are ignored: {error}")
@@ -77,11 +93,13 @@ def judge(logs: list[Log], request: Request) -> None:
     """Takes out what is no finding after all, and marks what is suppressed."""
     for log in logs if request.valgrind else []:
         log.findings += [*filter(None, map(as_invalid_access, log.findings))]
-    name_frames([finding for log in logs for finding in log.findings])
+    findings = [finding for log in logs for finding in log.findings]
+    name_frames(findings + [log.refusal for log in logs if log.refusal])
+    measure_accesses(findings)
     shows_mismatches = not request.valgrind or request.valgrind.shows_mismatches
-    rules = {}
+    ruled: list[tuple[Finding, Suppressions]] = []
     for log in (log for log in logs if log.findings):
-        rules[log.pid], wants_leaks = rules_of(log, request)
+        rules, wants_leaks = rules_of(log, request)
         log.findings = [
             each
             for each in log.findings
@@ -89,7 +107,7 @@ def judge(logs: list[Log], request: Request) -> None:
             and not is_lost_by_tcmalloc(each)
             and (not each.is_mismatch or (shows_mismatches and is_real_mismatch(each)))
         ]
-    ruled = [(each, rules[log.pid]) for log in logs for each in log.findings if rules[log.pid]]
+        ruled += [(each, rules) for each in log.findings if rules]
     namer = Namer(stack for finding, _ in ruled for stack in finding.stacks.values())
     # A leak comes before those that were lost with it.
     for finding, its in ruled:
@@ -98,12 +116,16 @@ def judge(logs: list[Log], request: Request) -> None:
 
 
 def fails(finding: Finding, request: Request) -> bool:
-    return not finding.is_suppressed and finding.kind in ("error", *request.failing_kinds)
+    """A test may expect its child to crash, but not for want of memory."""
+    is_counted = finding.kind in ("error", *request.failing_kinds)
+    is_counted |= finding.kind in ("crash", "timeout") and bool(finding.after_failures)
+    return is_counted and not finding.is_suppressed
 
 
 def status_for(log: Log) -> int:
     """An exitcode of 0 lets leaks pass, but not errors."""
-    if any(each.kind == "error" and not each.is_suppressed for each in log.findings):
+    standing = [each for each in log.findings if not each.is_suppressed]
+    if any(each.kind == "error" or each.after_failures for each in standing):
         return lsan_options.inherited().status or FOUND
     try:
         return lsan_options.parse(log.lsan_options).status

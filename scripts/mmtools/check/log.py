@@ -1,22 +1,13 @@
-"""Reads what each process has logged under mm-check: its findings, and how far it got."""
+"""What each process has told mm-check: its findings, and how far it got."""
 
 import functools
 import os
-import re
+from collections import Counter
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Optional
+from typing import Iterable, Optional
 
-from ..source_lines import FRAME, place_in
 from ..symbols import Frame, Place
-
-ERROR = re.compile(r"(?:error (\d+): |(?=crash: ))(.*?)(?: \((?:(0x[0-9a-f]+)|\(nil\))\))?$")
-REPEATS = re.compile(r"error (\d+) occurred (\d+) times")
-BLOCKS = re.compile(
-    r"  (\d+) bytes in (\d+) blocks?(?:, (lost \(|lost with |possibly lost)(?:leak (\d+))?)?"
-)
-KINDS = {"lost (": "definite", "lost with ": "indirect", "possibly lost": "possible"}
-TITLE = re.compile(r"  (\S.*) at:$")
+from .channel import Note
 
 
 @dataclass
@@ -29,23 +20,30 @@ class Stack:
 @dataclass(eq=False)
 class Finding:
     process: str
-    kind: str  # "error", "crash" or one of the kinds of leak
-    headline: str = ""  # empty for a leak
-    address: int = 0
+    kind: str  # "error", "crash", "timeout" or one of the kinds of leak
+    name: str = ""  # of the error, such as "overrun"
+    headline: str = ""  # of the error, for people
     stacks: dict[str, Stack] = field(default_factory=dict)
+    verb: str = ""  # of an access
+    address: int = 0
+    block: int = 0  # its address, if it is known
+    size: int = 0  # of that block, or of a leak
+    code: bytes = b""  # from the instruction of an access on
+    width: int = 0  # of the access, if it is known
+    signal: int = 0
     times: int = 1  # for a leak, its blocks
-    size: int = 0
     leader: Optional["Finding"] = None  # the leak that this one was lost with
     is_suppressed: bool = False
-
-    @property
-    def signal(self) -> int:
-        """Of a crash."""
-        return int(self.headline.split()[2])
+    after_failures: list[int] = field(default_factory=list)  # the values of --fail that show it
 
     @property
     def is_mismatch(self) -> bool:
-        return self.headline.startswith(("mismatch", "size mismatch"))
+        return self.name in ("mismatch", "size mismatch")
+
+    @property
+    def is_late(self) -> bool:
+        """A write that was noticed afterwards, so that the writer is not known."""
+        return self.kind == "error" and bool(self.verb) and "accessed" not in self.stacks
 
 
 @dataclass
@@ -57,6 +55,8 @@ class Log:
     findings: list[Finding] = field(default_factory=list)
     asked_about: list[Finding] = field(default_factory=list)  # in the program's last own check
     messages: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # why a finding may be false
+    unchecked: list[str] = field(default_factory=list)  # why one may have been missed
     suppressions: list[str] = field(default_factory=list)  # the program's own
     lsan_options: list[str] = field(default_factory=list)
     is_skipped: bool = False  # the program that it is now
@@ -64,12 +64,19 @@ class Log:
     has_been_checked: bool = False
     has_leak_report: bool = False
     is_unfinished: bool = False
+    cut_short: str = ""  # the reason
     pending: Optional[str] = None  # a program that it has become, and that has not started yet
+    left_for: str = ""  # one that is not traced
     programs: list[str] = field(default_factory=list)
     spawned: dict[int, str] = field(default_factory=dict)
     allocator: str = ""
     has_private_heaps: bool = False
-    changes: list[str] = field(default_factory=list)
+    checks_blocks: bool = True  # in every program that it has been
+    finds_leaks: bool = True
+    traffic: list[Counter[str]] = field(default_factory=list)  # of each program
+    calls: int = 0  # that MM_FAIL has counted
+    new_stacks: list[int] = field(default_factory=list)  # the numbers of the calls that had one
+    refusal: Optional[Finding] = None  # the call that failed
 
     @property
     def label(self) -> str:
@@ -85,45 +92,84 @@ def built_at(module: str) -> int:
     return min(status.st_mtime_ns, status.st_ctime_ns)
 
 
-class Reader:
-    def __init__(self, path: Path) -> None:
-        self.log = Log(int(path.name))
-        self.prefixed = re.compile(rf"libmm: (.*?)\[{self.log.pid}\]: (.*)")
-        self.written_at = path.stat().st_mtime_ns
-        self.numbered: dict[str, Finding] = {}
-        self.leaks = self.log.findings
-        self.stack = Stack()
-        self.places: dict[str, Optional[Place]] = {}
+def stacks_in(note: Note) -> dict[str, Stack]:
+    stacks: dict[str, Stack] = {}
+    stack, module, function = Stack(), "", ""
+    for name, value in note.fields:
+        if name == "stack":
+            stack = stacks[value] = Stack()
+        elif name == "entry":
+            stack.entry = value
+        elif name == "module":
+            # The new file's names and lines would be another program's.
+            module = f"{value} (replaced)" if built_at(value) > note.received_at else value
+        elif name == "function":
+            function = value
+        elif name == "frame":
+            stack.places.append(Place(module, int(value), function))
+    return stacks
 
-    def read_note(self, note: str) -> None:
+
+class Reader:
+    def __init__(self, pid: int) -> None:
+        self.log = Log(pid)
+        self.errors: dict[str, Finding] = {}
+        self.leaders: dict[str, Finding] = {}
+        self.leaks = self.log.findings
+
+    def read_start(self, is_chosen: bool, values: dict[str, str]) -> None:
         log = self.log
-        event, _, rest = note.partition(" ")
-        number, _, program = rest.partition(" ")
-        program = program.replace("/./", "/")
+        log.pending, log.is_skipped, log.is_unfinished = None, not is_chosen, is_chosen
+        if is_chosen:
+            log.has_been_checked, log.is_forked = True, values["is_forked"] == "1"
+            log.parent, log.name = int(values["parent"]), values["name"]
+            log.executable = values["executable"]
+            log.checks_blocks &= values["checks_blocks"] == "1"
+            log.finds_leaks &= values["finds_leaks"] == "1"
+            log.traffic.append(Counter())
+
+    def read_finding(self, note: Note, values: dict[str, str]) -> None:
+        name = values["kind"]
+        finding = Finding(self.log.label, "crash" if name == "crash" else "error", name)
+        finding.headline, finding.verb = values["headline"], values["verb"]
+        finding.address, finding.block, finding.size, finding.signal = (
+            int(values[each]) for each in ("address", "block", "size", "signal")
+        )
+        finding.code, finding.stacks = bytes.fromhex(values.get("code", "")), stacks_in(note)
+        if name == "refusal":
+            self.log.refusal = finding
+        else:
+            # A child of _Fork or of vfork has not said that it has started.
+            self.log.has_been_checked = True
+            self.log.findings.append(finding)
+            self.errors[values["number"]] = finding
+
+    def read_leak(self, note: Note, values: dict[str, str]) -> None:
+        leak = Finding(self.log.label, values["kind"], stacks=stacks_in(note))
+        leak.size, leak.times = int(values["bytes"]), int(values["blocks"])
+        self.leaks.append(leak)
+        if leak.kind == "definite":
+            self.leaders[values["number"]] = leak
+        elif leak.kind == "indirect":
+            leak.leader = self.leaders.get(values["number"])
+
+    def read_progress(self, event: str, text: str, number: int) -> None:
+        log = self.log
         if event == "exec":
-            log.pending = program
-            log.programs.append(program)
+            log.pending = text.replace("/./", "/")
+            log.programs.append(log.pending)
         elif event == "leaving":
-            log.is_unfinished = False
-        elif event == "failed":
-            log.is_unfinished = True
+            log.is_unfinished, log.left_for = False, text
+        elif event == "exec failed":
+            log.is_unfinished, log.left_for = not log.is_skipped, ""
             del log.programs[len(log.programs) - (log.pending is not None):]
             log.pending = None
-        elif event == "spawned" and number.isdigit():
-            log.spawned[int(number)] = program
-        elif event in ("loaded", "forked") and number.isdigit():
-            log.is_forked = event == "forked"
-            log.parent, log.executable, log.has_been_checked = int(number), program, True
-        elif event == "skipped":
-            log.is_skipped = True
-        elif event == "private-heap":
-            log.has_private_heaps = True
-        elif event == "changed":
-            log.changes.append(rest)
-        elif event == "allocator" and not log.is_skipped:
-            log.allocator = rest
-        elif event in ("suppression", "options"):
-            (log.lsan_options if event == "options" else log.suppressions).append(rest)
+        elif event == "spawned":
+            log.spawned[number] = text.replace("/./", "/")
+        elif event in ("finished", "stopped"):
+            log.pending, log.is_unfinished = None, False
+        elif event == "cut short":
+            log.cut_short = text
         elif event == "asking":
             self.leaks = log.asked_about = []
         elif event == "asked":
@@ -131,78 +177,55 @@ class Reader:
         elif event == "final":
             log.findings += log.asked_about
             log.asked_about = []
-        elif event in ("started", "finished", "stopped"):
-            log.pending = None
-            log.is_unfinished = event == "started"
-            log.is_skipped &= event != "started"
 
-    def read_message(self, text: str) -> bool:
+    def read_fact(self, fact: str, text: str, number: int) -> None:
         log = self.log
-        if text.startswith("@"):
-            self.read_note(text[1:])
-        elif error := ERROR.match(text):
-            kind = "error" if error[1] else "crash"
-            log.findings.append(Finding(log.label, kind, error[2], int(error[3] or "0", 16)))
-            self.numbered[f"error {error[1]}"] = log.findings[-1]
-        elif (repeats := REPEATS.match(text)) and f"error {repeats[1]}" in self.numbered:
-            self.numbered[f"error {repeats[1]}"].times = int(repeats[2])
-        elif text.startswith(("leaks: ", "no leaks")):
+        lists = {"doubt": log.doubts, "unchecked": log.unchecked}
+        lists |= {"suppressions": log.suppressions, "options": log.lsan_options}
+        if fact in lists and text not in lists[fact]:
+            lists[fact].append(text)
+        elif fact == "searched":
             log.has_leak_report = True
-        else:
-            return False
-        return True
+        elif fact == "private heap":
+            log.has_private_heaps = True
+        elif fact == "allocator" and not log.is_skipped:
+            log.allocator = text
+        elif fact == "calls":
+            log.calls = max(log.calls, number)
+        elif fact == "new stack":
+            log.new_stacks.append(number)
 
-    def read_blocks(self, found: re.Match[str]) -> None:
-        self.stack = Stack()
-        leak = Finding(self.log.label, KINDS.get(found[3], "reachable"))
-        leak.size, leak.times, leak.stacks = int(found[1]), int(found[2]), {"allocated": self.stack}
-        self.leaks.append(leak)
-        if leak.kind == "definite":
-            self.numbered[f"leak {found[4]}"] = leak
-        elif leak.kind == "indirect":
-            leak.leader = self.numbered.get(f"leak {found[4]}")
-
-    def place_in(self, line: str) -> Optional[Place]:
-        if line not in self.places:
-            place = place_in(line) if FRAME.match(line) else None
-            # The new file's names and lines would be another program's.
-            if place and built_at(place.module) > self.written_at:
-                place = place._replace(module=f"{place.module} (replaced)")
-            self.places[line] = place
-        return self.places[line]
-
-    def read_line(self, line: str) -> bool:
-        if line.startswith("    #") and (place := self.place_in(line)):
-            self.stack.places.append(place)
-        elif line.startswith("    by "):
-            self.stack.entry = line.split()[-1]
-        elif message := self.prefixed.fullmatch(line):
-            self.log.name = message[1]
-            return self.read_message(message[2])
-        elif blocks := BLOCKS.match(line):
-            self.read_blocks(blocks)
-        elif (title := TITLE.match(line)) and self.log.findings:
-            self.stack = self.log.findings[-1].stacks.setdefault(title[1], Stack())
-        else:
-            return False
-        return True
+    def read(self, note: Note) -> None:
+        values = dict(note.fields)
+        if note.kind in ("started", "skipped"):
+            self.read_start(note.kind == "started", values)
+        elif note.kind == "finding":
+            self.read_finding(note, values)
+        elif note.kind == "leak":
+            self.read_leak(note, values)
+        elif note.kind == "repeats" and values["number"] in self.errors:
+            self.errors[values["number"]].times = int(values["times"])
+        elif note.kind == "traffic":
+            self.log.traffic[-1:] = [Counter({name: int(value) for name, value in note.fields})]
+        elif "text" in values:
+            self.read_progress(note.kind, values["text"], int(values["number"]))
+            self.read_fact(note.kind, values["text"], int(values["number"]))
 
 
-def read(path: Path) -> Log:
-    reader = Reader(path)
-    log = reader.log
-    for line in path.read_text(errors="surrogateescape").splitlines():
-        if not reader.read_line(line) and not log.is_skipped:
-            log.messages.append(line)
-    # One that has ended in a constructor has not said which it is.
-    log.has_been_checked |= log.is_unfinished and not log.is_skipped
-    return log
+def read(pid: int, notes: Iterable[Note]) -> Log:
+    reader = Reader(pid)
+    for note in sorted(notes):
+        try:
+            reader.read(note)
+        except (KeyError, ValueError):
+            reader.read_fact("unchecked", "it has written over a record of the checks", 0)
+    return reader.log
 
 
-def read_all(folder: Path) -> list[Log]:
-    logs = [read(path) for path in folder.iterdir() if path.name.isdigit()]
+def read_all(notes: dict[int, list[Note]]) -> list[Log]:
+    logs = [read(pid, notes[pid]) for pid in sorted(notes)]
     for log in logs:
         # A program that finds leaks in its own check often aborts, and has no check at its end.
         if log.is_unfinished:
             log.findings += log.asked_about
-    return sorted(logs, key=lambda log: log.pid)
+    return logs

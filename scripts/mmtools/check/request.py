@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Optional, Union
+from typing import NamedTuple, Optional, Union
 
 TOOL = "mm-check"
 FOUND = 23
@@ -14,7 +14,13 @@ LOST = frozenset(LEAK_KINDS[:2])
 USUAL_DEPTH = 30
 GREATEST_DEPTH = 500
 
-Destination = Union[int, str]  # a descriptor, or a file's name with %p for the process
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+
+Destination = Union[int, str, Address]  # a descriptor, or a file's name with %p for the process
 
 
 @dataclass
@@ -35,22 +41,39 @@ class Valgrind:
     pruned: list[str] = field(default_factory=list)
     hears_forks: bool = True
     shows_mismatches: bool = True
+    stops_at_first_error: bool = False
     suppression_files: list[Path] = field(default_factory=list)
+
+
+@dataclass
+class Sweep:
+    """For --fail-each."""
+
+    jobs: int
+    timeout: Optional[float]
+    repeat_flags: list[str]  # those that a command to repeat one run needs too
 
 
 @dataclass
 class Request:
     command: list[str]
-    guards: bool
+    mode: str  # as in MM_CHECK
     finds_leaks: bool
     suppression_files: list[Path]
     only: list[str]
     skip: list[str]
     is_strict: bool
+    stops_at_first_error: bool
     patience: float
+    fail: Optional[str]  # as in MM_FAIL
+    sweep: Optional[Sweep]
     json: Optional[Path]
     junit: Optional[Path]
     valgrind: Optional[Valgrind]  # if any of its flags was given
+
+    @property
+    def failing_status(self) -> int:
+        return (self.valgrind.error_status % 256 if self.valgrind else 0) or FOUND
 
     @property
     def failing_kinds(self) -> frozenset[str]:

@@ -1,93 +1,94 @@
-"""Runs the command with the checks on, and collects what its processes have logged."""
+"""Runs the command with the checks on, and collects what its processes have to tell."""
 
 import contextlib
+import functools
 import os
 import secrets
 import shutil
-import struct
 import subprocess
 import tempfile
-import threading
 from pathlib import Path
-from typing import Iterator
+from typing import Callable, Iterator, Optional
 
 from .. import launch, location
-from . import judge, log, lsan_options
-from .log import Log
+from . import gaps, judge, log, lsan_options
+from .channel import Channel, Note
+from .report import Run
 from .request import GREATEST_DEPTH, LOST, TOOL, USUAL_DEPTH, Request
 
-
-def ignore_umask_in(folder: Path) -> None:
-    """A process that changes its user must still append to its log. This is a default ACL."""
-    version, owner, group, others, no_id = 2, 0x01, 0x04, 0x20, 0xFFFFFFFF
-    rights = {owner: os.R_OK | os.W_OK, group: os.W_OK, others: os.W_OK}
-    entries = b"".join(struct.pack("<HHI", who, what, no_id) for who, what in rights.items())
-    with contextlib.suppress(OSError):
-        os.setxattr(folder, "system.posix_acl_default", struct.pack("<I", version) + entries)
+Starter = Callable[[dict[str, str]], "subprocess.Popen[bytes]"]
 
 
 @contextlib.contextmanager
-def log_folder() -> Iterator[Path]:
-    """A child may change its user. Only those who know the name can write here."""
+def secret_folder() -> Iterator[Path]:
+    """A child may change its user. Only those who know the name can reach what is here."""
     scratch = tempfile.mkdtemp(prefix=f"{TOOL}-")
     try:
         folder = Path(scratch) / secrets.token_hex(8)
         folder.mkdir()
-        folder.chmod(0o733)
-        ignore_umask_in(folder)
+        folder.chmod(0o711)
         os.chmod(scratch, 0o711)
         yield folder
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def answer_questions(folder: Path, pipe: int, request: Request) -> None:
-    """A program that looks for leaks itself waits to hear whether they are all suppressed."""
-    with open(pipe, errors="replace") as questions:
-        for pid in filter(str.isdigit, map(str.strip, questions)):
-            answer = "leaks"
-            try:
-                its = log.read(folder / pid)
-                its.findings = [each for each in its.asked_about if each.kind in LOST]
-                judge.judge([its], request)
-                if all(each.is_suppressed for each in its.findings):
-                    answer = "suppressed"
-            finally:
-                with contextlib.suppress(OSError):
-                    (folder / f"{pid}.{answer}").touch()
+def answer(request: Request, notes: list[Note], question: Note) -> bool:
+    """Whether an error is to end the process, or the leaks that it has found are all suppressed."""
+    is_error = question.kind == "finding"
+    others = [note for note in notes if note.kind != "finding"]
+    its = log.read(question.pid, others + [question] * is_error)
+    if is_error:
+        its.findings = [each for each in its.findings if each.kind == "error"]
+    else:
+        its.findings = [each for each in its.asked_about if each.kind in LOST]
+    judge.judge([its], request)
+    return all(each.is_suppressed for each in its.findings) != is_error
 
 
-def listen(folder: Path, request: Request) -> None:
-    os.mkfifo(folder / "questions")
-    (folder / "questions").chmod(0o622)
-    pipe = os.open(folder / "questions", os.O_RDWR)
-    threading.Thread(target=answer_questions, args=(folder, pipe, request), daemon=True).start()
-
-
-def variables_for(request: Request, folder: Path) -> dict[str, str]:
+def variables_for(request: Request, folder: Path, fail: Optional[str]) -> dict[str, str]:
     """preload/check/settings.h has those that are not libmm's options."""
     valgrind = request.valgrind
     depth = max(USUAL_DEPTH, lsan_options.inherited().depth, valgrind.callers if valgrind else 0)
     lists_reachable = "reachable" in request.shown_kinds | request.failing_kinds
     return {
         "LD_PRELOAD": launch.preload([location.library(), location.check_library()], folder),
-        "MM_CHECK": "guard" if request.guards else "on",
+        "MM_CHECK": request.mode,
         "MM_LEAKS": "lost" if request.finds_leaks else "off",
         "MM_ON_ERROR": "report",
-        "MM_LOG": f"{str(folder).replace('%', '%%')}/%p",
-        "LIBMM_CHECK_FOLDER": str(folder),
+        # Before 2.76, GLib has pools of its own, which it leaves out under Valgrind too.
+        "G_SLICE": os.getenv("G_SLICE", "always-malloc"),
+        "LIBMM_CHECK_CHANNEL": str(folder / "channel"),
         "LIBMM_CHECK_ONLY": "\n".join(request.only),
         "LIBMM_CHECK_SKIP": "\n".join(request.skip),
         "LIBMM_CHECK_PRUNE": "\n".join(request.pruned),
         "LIBMM_CHECK_IS_COMMAND": "1",
         "LIBMM_CHECK_DEPTH": str(min(depth, GREATEST_DEPTH)),
         "LIBMM_CHECK_UNLOST": "2" if lists_reachable else "1" if valgrind else "0",
+        "LIBMM_CHECK_FAIL": fail or "",
+        "LIBMM_CHECK_STOP": str(request.failing_status) if request.stops_at_first_error else "",
     }
 
 
-def run(request: Request) -> tuple["subprocess.Popen[bytes]", list[Log]]:
-    with log_folder() as folder:
-        listen(folder, request)
-        variables = variables_for(request, folder)
-        command = launch.run(TOOL, request.command, variables, patience=request.patience)
-        return command, log.read_all(folder)
+def run_by(start: Starter, request: Request, fail: Optional[str]) -> Run:
+    """`start` runs the command with these variables, and waits for it. Nothing is judged yet."""
+    with secret_folder() as folder:
+        channel = Channel(folder / "channel", functools.partial(answer, request))
+        try:
+            command = start(variables_for(request, folder, fail))
+        finally:
+            channel.close()
+    logs = log.read_all(channel.notes)
+    if request.valgrind and not request.valgrind.hears_forks:
+        for each in (each for each in logs if each.is_forked):
+            each.has_been_checked, each.is_skipped = False, True
+    found = gaps.find(logs, command, request)
+    found += [gaps.Gap("all of it: some records were lost", True)] * channel.has_dropped_some
+    return Run(request, command, [each for each in logs if each.has_been_checked], found)
+
+
+def run(request: Request) -> Run:
+    start = functools.partial(launch.run, TOOL, request.command, patience=request.patience)
+    done = run_by(start, request, request.fail)
+    judge.judge(done.logs, request)
+    return done

@@ -7,13 +7,11 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Iterable
 
-from ..cli import ToolError, decode, printable
+from ..cli import ToolError, printable, read_text
 from . import valgrind_suppressions
 from .log import Finding
 from .names import Namer
 from .request import LEAK_KINDS
-
-LARGEST_FILE = 16 << 20
 
 # The other sanitizers' kinds, which projects keep in the same file.
 OTHER_KINDS = re.compile(
@@ -96,8 +94,4 @@ def parse(text: str, source: str) -> Suppressions:
 
 @functools.cache
 def load(path: Path) -> Suppressions:
-    with path.open("rb") as file:
-        content = file.read(LARGEST_FILE + 1)
-    if len(content) > LARGEST_FILE:
-        raise ToolError(f"{path} is larger than 16 MiB, so it is hardly a suppression file")
-    return parse(decode(content), str(path))
+    return parse(read_text(path), str(path))

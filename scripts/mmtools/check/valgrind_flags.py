@@ -5,15 +5,21 @@ import re
 from pathlib import Path
 from typing import Callable, Optional
 
-from ..cli import decode
-from .request import GREATEST_DEPTH, LEAK_KINDS, Destination, Valgrind
+from ..cli import read_text
+from .request import GREATEST_DEPTH, LEAK_KINDS, Address, Destination, Valgrind
 
 SHORT = {"-q": "--quiet", "-v": "--verbose", "-s": "--show-error-list=yes"}
 
 UNDERSTOOD = """tool quiet leak-check show-leak-kinds errors-for-leak-kinds show-reachable
     show-possibly-lost error-exitcode log-file log-fd xml xml-file xml-fd suppressions
     gen-suppressions num-callers trace-children trace-children-skip child-silent-after-fork
-    show-mismatched-frees""".split()
+    show-mismatched-frees exit-on-first-error log-socket xml-socket""".split()
+
+USUAL_PORT = 1500
+
+# What these ask for is so anyway.
+GRANTED = """demangle=yes error-limit=no keep-debuginfo=yes read-inline-info=yes time-stamp=no
+    run-libc-freeres=yes run-cxx-freeres=yes leak-resolution=high show-below-main=no""".split()
 
 # They tune Valgrind's own machinery or wording, so nothing is lost without them.
 NEEDLESS = """verbose show-error-list time-stamp demangle error-limit keep-debuginfo show-below-main
@@ -37,12 +43,9 @@ BEYOND_US = {
     "vgdb": DEBUGGER,
     "vgdb-error": DEBUGGER,
     "vgdb-stop-at": DEBUGGER,
-    "exit-on-first-error": "errors are reported when the command has ended",
     "trace-children-skip-by-arg": "programs are chosen by their paths alone",
     "malloc-fill": "set MM_FILL=junk instead",
     "free-fill": "freed blocks have a fill of their own",
-    "log-socket": "use --log-file",
-    "xml-socket": "use --xml-file",
 } | dict.fromkeys(
     """error-markers xtree-memory xtree-memory-file xtree-leak xtree-leak-file ignore-ranges
     require-text-symbol show-realloc-size-zero realloc-zero-bytes-frees modify-fds""".split(),
@@ -55,7 +58,9 @@ def name_of(word: str) -> str:
 
 
 def is_flag(word: str) -> bool:
-    return word.startswith("-") and name_of(word) in (*UNDERSTOOD, *NEEDLESS, *BEYOND_US)
+    """Without a value, --exit-on-first-error is mm-check's own."""
+    is_known = name_of(word) in (*UNDERSTOOD, *NEEDLESS, *BEYOND_US)
+    return word.startswith("-") and is_known and word != "--exit-on-first-error"
 
 
 def one_of(value: str, *choices: str) -> str:
@@ -83,6 +88,11 @@ def destination(name: str, value: str) -> Destination:
     """%q{NAME} is a variable of the environment. %p and %% are left for when the pid is known."""
     if name.endswith("-fd"):
         return number(value, 0, 1 << 20)
+    if name.endswith("-socket"):
+        host, colon, port = value.rpartition(":") if ":" in value else (value, "", "")
+        if not host:
+            raise ValueError("it takes an address and a port, such as 127.0.0.1:1500")
+        return Address(host.strip("[]"), number(port, 1, 65535) if colon else USUAL_PORT)
 
     def expand(found: re.Match[str]) -> str:
         if found[0] in ("%p", "%%"):
@@ -115,9 +125,9 @@ def apply(settings: Valgrind, name: str, value: str) -> None:
         settings.shown_kinds = rest | {"possible"} if is_yes(value) else rest
     elif name == "error-exitcode":
         settings.error_status = number(value, -255, 1 << 16)
-    elif name in ("log-file", "log-fd"):
+    elif name in ("log-file", "log-fd", "log-socket"):
         settings.log = destination(name, value)
-    elif name in ("xml-file", "xml-fd"):
+    elif name in ("xml-file", "xml-fd", "xml-socket"):
         settings.xml = destination(name, value)
     elif name == "suppressions" and value:
         settings.suppression_files.append(Path(value))
@@ -133,6 +143,8 @@ def apply(settings: Valgrind, name: str, value: str) -> None:
         settings.hears_forks = not is_yes(value)
     elif name == "show-mismatched-frees":
         settings.shows_mismatches = is_yes(value)
+    elif name == "exit-on-first-error":
+        settings.stops_at_first_error = is_yes(value)
     elif name in UNDERSTOOD and not value:
         raise ValueError("it takes a value, after =")
 
@@ -144,7 +156,7 @@ def standing_flags() -> list[str]:
         try:
             status = path.stat()
             is_own = status.st_uid == os.getuid() and not status.st_mode & 0o002
-            return decode(path.read_bytes()).split() if is_own and path.is_file() else []
+            return read_text(path).split() if is_own and path.is_file() else []
         except OSError:
             return []
 
@@ -153,26 +165,43 @@ def standing_flags() -> list[str]:
     return list(filter(is_flag, [*words_in(home), *os.getenv("VALGRIND_OPTS", "").split(), *local]))
 
 
-def parse(words: list[str], warn: Callable[[str], None]) -> Optional[Valgrind]:
-    """A ValueError has a message for the user."""
+def why_idle(word: str, settings: Valgrind) -> Optional[str]:
+    """Why a flag has no effect, if that is so."""
+    name, value = name_of(word), word.partition("=")[2]
+    if name == "tool" and value.lower() != "memcheck":
+        return "only the heap is checked, as by memcheck"
+    if name in BEYOND_US and value not in ("no", "none"):
+        return BEYOND_US[name]
+    if name in NEEDLESS and f"{name}={value}" not in GRANTED:
+        return "it tunes Valgrind itself"
+    if name in ("xml-file", "xml-fd", "xml-socket") and settings.xml is None:
+        return "it needs --xml=yes"
+    if name in ("show-leak-kinds", "errors-for-leak-kinds", "show-reachable"):
+        is_wish = value not in ("no", "none")
+        return "it needs --leak-check=full" if is_wish and settings.leak_check != "full" else None
+    return None
+
+
+def parse(words: list[str], ignore: Callable[[str, str], None]) -> Optional[Valgrind]:
+    """`ignore` gets each flag that has no effect, and why. A ValueError is for the user."""
     if not words:
         return None
     settings, wants_xml = Valgrind(words), False
-    for word in [*standing_flags(), *words]:
+    all_words = [*standing_flags(), *words]
+    for word in all_words:
         name, value = name_of(word), SHORT.get(word, word).partition("=")[2]
         try:
             apply(settings, name, value)
             wants_xml = is_yes(value) if name == "xml" else wants_xml
         except ValueError as error:
             raise ValueError(f"{word}: {error}") from None
-        if name == "tool" and value.lower() != "memcheck":
-            warn(f"{word} is ignored: only the heap is checked, as by memcheck")
-        elif name in BEYOND_US and value not in ("no", "none"):
-            warn(f"{word} is ignored: {BEYOND_US[name]}")
     if not wants_xml:
         settings.xml = None
     elif settings.xml is None:
-        raise ValueError("--xml=yes needs --xml-file=FILE or --xml-fd=NUMBER")
+        raise ValueError("--xml=yes needs --xml-file=FILE, --xml-fd=NUMBER or --xml-socket=ADDRESS")
     elif settings.leak_check != "no":
         settings.leak_check = "full"
+    for word in dict.fromkeys(all_words):
+        if reason := why_idle(word, settings):
+            ignore(word, reason)
     return settings

@@ -1,30 +1,48 @@
 """Sends each process's report where Valgrind's flags say."""
 
+import functools
 import os
 import re
-import sys
+import socket
 from collections import defaultdict
 from pathlib import Path
 from typing import Iterable
 
-from ..cli import ANY_TEXT, ToolError, check_replaceable, printable, write_whole
+from ..cli import ANY_TEXT, ToolError, check_replaceable, printable
+from ..cli import write_to_descriptor, write_whole
 from . import report, valgrind_text, valgrind_xml
 from .log import Log
 from .report import Run
-from .request import Destination, Valgrind
+from .request import Address, Destination, Valgrind
 from .valgrind_records import Recorder, Records
+
+CONNECTING_SECONDS = 10
 
 
 def for_process(destination: Destination, pid: int) -> Destination:
-    if isinstance(destination, int):
+    if not isinstance(destination, str):
         return destination
     return re.sub("%[p%]", lambda found: str(pid) if found[0] == "%p" else "%", destination)
 
 
-def check_destinations(valgrind: Valgrind) -> None:
+@functools.cache
+def connection_to(address: Address) -> socket.socket:
+    """It stays open until mm-check ends, which tells the other end that the report is whole."""
+    try:
+        connection = socket.create_connection(address, CONNECTING_SECONDS)
+    except (OSError, UnicodeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise ToolError(f"cannot connect to {address.host}:{address.port}: {reason}") from None
+    connection.settimeout(None)
+    return connection
+
+
+def open_destinations(valgrind: Valgrind) -> None:
     for destination in (valgrind.log, valgrind.xml):
         if isinstance(destination, str):
             check_replaceable(Path(str(for_process(destination, os.getpid()))), ANY_TEXT)
+        elif isinstance(destination, Address):
+            connection_to(destination)
         elif destination is not None and not os.path.exists(f"/proc/self/fd/{destination}"):
             raise ToolError(f"cannot write to descriptor {destination}: it is not open")
 
@@ -33,10 +51,10 @@ def send(destination: Destination, lines: Iterable[str]) -> None:
     content = "".join(f"{printable(line)}\n" for line in lines).encode()
     if isinstance(destination, str):
         write_whole(Path(destination), content)
-        return
-    sys.stderr.flush()
-    with open(destination, "wb", closefd=False) as stream:
-        stream.write(content)
+    elif isinstance(destination, Address):
+        connection_to(destination).sendall(content)
+    else:
+        write_to_descriptor(destination, content)
 
 
 def grouped(destination: Destination, everyone: list[Records]) -> dict[Destination, list[Records]]:

@@ -1,23 +1,20 @@
 """A process's findings as memcheck would count and word them, for its text and its XML."""
 
-import re
 from dataclasses import dataclass, field
 from typing import NamedTuple, Optional
 
 from .. import symbols
 from ..symbols import Frame
-from . import valgrind_suppressions
 from .log import Finding, Log, Stack
 from .request import LEAK_KINDS, Request, Valgrind
 
 FRAMES_COMPARED = 3  # below the allocator's, to tell one error from another
-PLACE = re.compile(r"at offset (-?\d+) of a (freed )?block of (\d+) byte")
 FATES = dict(
     zip(LEAK_KINDS, ("definitely lost", "indirectly lost", "possibly lost", "still reachable"))
 )
 INVALID_FREE = "Invalid free() / delete / delete[] / realloc()"
 MISMATCHED_FREE = "Mismatched free() / delete / delete []"
-LATE = "The write was noticed later, and may be larger; mm-check --guard stops at the instruction"
+LATE = "The write was noticed later, and may be larger; --guard-exact shows the instruction"
 
 
 class Remark(NamedTuple):
@@ -65,16 +62,15 @@ class Recorder:
         return frames
 
     def remarks_on(self, finding: Finding) -> list[Remark]:
-        place = PLACE.search(finding.headline)
-        if not place:
+        if not finding.block:
             return [Remark(f"Address {finding.address:#x} is not a block of the heap", [])]
-        offset, size = int(place[1]), int(place[3])
+        offset, size = finding.address - finding.block, finding.size
         distance = -offset if offset < 0 else offset - size if offset >= size > 0 else offset
         side = "before" if offset < 0 else "after" if offset >= size else "inside"
-        where = f"Address {finding.address + offset:#x} is {distance:,} bytes {side}"
+        where = f"Address {finding.address:#x} is {distance:,} bytes {side}"
         where += f" a block of size {size:,}"
         allocated = self.frames_of(finding.stacks.get("allocated"))
-        if not place[2]:
+        if "freed" not in finding.stacks:
             return [Remark(f"{where} alloc'd", allocated)]
         freed = self.frames_of(finding.stacks.get("freed"))
         return [Remark(f"{where} free'd", freed), Remark("Block was alloc'd at", allocated)]
@@ -83,13 +79,13 @@ class Recorder:
         frames = self.frames_of(next(iter(finding.stacks.values()), None))
         remarks = self.remarks_on(finding)
         if finding.is_mismatch:
-            remarks += [Remark(f"It is a {finding.headline.partition(' at offset')[0]}", [])]
+            remarks += [Remark(f"It is a {finding.headline}", [])]
             return Record(finding, "MismatchedFree", MISMATCHED_FREE, frames, remarks)
         if "called" in finding.stacks:
             return Record(finding, "InvalidFree", INVALID_FREE, frames, remarks)
-        remarks += [Remark(LATE, [])] * valgrind_suppressions.is_late(finding)
-        verb = "write" if ": write " in finding.headline else "read"
-        what = f"Invalid {verb} of size 1"
+        remarks += [Remark(LATE, [])] * finding.is_late
+        verb = "write" if finding.verb == "write" else "read"
+        what = f"Invalid {verb} of size {finding.width or 1}"
         return Record(finding, f"Invalid{verb.title()}", what, frames, remarks)
 
     def errors_of(self, log: Log) -> list[Record]:
@@ -98,9 +94,9 @@ class Recorder:
         for finding in (f for f in log.findings if f.kind == "error" and not f.is_suppressed):
             record = self.of_error(finding)
             stacks = list(finding.stacks.values())
-            stacks = stacks if valgrind_suppressions.is_late(finding) else stacks[:1]
+            stacks = stacks if finding.is_late else stacks[:1]
             tops = tuple((each.entry, *each.places[:FRAMES_COMPARED]) for each in stacks)
-            records.setdefault((record.kind, tops), record).times += finding.times
+            records.setdefault((record.what, tops), record).times += finding.times
         return list(records.values())
 
     def leaks_of(self, log: Log) -> list[Record]:

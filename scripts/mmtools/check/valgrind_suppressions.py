@@ -1,5 +1,6 @@
 """Valgrind's suppressions: reading, matching and writing them."""
 
+import itertools
 import os
 import re
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Iterator, Optional
 from .. import symbols
 from ..symbols import Frame
 from .log import Finding, Stack
-from .names import Namer, Names, is_ours, linker_names
+from .names import STRING_FUNCTIONS, Namer, Names, is_ours, is_string_function, linker_names
 from .request import LEAK_KINDS
 from .valgrind_flags import kinds
 
@@ -26,15 +27,13 @@ BENEATH = {
     "realloc": {"malloc", "free"},
     **dict.fromkeys(("posix_memalign", "aligned_alloc", "valloc", "pvalloc"), {"memalign"}),
 }
-STRING_FUNCTIONS = frozenset(
-    "memcpy memmove memset mempcpy strcpy strncpy stpcpy strcat strncat wcscpy".split()
-)
 ITS_LIBRARY = Frame("", "vg_replace_malloc.c", 0, "vgpreload", 0)
 
 
 @dataclass(frozen=True)
 class Entry:
     kind: str  # "leak", "free" or "addr"
+    width: int  # of the access, or 0
     leak_kinds: frozenset[str]
     lines: tuple[tuple[str, str], ...]  # "fun", "obj" or "src" with a pattern, or "..." with none
 
@@ -60,14 +59,20 @@ def parse(lines: list[str]) -> Optional[Entry]:
             raise ValueError(f"expected fun:, obj:, src: or ..., not {line[:60]!r}")
     if not any(pattern for _, pattern in frames):
         raise ValueError("a suppression needs a line with fun:, obj: or src:")
-    return Entry(kind.rstrip("0123456789").replace("sizemismatch", "free"), leak_kinds, (*frames,))
+    width = int(kind.removeprefix("addr")[:9]) if kind.startswith("addr") else 0
+    kind = kind.rstrip("0123456789").replace("sizemismatch", "free")
+    return Entry(kind, width, leak_kinds, (*frames,))
 
 
 def fits(what: str, pattern: str, names: Names) -> bool:
     frame = names.frame
     if what == "fun":
-        unversioned = re.sub(r"@.*", "", pattern)
-        return any(fnmatchcase(name, unversioned) for name in names.functions or ["???"])
+        patterns = {re.sub(r"@.*", "", pattern)}
+        # Valgrind names an inlined function as the debug information does. The tools here give its
+        # linker's name, where a template's arguments are spelt otherwise or left out.
+        bare = re.sub(r"(?<!operator)(?<!operator<)<.*|(?<=\{closure#).*", "", pattern)
+        patterns |= {bare} if frame.is_inlined and bare.strip("*?") else set()
+        return any(fnmatchcase(name, p) for name in names.functions or ["???"] for p in patterns)
     if what == "obj" and frame is ITS_LIBRARY:
         return not pattern.strip("*") or "valgrind" in pattern or "vgpreload" in pattern
     if what == "obj":
@@ -99,26 +104,40 @@ def kind_of(finding: Finding) -> str:
     return "free" if "called" in finding.stacks else "addr"
 
 
-def is_late(finding: Finding) -> bool:
-    """A write that was noticed afterwards, so that the writer is not known."""
-    return kind_of(finding) == "addr" and "accessed" not in finding.stacks
+def likely_writer(finding: Finding) -> Optional[Stack]:
+    """Of a late write: the function that both allocated and freed the block, with its callers.
+    Any other block may have been handed to code that the entry is not meant for."""
+
+    def from_the_program(stack: Stack) -> Stack:
+        calls = itertools.dropwhile(lambda call: symbols.is_library_code(call[-1]), stack.calls)
+        return Stack(calls=list(calls))
+
+    *others, allocating = map(from_the_program, finding.stacks.values())
+    if not others or not allocating.calls:
+        return None
+    top, *callers = (call[-1] for call in allocating.calls)
+    frees = [call[-1] for call in others[-1].calls]
+    is_same = any((f.module, f.symbol) == (top.module, top.symbol) for f in frees[:1] if f.symbol)
+    is_tail_call = bool(callers) and frees[:1] == callers[:1]
+    return allocating if is_same or is_tail_call else None
 
 
 def as_valgrind_sees(finding: Finding, namer: Namer) -> Iterator[list[Names]]:
-    """The stacks that an entry may match. The best guess at an unknown writer is a function that
-    allocated or freed the block."""
+    """The stacks that an entry may match."""
 
     def its_own(functions: frozenset[str], is_optional: bool) -> Names:
         return Names(ITS_LIBRARY, functions, frozenset(), is_optional)
 
-    if is_late(finding):
-        for stack in finding.stacks.values():
-            yield [its_own(STRING_FUNCTIONS, True), *namer.of_stack(stack)]
+    if finding.is_late:
+        if writer := likely_writer(finding):
+            yield [its_own(STRING_FUNCTIONS, True), *namer.of_stack(writer)]
         return
     for stack in list(finding.stacks.values())[:1]:
         frames = namer.of_stack(stack)
         if not stack.entry:
             yield frames
+            if frames and is_string_function(frames[0].frame):
+                yield [its_own(STRING_FUNCTIONS | frames[0].functions, False), *frames[1:]]
             continue
         beneath = frozenset(BENEATH.get(stack.entry, ()))
         callers = {"reallocarray"} if stack.entry == "realloc" else set()
@@ -127,9 +146,19 @@ def as_valgrind_sees(finding: Finding, namer: Namer) -> Iterator[list[Names]]:
             yield [its_own(beneath | {stack.entry}, False)] * 2 + frames
 
 
+def names_block(entry: Entry, finding: Finding, namer: Namer) -> bool:
+    """An entry that starts with the allocating function cannot have been meant for an access."""
+    stack = finding.stacks["allocated"]
+    is_for_blocks = entry.lines[0] == ("fun", stack.entry)
+    return is_for_blocks and starts_with(namer.of_stack(stack), entry.lines[1:])
+
+
 def matches(entries: list[Entry], finding: Finding, namer: Namer) -> bool:
     kind = kind_of(finding)
     fitting = [e for e in entries if e.kind == kind and finding.kind in (*e.leak_kinds, "error")]
+    fitting = [e for e in fitting if finding.width in (0, e.width)]
+    if finding.is_late and any(names_block(entry, finding, namer) for entry in fitting):
+        return True
     stacks = as_valgrind_sees(finding, namer) if fitting else []
     return any(starts_with(stack, entry.lines) for stack in stacks for entry in fitting)
 
@@ -146,10 +175,10 @@ def line_for(frame: Frame) -> str:
     return f"fun:{start}*{end}"
 
 
-def lines_for(stack: Stack, callers: int, has_entry: bool) -> list[str]:
+def lines_for(stack: Stack, callers: int) -> list[str]:
     """`...` stands wherever the two tools may differ: in inlined code, and in the C library."""
     lines = []
-    if has_entry and stack.entry:
+    if stack.entry:
         lines.append("..." if stack.entry in BENEATH else f"fun:{stack.entry}")
     for call in stack.calls[:max(callers - 2, 1)]:
         is_libc = bool(re.match(r"libc\.so|ld-linux", os.path.basename(call[-1].module)))
@@ -164,17 +193,22 @@ def lines_for(stack: Stack, callers: int, has_entry: bool) -> list[str]:
 
 
 def generate(finding: Finding, callers: int) -> list[list[str]]:
-    """Each entry's kind and lines. The size of an access is not known, so each size gets one."""
+    """Each entry's kind and lines. Where the size of an access is not known, each size gets one."""
     kind = kind_of(finding)
     if not kind or not finding.stacks:
         return []
-    stack = list(finding.stacks.values())[-1 if is_late(finding) else 0]
-    lines = lines_for(stack, callers, not is_late(finding))
+    writer = likely_writer(finding) if finding.is_late else None
+    if finding.is_late and not writer:
+        block = finding.stacks["allocated"]
+        callers_lines = lines_for(Stack(calls=block.calls), callers)
+        return [["Memcheck:Addr1", f"fun:{block.entry}", *callers_lines]]
+    lines = lines_for(writer or next(iter(finding.stacks.values())), callers)
     if kind == "leak":
         return [["Memcheck:Leak", f"match-leak-kinds: {finding.kind}", *lines]]
     if kind == "free":
         return [["Memcheck:Free", *lines]]
-    return [[f"Memcheck:Addr{size}", *lines] for size in ACCESS_SIZES]
+    sizes = [finding.width] if finding.width else ACCESS_SIZES
+    return [[f"Memcheck:Addr{size}", *lines] for size in sizes]
 
 
 def as_text(entry: list[str]) -> str:

@@ -5,7 +5,7 @@ from typing import Iterator
 
 from .. import launch, location
 from ..symbols import Frame
-from . import valgrind_suppressions
+from . import report, valgrind_suppressions
 from .log import Log
 from .request import LEAK_KINDS, TOOL, Valgrind
 from .valgrind_records import FATES, Records
@@ -23,9 +23,28 @@ def stack_lines(frames: list[Frame]) -> Iterator[str]:
         yield f"   {'by' if number else 'at'} 0x{frame.offset:X}: {name} ({place})"
 
 
-def amount(log: Log, kinds: tuple[str, ...], is_suppressed: tuple[bool, ...]) -> str:
-    chosen = [f for f in log.findings if f.kind in kinds and f.is_suppressed in is_suppressed]
+def amount(log: Log, kinds: tuple[str, ...], is_suppressed: bool) -> str:
+    chosen = [f for f in log.findings if f.kind in kinds and f.is_suppressed == is_suppressed]
     return f"{sum(f.size for f in chosen):,} bytes in {sum(f.times for f in chosen):,} blocks"
+
+
+def heap_summary(log: Log) -> Iterator[str]:
+    """What the C and C++ libraries keep for good counts as freed, since Valgrind has it freed."""
+    traffic = log.traffic[-1]
+    blocks = max(traffic["allocations"] - traffic["frees"], 0)
+    size = max(traffic["bytes_allocated"] - traffic["bytes_freed"], 0)
+    if log.has_leak_report:
+        left = [each for each in log.findings if each.kind in LEAK_KINDS]
+        blocks, size = sum(each.times for each in left), sum(each.size for each in left)
+    yield "HEAP SUMMARY:"
+    yield f"    in use at exit: {size:,} bytes in {blocks:,} blocks"
+    yield (
+        f"  total heap usage: {traffic['allocations']:,} allocs,"
+        f" {max(traffic['allocations'] - blocks, 0):,} frees,"
+        f" {traffic['bytes_allocated']:,} bytes allocated"
+    )
+    yield f"  against bad reads: {report.share_guarded([log])}"
+    yield ""
 
 
 def leak_summary(log: Log, valgrind: Valgrind) -> Iterator[str]:
@@ -34,8 +53,8 @@ def leak_summary(log: Log, valgrind: Valgrind) -> Iterator[str]:
     else:
         yield "LEAK SUMMARY:"
         for kind, fate in FATES.items():
-            yield f"{fate:>18}: {amount(log, (kind,), (False,))}"
-        yield f"{'suppressed':>18}: {amount(log, LEAK_KINDS, (True,))}"
+            yield f"{fate:>18}: {amount(log, (kind,), False)}"
+        yield f"{'suppressed':>18}: {amount(log, LEAK_KINDS, True)}"
         if valgrind.leak_check == "summary":
             yield "Rerun with --leak-check=full to see details of leaked memory"
     yield ""
@@ -67,8 +86,10 @@ def of_process(records: Records, valgrind: Valgrind, command: str) -> Iterator[s
     for crash in records.crashes:
         name = f"{crash.what} ({launch.signal_name(int(crash.what))})"
         say(f"Process terminating with default action of signal {name}", *stack_lines(crash.frames))
-    if is_talkative and log.has_leak_report:
-        say("HEAP SUMMARY:", f"    in use at exit: {amount(log, LEAK_KINDS, (False, True))}", "")
+    if log.left_for and (is_talkative or not log.is_forked):
+        say(f"It has become {log.left_for}, which only --trace-children=yes would check", "")
+    elif is_talkative and any(log.traffic[-1:]):
+        say(*heap_summary(log))
     lines += findings(records, valgrind, of_leaks=True)
     if is_talkative and log.has_leak_report:
         say(*leak_summary(log, valgrind))

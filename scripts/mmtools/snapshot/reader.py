@@ -1,7 +1,5 @@
 """Reads a heap snapshot (see docs/formats.md)."""
 
-import codecs
-import io
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -85,6 +83,8 @@ def check_first_line(path: Path, line: str) -> None:
     found = re.fullmatch(r"libmm-snapshot ([1-9][0-9]{0,8})", line.strip())
     if not found and "libmm-snapshot ".startswith(line):
         raise ToolError(f"{path} is {'cut short' if line else 'empty'}")
+    if not found and "\0" in line:
+        raise ToolError(f"{path} is not a libmm snapshot: it is not UTF-8 text")
     if not found:
         raise ToolError(f"{path} is not a libmm snapshot; MM_SNAPSHOT=path makes one")
     if int(found[1]) > VERSION:
@@ -102,10 +102,7 @@ def check_whole(snapshot: Snapshot, words: list[str]) -> None:
 
 def load(path: Path) -> Snapshot:
     snapshot = Snapshot()
-    with path.open("rb") as raw:
-        # PowerShell's redirection, for one, makes UTF-16 of a file that it copies.
-        is_wide = raw.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-        file = io.TextIOWrapper(raw, "utf-16" if is_wide else "utf-8-sig", errors="replace")
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
         check_first_line(path, file.readline(100))
         for number, line in enumerate(file, 2):
             key, *words = line.split() or [""]

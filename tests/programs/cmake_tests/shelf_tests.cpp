@@ -60,6 +60,21 @@ static void write_after_free() {
     pages[1] = 1;
 }
 
+static void read_past_end() {
+    volatile int *pages = shelf::page_numbers(4);
+    pages[0] = pages[4];
+    delete[] pages;
+}
+
+static void use_after_free() {
+    volatile long *shelves = new long[3]{7, 8, 9};
+    delete[] shelves;
+    shelves[2] = shelves[1];
+    for (int i = 0; i < 3; i++)
+        if (shelves[2] != 8)
+            std::abort();
+}
+
 static void double_free() {
     kept[0] = shelf::page_numbers(3);
     delete[] static_cast<int *>(kept[0]);
@@ -90,6 +105,8 @@ int main(int argc, char **argv) {
                                                      {"c_functions", c_functions},
                                                      {"overrun", overrun},
                                                      {"write_after_free", write_after_free},
+                                                     {"read_past_end", read_past_end},
+                                                     {"use_after_free", use_after_free},
                                                      {"double_free", double_free},
                                                      {"invalid_free", invalid_free},
                                                      {"mismatch", mismatch}};
