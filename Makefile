@@ -33,13 +33,15 @@ OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)
 CHECK_OBJECTS := $(patsubst %.c,$(BUILD)/%.o,$(wildcard preload/check/*.c))
 CHECK_LIBRARY := $(if $(HAS_GLIBC),$(OUT)/libmm-check.so)
 LIBRARIES := $(CHECK_LIBRARY) $(OUT)/libmm.so $(OUT)/$(SONAME) $(OUT)/libmm.a
+PROBE_OBJECTS := $(patsubst %.c,$(BUILD)/%.o,$(wildcard scripts/probe/*.c))
+PROBE := $(OUT)/libmm-probe
 
 LIBC_STAMP := $(BUILD)/for-$(if $(HAS_GLIBC),glibc,musl)
 
 .DELETE_ON_ERROR:
 .PHONY: all run clean help
 
-all: $(LIBRARIES) ## build libmm.so, libmm.a and mm-check's libmm-check.so
+all: $(LIBRARIES) $(PROBE) ## build libmm.so and libmm.a, and what the tools need
 
 # Objects for one libc must not be taken for the other's.
 $(LIBC_STAMP):
@@ -64,6 +66,9 @@ $(OUT)/libmm.so: $(OBJECTS) src/layout.ld src/interposable.list
 $(OUT)/libmm-check.so: $(CHECK_OBJECTS)
 	$(CC) $(CFLAGS) -shared -Wl,-z,now,-z,relro $(LDFLAGS) $^ -o $@
 
+$(PROBE): $(PROBE_OBJECTS) $(BUILD)/src/io/parse.o
+	$(CC) $(CFLAGS) $(LDFLAGS) $^ -o $@
+
 $(OUT)/$(SONAME): $(OUT)/libmm.so
 	ln -sf libmm.so $@
 
@@ -82,10 +87,10 @@ run: all ## run the C compiler, or CMD='...', on libmm with the statistics on
 	@scripts/mm-run --stats -- sh -c "$$RUN_COMMAND"
 
 clean: ## remove everything that was built
-	rm -rf $(BUILD) $(LIBRARIES) $(OUT)/libmm-check.so
+	rm -rf $(BUILD) $(LIBRARIES) $(PROBE) $(OUT)/libmm-check.so
 
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1\t\2/p' $(MAKEFILE_LIST) | expand -t 12
 
--include $(OBJECTS:.o=.d) $(CHECK_OBJECTS:.o=.d)
+-include $(OBJECTS:.o=.d) $(CHECK_OBJECTS:.o=.d) $(PROBE_OBJECTS:.o=.d)
 -include tests/tests.mk packaging/install.mk

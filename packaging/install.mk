@@ -26,6 +26,7 @@ install: all ## install under PREFIX (/usr/local); also takes DESTDIR and LIBDIR
 	ln -sf $(SONAME) "$(DESTDIR)$(LIBDIR)/libmm.so"
 	install -m644 $(OUT)/libmm.a "$(DESTDIR)$(LIBDIR)"
 	$(if $(CHECK_LIBRARY),install -Dm644 $(CHECK_LIBRARY) "$(DESTDIR)$(LIBDIR)/libmm/libmm-check.so")
+	install -Dm755 $(PROBE) "$(DESTDIR)$(LIBDIR)/libmm/libmm-probe"
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/include" src/mm.h src/mm.hpp
 	@for file in $(CMAKE_FILES); do \
 	    $(call install_through,$(FILL_IN),packaging/$$file.in,644,$(LIBDIR)/cmake/libmm/$$file) || exit; \
@@ -46,7 +47,7 @@ install: all ## install under PREFIX (/usr/local); also takes DESTDIR and LIBDIR
 	@[ -n "$(DESTDIR)" ] || echo "If $(LIBDIR) is a system folder, run ldconfig now."
 
 uninstall: ## remove what install installed, given the same variables
-	rm -f $(foreach file,libmm.so.$(VERSION) $(SONAME) libmm.so libmm.a libmm/libmm-check.so pkgconfig/libmm.pc $(addprefix cmake/libmm/,$(CMAKE_FILES)),"$(DESTDIR)$(LIBDIR)/$(file)")
+	rm -f $(foreach file,libmm.so.$(VERSION) $(SONAME) libmm.so libmm.a libmm/libmm-check.so libmm/libmm-probe pkgconfig/libmm.pc $(addprefix cmake/libmm/,$(CMAKE_FILES)),"$(DESTDIR)$(LIBDIR)/$(file)")
 	rm -f $(foreach tool,$(TOOLS),"$(DESTDIR)$(PREFIX)/bin/$(tool)" "$(DESTDIR)$(MAN_DIR)/man1/$(tool).1")
 	rm -f "$(DESTDIR)$(PREFIX)/include/mm.h" "$(DESTDIR)$(PREFIX)/include/mm.hpp" "$(DESTDIR)$(MAN_DIR)/man3/libmm.3"
 	rm -rf "$(DESTDIR)$(MODULE_DIR)"

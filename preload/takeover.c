@@ -7,6 +7,7 @@
  * They do not lead to a malloc that stands in front of libmm's: that may be a wrapper, which asks
  * libc for the function to wrap. */
 #include "entry/lifecycle.h"
+#include "observers/beacon.h"
 #include "preload/exports.h"
 #include "preload/shim.h"
 
@@ -34,8 +35,13 @@ static bool take_over(const SymbolTable *table, void *context) {
         takeover->own = *table;
         takeover->own.module = &takeover->own_module;
         /* A library that has libmm.a in it may keep the names to itself. */
-        return dynsym_address(table, "malloc") != (void *)own_malloc;
+        bool keeps_names = dynsym_address(table, "malloc") != (void *)own_malloc;
+        if (keeps_names && *table->module->dlpi_name && !beacon.other_malloc)
+            beacon.other_malloc = "libc";
+        return keeps_names;
     }
+    if (!takeover->own.module && !beacon.other_malloc && dynsym_address(table, "malloc"))
+        beacon.other_malloc = table->module->dlpi_name;
     /* Behind libc, libmm displaces nothing. */
     if (!takeover->own.module)
         return dynsym_is_libcs(table);

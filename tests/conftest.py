@@ -1,9 +1,13 @@
+import contextlib
+import os
+import signal
 import subprocess
 from pathlib import Path
 
 import pytest
 
 from harness import PROGRAMS, ROOT, run
+from running import Service
 
 
 @pytest.fixture(scope="session")
@@ -48,3 +52,20 @@ def make_variant():
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def start(build):
+    started = []
+
+    def start_service(*command, **settings):
+        started.append(Service(*(command or [build("service.c")]), **settings))
+        if not command:
+            started[-1].do("sleep 0")
+        return started[-1]
+
+    yield start_service
+    for each in started:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(each.pid, signal.SIGKILL)
+        each.process.communicate()

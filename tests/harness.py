@@ -57,7 +57,7 @@ def check(*arguments, status=FOUND, **details):
 
 
 def without_share(report):
-    return re.sub(r"; \d+% of [\d,]+ blocks? guarded", "", report)
+    return re.sub(r"; (\d+% of [\d,]+ blocks? guarded|no blocks to guard)", "", report)
 
 
 def summary(result):

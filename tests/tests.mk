@@ -114,7 +114,7 @@ bench: ## compare with glibc, mimalloc, jemalloc and tcmalloc; see BENCH=--help
 	@$(SUBMAKE) all $(BENCH_PROGRAMS)
 	$(PYTHON) -B tests/bench/suite.py --build $(BUILD) $(BENCH)
 
-C_FILES := $(wildcard src/*.h src/*/*.[ch] preload/*.[ch] preload/check/*.[ch] tests/*/*.[ch] docs/*.c docs/examples/*.c)
+C_FILES := $(wildcard src/*.h src/*/*.[ch] preload/*.[ch] preload/check/*.[ch] scripts/probe/*.[ch] tests/*/*.[ch] docs/*.c docs/examples/*.c)
 CXX_FILES := $(wildcard src/*.hpp docs/examples/*.cpp tests/*/*.cpp tests/bench/programs/*.cpp tests/programs/*/*.cpp)
 PYTHON_TOOLS := $(addprefix scripts/,mm-bench mm-check mm-profile mm-report mm-stat mmtools)
 PYTHON_SOURCE := $(PYTHON_TOOLS) tests/bench

@@ -12,13 +12,24 @@
 #include "preload/check/lsan.h"
 #include "preload/check/settings.h"
 
-/* mm-check says whether it is to end here, since the error may be suppressed. */
+#define NAP_NANOSECONDS 1000000
+
+/* mm-check says whether it is to end here, since the error may be suppressed. One thread asks at a
+ * time, or the others would die with their answers unread. */
 static void send_error(Note *note) {
+    static pid_t asked_by;
     int status = settings_status_at_first_error();
-    if (!channel_send(note, status ? NOTE_ASKS : NOTE_ENDS))
+    if (status == 0) {
+        channel_send(note, NOTE_ENDS);
         return;
-    tell_tool("stopped", NULL, 0);
-    syscall(SYS_exit_group, status);
+    }
+    while (__atomic_exchange_n(&asked_by, getpid(), __ATOMIC_ACQUIRE) == getpid())
+        syscall(SYS_nanosleep, &(struct timespec){0, NAP_NANOSECONDS}, NULL);
+    if (channel_send(note, NOTE_ASKS)) {
+        tell_tool("stopped", NULL, 0);
+        syscall(SYS_exit_group, status);
+    }
+    STORE_RELEASE(asked_by, 0);
 }
 
 CheckLink mm_check_link = {.configure = settings_configure,

@@ -1,6 +1,9 @@
 /* Hides two kinds of handler from the program: those of fatal.h, and libmm's for SIGSEGV, which
  * stays in place and calls what the program installs. */
+#include <poll.h>
 #include <pthread.h>
+#include <sys/epoll.h>
+#include <sys/select.h>
 #include <unistd.h>
 
 #include "checks/careful.h"
@@ -12,6 +15,10 @@ DEFINE_NEXT(signal)
 DEFINE_NEXT(sysv_signal)
 DEFINE_NEXT(sigprocmask)
 DEFINE_NEXT(pthread_sigmask)
+DEFINE_NEXT(sigsuspend)
+DEFINE_NEXT(ppoll)
+DEFINE_NEXT(pselect)
+DEFINE_NEXT(epoll_pwait)
 
 /* A child of vfork has handlers of its own, but shares this memory with its parent. */
 static pid_t own_pid;
@@ -26,7 +33,7 @@ __attribute__((constructor)) static void follow_forks(void) {
 }
 
 static bool is_trapped(int number) {
-    return number == SIGSEGV && mm_check_link.is_trapping;
+    return number == SIGSEGV && mm_check_link.trap;
 }
 
 /* libmm's handler takes on the mask and the stack that the program wants for its own. */
@@ -35,9 +42,7 @@ static void exchange(const struct sigaction *action, struct sigaction *old) {
     if (action && own_pid != 0 && own_pid != getpid()) {
         libc_sigaction(SIGSEGV, action, NULL);
     } else if (action) {
-        struct sigaction actual;
-        libc_sigaction(SIGSEGV, NULL, &actual);
-        actual.sa_mask = action->sa_mask;
+        struct sigaction actual = {.sa_sigaction = mm_check_link.trap, .sa_mask = action->sa_mask};
         actual.sa_flags = (action->sa_flags & (SA_ONSTACK | SA_NODEFER | SA_RESTART)) | SA_SIGINFO;
         mm_check_link.forwarded = *action;
         libc_sigaction(SIGSEGV, &actual, NULL);
@@ -108,4 +113,26 @@ EXPORT int sigprocmask(int how, const sigset_t *set, sigset_t *old) {
 EXPORT int pthread_sigmask(int how, const sigset_t *set, sigset_t *old) {
     sigset_t copy;
     return next_pthread_sigmask()(how, sparing_faults(how, set, &copy), old);
+}
+
+/* A handler that ends one of these waits runs with its mask. */
+#define SPARING(set) sparing_faults(SIG_SETMASK, set, &(sigset_t){{0}})
+
+EXPORT int sigsuspend(const sigset_t *set) {
+    return next_sigsuspend()(SPARING(set));
+}
+
+EXPORT int ppoll(struct pollfd *files, nfds_t count, const struct timespec *timeout,
+                 const sigset_t *set) {
+    return next_ppoll()(files, count, timeout, SPARING(set));
+}
+
+EXPORT int pselect(int count, fd_set *readable, fd_set *writable, fd_set *exceptional,
+                   const struct timespec *timeout, const sigset_t *set) {
+    return next_pselect()(count, readable, writable, exceptional, timeout, SPARING(set));
+}
+
+EXPORT int epoll_pwait(int epoll, struct epoll_event *events, int most, int timeout,
+                       const sigset_t *set) {
+    return next_epoll_pwait()(epoll, events, most, timeout, SPARING(set));
 }

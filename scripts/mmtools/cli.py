@@ -14,6 +14,10 @@ from . import location
 
 ANY_TEXT = rb"(?!#!)[^\0]*\Z"
 LARGEST_TEXT = 16 << 20
+LONGEST_COMMAND = 1022  # and a byte, which may be the end of a word
+
+LETTERS = "[\u0590-\u08ff\ufb1d-\ufdff\ufe70-\ufefc\U00010800-\U00010fff\U0001e800-\U0001efff]"
+RIGHT_TO_LEFT = re.compile(f"{LETTERS}(?:[ _]*{LETTERS})*")
 
 
 class ToolError(Exception):
@@ -131,6 +135,22 @@ def read_text(path: Path) -> str:
 
 def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
+
+
+def for_page(text: str) -> str:
+    """Without the mark after it, a right-to-left name would draw the next figures into its run."""
+    return RIGHT_TO_LEFT.sub("\\g<0>\u200e", printable(text))
+
+
+def cut(text: str, length: int) -> str:
+    return text if len(text) <= length else f"{text[:length - 1]}…"
+
+
+def words_of_command(command: bytes) -> list[str]:
+    """libmm keeps only the start of a long one."""
+    words = command.decode(errors="replace").split("\0")
+    words[-1] += "…" * (len(command) >= LONGEST_COMMAND)
+    return words
 
 
 def seconds(text: str) -> float:

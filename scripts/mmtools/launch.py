@@ -143,8 +143,7 @@ def own_children() -> set[int]:
         os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
     except ChildProcessError:
         return set()
-    statuses = {pid: proc.status_of(str(pid)) for pid in proc.numbers_in("/proc")}
-    return {pid for pid, status in statuses.items() if status and status.parent == os.getpid()}
+    return {pid for pid, status in proc.everyone().items() if status.parent == os.getpid()}
 
 
 def wait_for_all(command: "subprocess.Popen[bytes]", earlier: set[int], patience: float) -> None:

@@ -14,10 +14,13 @@ def library() -> Path:
     return (HERE / LIBRARY_FROM_HERE).resolve()
 
 
+def helper(name: str) -> Path:
+    """Installed, these are in a folder of their own, since only the tools use them."""
+    return library().parent / ("libmm" if VERSION else "") / name
+
+
 def check_library() -> Path:
-    """Installed, it is in a folder of its own, since nothing links with it."""
-    folder = library().parent
-    return folder / "libmm/libmm-check.so" if VERSION else folder / "libmm-check.so"
+    return helper("libmm-check.so")
 
 
 def version() -> str:

@@ -4,6 +4,7 @@ Nothing that is read from it is trusted: it changes meanwhile, and may be anythi
 """
 
 import argparse
+import contextlib
 import os
 import re
 import struct
@@ -13,42 +14,18 @@ from typing import Iterator, NamedTuple
 from . import proc
 from .cli import ToolError, printable
 
-VERSION = 2
+VERSION = 3
 MAGIC = b"libmm-beacon\n\0\0\0"
-REQUEST, REFUSAL, RUN_SERVED, RECORDING, BEARINGS = range(32, 72, 8)
+REQUEST, REFUSAL, RUN_SERVED, RECORDING, SAMPLING, ORDERS, BOUND, IS_OBEYING = range(32, 96, 8)
+OTHER_MALLOC = 96
+TRIMS, CHANGES_BOUND = ORDERS, ORDERS + 4
+REFUSAL_SET_ID = 1
+NOT_ON_LIBMM = "not on libmm"
 SEARCHED = 64 << 20  # of each file's data
 WINDOW = 1 << 20
 
-
-class Bearings(NamedTuple):
-    newest_heap: int
-    arenas: int
-    newest_thread: int
-    map_roots: int
-    mapped_bytes: int
-    mapped_blocks: int
-    ledger_totals: int
-    peak_bytes: int
-    system_calls: int
-    heap_id: int
-    heap_older: int
-    heap_regions: int
-    heap_live_bytes: int
-    heap_live_blocks: int
-    heap_idle_bytes: int
-    heap_lazy_bytes: int
-    region_blocks: int
-    region_next: int
-    arena_bytes: int
-    arena_blocks: int
-    thread_older: int
-    thread_balance: int
-    thread_leases: int
-    thread_bins: int
-    lease_count: int
-    bin_count: int
-    header_size: int
-    heap_flags: int
+# To open another user's file, and to read its memory through that.
+CAPABILITIES = {"CAP_DAC_OVERRIDE": 1, "CAP_SYS_PTRACE": 19}
 
 
 class Mapping(NamedTuple):
@@ -62,6 +39,15 @@ class Ended(ToolError):
     pass
 
 
+class Refused(ToolError):
+    """The process is there, but has no figures for us."""
+
+    def __init__(self, message: str, in_short: str) -> None:
+        super().__init__(message)
+        self.in_short = in_short
+        self.may_be_on_libmm = in_short != NOT_ON_LIBMM
+
+
 class Unreadable(Exception):
     """An address that is not mapped, or is so no longer."""
 
@@ -73,22 +59,30 @@ def pid_argument(text: str) -> int:
 
 
 def why_not_ours(pid: int) -> str:
+    found = re.search(rb"^CapEff:\s*(\w+)", proc.read_proc("self/status"), re.MULTILINE)
+    effective = int(found[1], 16) if found else 0
+    lacking = [name for name, bit in CAPABILITIES.items() if not effective >> bit & 1]
+    scope = proc.read_proc("sys/kernel/yama/ptrace_scope").decode().strip() or "0"
     try:
         is_own = Path(f"/proc/{pid}/mem").stat().st_uid == os.geteuid()
-        scope = Path("/proc/sys/kernel/yama/ptrace_scope").read_text().strip()
     except OSError:
-        is_own, scope = False, "0"
-    if is_own and scope != "0":
-        return f"kernel.yama.ptrace_scope is {scope}; use sudo, or set that to 0"
+        is_own = False
+    lacking = [name for name in lacking if name != "CAP_DAC_OVERRIDE" or not is_own]
+    needs = f"this needs {' and '.join(lacking)}"
+    if scope == "3":
+        return "kernel.yama.ptrace_scope is 3, which allows it to nobody"
+    if not lacking:
+        return "a security module forbids it, or it is outside this user namespace"
     if os.geteuid() == 0:
-        return "this needs CAP_SYS_PTRACE, which a container may have to be given"
-    return "it is another user's, or is privileged; use sudo"
+        return f"{needs}, which a container or a service may have to be given"
+    if is_own and scope != "0":
+        return f"kernel.yama.ptrace_scope is {scope}, so {needs}; use sudo, or set that to 0"
+    return f"it is another user's, or is privileged, so {needs}; use sudo"
 
 
 class Process:
     def __init__(self, pid: int, writes: bool = False) -> None:
-        self.pid = pid
-        self.name = proc.read_proc(f"{pid}/comm").decode(errors="replace").rstrip("\n")
+        self.pid, self.name = pid, proc.name_of(pid)
         if not self.name:
             raise Ended(f"there is no process {pid}: it has ended, or is in another container")
         # Once the main thread has ended, only the others have the memory.
@@ -98,23 +92,31 @@ class Process:
         if b"VmRSS" not in proc.read_proc(f"{self.folder}/status"):
             raise Ended(f"{self.label} has ended, or is a part of the kernel; name another process")
         try:
-            # These stay with this very program, whatever becomes of its id.
+            # It stays with this very program, whatever becomes of its id.
             self.memory = os.open(f"/proc/{self.folder}/mem", os.O_RDWR if writes else os.O_RDONLY)
-            self.beacon = self.find_beacon()
         except PermissionError:
-            raise ToolError(f"{self.label} is not ours to read: {why_not_ours(pid)}") from None
+            reason = why_not_ours(pid)
+            raise Refused(f"{self.label} is not ours to read: {reason}", "not readable") from None
         except (FileNotFoundError, ProcessLookupError):
+            if b"VmRSS" in proc.read_proc(f"{self.folder}/status"):
+                text = f"{self.label} cannot be read: this kernel has no /proc/PID/mem"
+                raise Refused(text, "not readable") from None
             raise self.ended() from None
-        try:
-            version = self.word(self.beacon + len(MAGIC) + 8)
-            if version != VERSION:
-                raise ToolError(
-                    f"{self.label} runs on another version of libmm (its beacon has version"
-                    f" {version}, and this tool reads {VERSION}); use the tools that came with it"
-                )
-            self.bearings = Bearings(*self.words(self.beacon + BEARINGS, len(Bearings._fields)))
-        except Unreadable:
-            raise self.damaged() from None
+        with contextlib.ExitStack() as on_failure:
+            on_failure.enter_context(self)
+            try:
+                self.beacon = self.find_beacon()
+            except (FileNotFoundError, ProcessLookupError, PermissionError):
+                raise self.ended() from None
+            except Unreadable:
+                raise self.damaged() from None
+            on_failure.pop_all()
+
+    def __enter__(self) -> "Process":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self.memory)
 
     @property
     def label(self) -> str:
@@ -123,8 +125,13 @@ class Process:
     def ended(self) -> Ended:
         return Ended(f"{self.label} has ended, or has become another program")
 
-    def damaged(self) -> ToolError:
-        return ToolError(f"libmm's records in {self.label} are damaged; run it under mm-check")
+    def damaged(self) -> Refused:
+        text = f"libmm's records in {self.label} are damaged; run it under mm-check"
+        return Refused(text, "damaged")
+
+    def on_other_version(self, which: str) -> Refused:
+        advice = "use the tools that came with it, or restart it on this one"
+        return Refused(f"{self.label} runs on {which} version of libmm; {advice}", "another libmm")
 
     def mappings(self) -> Iterator[Mapping]:
         for line in Path(f"/proc/{self.folder}/maps").read_bytes().splitlines():
@@ -144,19 +151,25 @@ class Process:
                     yield address
 
     def find_beacon(self) -> int:
-        """It is in the data of libmm.so under any name, or of a program that has libmm.a."""
+        """It is in the data of libmm.so under any name, or of a program that has libmm.a. Of two,
+        the one that serves malloc counts."""
         mappings = list(self.mappings())
         code = {each.path for each in mappings if "x" in each.rights and each.path.startswith("/")}
         data = [each for each in mappings if each.rights == "rw-p" and each.path in code]
         ours = [each for each in data if re.search(r"/libmm\.so[^/]*$", each.path)]
-        for mapping in [*ours, *data]:
-            for address in self.search(mapping):
+        found = []
+        for address in (a for each in dict.fromkeys(ours + data) for a in self.search(each)):
+            if self.word(address + len(MAGIC) + 8) != VERSION:
+                raise self.on_other_version("another")
+            if not self.word(address + OTHER_MALLOC):
                 return address
+            found.append(address)
+        if found:
+            return found[0]
         if ours:
-            raise ToolError(
-                f"{self.label} runs on an older version of libmm; restart it on this one"
-            )
-        raise ToolError(f"{self.label} does not run on libmm; start it with mm-run or LD_PRELOAD")
+            raise self.on_other_version("an older")
+        text = f"{self.label} does not run on libmm; start it with mm-run or LD_PRELOAD"
+        raise Refused(text, NOT_ON_LIBMM)
 
     def read(self, address: int, size: int) -> bytes:
         try:
@@ -169,24 +182,23 @@ class Process:
             raise Unreadable
         return data
 
-    def words(self, address: int, count: int) -> tuple[int, ...]:
-        return struct.unpack(f"<{count}Q", self.read(address, 8 * count))
-
     def word(self, address: int) -> int:
-        return self.words(address, 1)[0]
+        return int.from_bytes(self.read(address, 8), "little")
 
-    def request(self, word: int) -> None:
+    def field(self, offset: int) -> int:
+        """Of the beacon."""
+        return self.word(self.beacon + offset)
+
+    def set_field(self, offset: int, value: int, size: int = 8) -> None:
         try:
-            written = os.pwrite(self.memory, struct.pack("<Q", word), self.beacon + REQUEST)
+            written = os.pwrite(self.memory, value.to_bytes(size, "little"), self.beacon + offset)
         except OSError as error:
-            raise ToolError(f"cannot ask {self.label}: {error.strerror}") from None
+            raise Refused(f"cannot ask {self.label}: {error.strerror}", "not writable") from None
         if written == 0:
             raise self.ended()
 
-    def status(self, name: str) -> int:
-        """A figure of /proc/PID/status, in bytes if it is a size."""
-        status = proc.read_proc(f"{self.folder}/status").decode(errors="replace")
-        found = re.search(rf"^{name}:\s*(\d+)( kB)?$", status, re.M)
-        if not found:
+    def rss(self) -> int:
+        sizes = proc.sizes_in(proc.read_proc(f"{self.folder}/status"))
+        if "VmRSS" not in sizes:
             raise self.ended()
-        return int(found[1]) * (1024 if found[2] else 1)
+        return sizes["VmRSS"]

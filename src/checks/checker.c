@@ -8,6 +8,7 @@
 #include "checks/guarding.h"
 #include "checks/guards.h"
 #include "checks/stacks.h"
+#include "checks/trap.h"
 #include "process/resize.h"
 #include "traces/generation.h"
 #include "traces/own_work.h"
@@ -71,6 +72,7 @@ void *checked_allocate(const Request *request, const Found *old, bool avoids_cac
     if (!is_sampled && !options_trace_every_block())
         return allocate_bare(request, old, avoids_cache);
     int saved_errno = errno;
+    trap_unblock();
     Record record = {.size = request->size,
                      .origin = trace_origin(trace),
                      .generation = generation,
@@ -120,6 +122,7 @@ Fault checked_free(void *p, Trace *trace) {
     if (block.record.shape == SHAPE_BARE)
         return process_free(p);
     int saved_errno = errno;
+    trap_unblock();
     const Origin *origin = trace_origin(trace);
     check_family(&block, trace);
     blame(&block, shape_check_zones(&block.record), origin);

@@ -13,6 +13,9 @@
 #define IS_AT_SYSTEM_CALL ((uintptr_t)(REGISTER(RCX) - INSTRUCTION) <= SYSTEM_CALL_LENGTH)
 #define END_OF_PLAIN_REGISTERS (&context->uc_mcontext.gregs[REG_RIP])
 #define RED_ZONE 128
+#define RETURN_ADDRESS (*(const greg_t *)STACK_POINTER)
+#define PUSHED_BY_CALL 8
+#define FAULT_ADDRESS REGISTER(CR2)
 #else
 #define REGISTER(number) (context->uc_mcontext.regs[number])
 #define INSTRUCTION (context->uc_mcontext.pc)
@@ -24,10 +27,31 @@
 #define IS_AT_SYSTEM_CALL false /* a call preserves some vector registers */
 #define END_OF_PLAIN_REGISTERS (&context->uc_mcontext.pc)
 #define RED_ZONE 0
+#define RETURN_ADDRESS REGISTER(30)
+#define PUSHED_BY_CALL 0
+#define FAULT_ADDRESS (context->uc_mcontext.fault_address)
 #endif
 
 const void *context_instruction(const ucontext_t *context) {
     return (const void *)INSTRUCTION;
+}
+
+bool context_has_no_code(const ucontext_t *context) {
+    return FAULT_ADDRESS == INSTRUCTION;
+}
+
+const void *context_return_address(const ucontext_t *context) {
+    return (const void *)RETURN_ADDRESS;
+}
+
+void context_leave_call(ucontext_t *context) {
+    INSTRUCTION = RETURN_ADDRESS;
+    STACK_POINTER += PUSHED_BY_CALL;
+}
+
+void context_enter_call(ucontext_t *context, const void *function) {
+    INSTRUCTION = (__typeof__(INSTRUCTION))function;
+    STACK_POINTER -= PUSHED_BY_CALL;
 }
 
 #if defined(__x86_64__)

@@ -17,6 +17,15 @@ typedef struct SleepingCall {
 
 const void *context_instruction(const ucontext_t *context);
 
+/* Whether it has faulted on the instruction's own address. */
+bool context_has_no_code(const ucontext_t *context);
+
+/* For a thread that has only just made a call: where that returns to, and the way there and back.
+ */
+const void *context_return_address(const ucontext_t *context);
+void context_leave_call(ucontext_t *context);
+void context_enter_call(ucontext_t *context, const void *function);
+
 /* "read", "write" or "access", of a fault. */
 const char *context_verb(const ucontext_t *context);
 

@@ -2,7 +2,6 @@
 
 #include <errno.h>
 
-#include "checks/careful.h"
 #include "checks/stack_notes.h"
 #include "io/log.h"
 #include "traces/own_work.h"
@@ -38,26 +37,13 @@ static void print(const Report *report, const char *headline, const Symbols *sym
     lock_release(&lock);
 }
 
-typedef struct Code {
-    const volatile unsigned char *start;
-    char digits[2 * LONGEST_INSTRUCTION + 1];
-} Code;
-
-static void read_code(void *argument) {
-    Code *code = argument;
-    for (size_t i = 0; i < LONGEST_INSTRUCTION; i++)
-        (void)snprintf(code->digits + 2 * i, 3, "%02x", code->start[i]);
-}
-
-/* From it, mm-check learns the width of the access. */
-static void note_code(Note *note, const void *instruction) {
-    Code code = {instruction, ""};
-    registry_lock();
-    careful_begin();
-    careful_try(read_code, &code);
-    careful_end();
-    registry_unlock();
-    note_text(note, "code", code.digits);
+/* From it, mm-check learns the width of the access. Only its own page is certain to be there. */
+static void note_code(Note *note, const char *instruction) {
+    char digits[2 * LONGEST_INSTRUCTION + 1] = "";
+    size_t length = (size_t)(align_up(instruction + 1, page_size) - instruction);
+    for (size_t i = 0; i < min_size(length, LONGEST_INSTRUCTION); i++)
+        (void)snprintf(digits + 2 * i, 3, "%02x", (unsigned char)instruction[i]);
+    note_text(note, "code", digits);
 }
 
 static void send(const Report *report, const char *headline, const Symbols *symbols) {

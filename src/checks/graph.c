@@ -12,6 +12,7 @@
 
 #define DIGIT_BITS 10
 #define BATCH 64
+#define TREE_NODE_SIZE (3 * sizeof(void *))
 #define GROUP 16
 #define DIGITS ((size_t)1 << DIGIT_BITS)
 #define MOST_SLACK (((size_t)1 << 23) - 1)
@@ -129,8 +130,9 @@ static void narrow(const Scan *scan, char *const *starts, size_t range, uint32_t
 }
 
 static bool leads_to(const Scan *scan, Node *node, size_t offset) {
+    /* The trees of tsearch, which setenv uses, keep a colour in a pointer's lowest bit. */
     if (scan->state == KEPT_BY_RUNTIME)
-        return node->is_runtimes && offset == 0;
+        return node->is_runtimes && offset <= (node->size == TREE_NODE_SIZE);
     if (offset == 0 || offset > node->size)
         return offset == 0;
     Span block = {node->start, node->start + node->size};

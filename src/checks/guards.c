@@ -19,9 +19,9 @@
 #endif
 
 /* With mprotect instead, each block takes two of the 65,000 mappings that a process may have. So
- * does each page that is closed again after a bad access. */
+ * does each page that keeps its contents after a bad access; half of those are for written ones. */
 #define MOST_BY_PROTECTION 24000
-#define MOST_BREACHED 4096
+#define MOST_BREACHED ((size_t)4096)
 #define MOST_SAMPLED 4096
 #define MOST_MIXED 65536 /* 256 MiB, for small blocks */
 #define SHARE_OF_RAM 4
@@ -41,6 +41,8 @@ typedef struct Page {
     Known block;
     Span contents;
     uint32_t openings;
+    bool has_contents; /* since an opening, and so it is closed by its protection alone */
+    bool is_written;
     bool has_breach; /* some page of its cell has been opened */
 } Page;
 
@@ -167,15 +169,19 @@ static Page *cell_from(const Area *area, Page *page) {
     return NULL;
 }
 
+/* As the pages around them are, so that they are one mapping again. */
+static void hide_anew(Span pages) {
+    set_access(pages, false);
+    if (has_markers)
+        mprotect(pages.start, span_size(pages), PROT_READ | PROT_WRITE);
+}
+
 static void mend_breaches(Page *cell, size_t pages) {
     for (Page *page = cell + 1 - pages; page <= cell; page++) {
-        breached -= page->openings > 0;
-        page->openings = 0;
+        breached -= page->has_contents;
+        page->openings = page->has_contents = page->is_written = 0;
     }
-    Span span = {cell->guard - ((pages - 1) << page_shift), cell->guard + page_size};
-    if (has_markers)
-        mprotect(span.start, span_size(span), PROT_READ | PROT_WRITE);
-    set_access(span, false);
+    hide_anew((Span){cell->guard - ((pages - 1) << page_shift), cell->guard + page_size});
     cell->has_breach = false;
 }
 
@@ -291,14 +297,19 @@ size_t guards_open(char *page, bool for_writing) {
     lock_acquire(&lock);
     Page *own = page_of(page);
     Page *cell = cell_from(area_of(page), own);
-    bool is_open = own->openings > 0 || set_access((Span){page, page + page_size}, true);
-    if (is_open && own->openings == 0 && cell) {
-        restore_contents(cell, page);
-        cell->has_breach = true;
+    if (!own->has_contents && set_access((Span){page, page + page_size}, true)) {
+        own->has_contents = true;
+        breached++;
+        if (cell)
+            restore_contents(cell, page);
     }
-    breached += is_open && own->openings == 0;
-    if (is_open && (own->openings > 0 || breached <= MOST_BREACHED))
-        is_open = mprotect(page, page_size, PROT_READ | (for_writing ? PROT_WRITE : 0)) == 0;
+    if (cell)
+        cell->has_breach = true;
+    own->is_written |= for_writing;
+    /* Where pages are left open, the mappings might run out. */
+    bool is_writable = for_writing || breached > 2 * MOST_BREACHED;
+    bool is_open = own->has_contents &&
+                   mprotect(page, page_size, PROT_READ | (is_writable ? PROT_WRITE : 0)) == 0;
     size_t openings = is_open ? ++own->openings : 0;
     lock_release(&lock);
     return openings;
@@ -306,7 +317,13 @@ size_t guards_open(char *page, bool for_writing) {
 
 void guards_close(char *page) {
     lock_acquire(&lock);
-    if (page_of(page)->openings > 0 && breached <= MOST_BREACHED)
+    Page *own = page_of(page);
+    if (own->has_contents && breached <= (own->is_written ? 2 : 1) * MOST_BREACHED / 2) {
         mprotect(page, page_size, PROT_NONE);
+    } else if (own->has_contents) {
+        hide_anew((Span){page, page + page_size});
+        own->has_contents = own->is_written = false;
+        breached--;
+    }
     lock_release(&lock);
 }

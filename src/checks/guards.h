@@ -31,5 +31,5 @@ Known guards_nearest(const char *address);
  * how often it has been opened, or 0 if the kernel refuses. */
 size_t guards_open(char *page, bool for_writing);
 
-/* Makes it inaccessible again. It keeps its contents. */
+/* Makes it inaccessible again. It keeps what has been written, unless thousands do already. */
 void guards_close(char *page);

@@ -29,8 +29,8 @@ typedef struct CheckLink {
     void (*at_exec)(void);
     void (*own_work)(bool begins); /* its allocations are not the program's */
     void (*load_unwinder)(void);
-    bool is_trapping;           /* the handler for SIGSEGV is libmm's */
-    struct sigaction forwarded; /* and this is what the program believes it to be */
+    void (*trap)(int, siginfo_t *, void *); /* the handler for SIGSEGV, if that is libmm's */
+    struct sigaction forwarded;             /* and this is what the program believes it to be */
     void (*at_thread_start)(void);
     void (*begin_release)(pthread_t thread);
     void (*end_release)(bool has_failed);

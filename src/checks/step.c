@@ -5,11 +5,12 @@
 
 #include "checks/context.h"
 #include "checks/guards.h"
+#include "checks/notes.h"
 
 /* A step takes two signals, so past these the page stays open: for reading, until it is written.
  * So it does on a processor that cannot step. */
-#define MOST_STEPS_ON_A_PAGE 1000
-#define MOST_STEPS 100000
+#define MOST_STEPS_ON_A_PAGE 10000
+#define MOST_STEPS 1000000
 
 static THREAD_LOCAL struct {
     const void *instruction;
@@ -23,12 +24,19 @@ static Lock lock;
 static size_t steppers;
 static struct sigaction displaced;
 
+static void leave_open(void) {
+    static bool has_said_so;
+    step.page_count = 0;
+    if (options.is_under_tool && !__atomic_exchange_n(&has_said_so, true, __ATOMIC_RELAXED))
+        tell_tool("doubt", "a page was left open after bad accesses, which may hide others", 0);
+}
+
 static void on_trap(int number, siginfo_t *info, void *context) {
     int saved_errno = errno;
     if (info->si_code == TRAP_TRACE && step.instruction) {
         /* An instruction with a repeat prefix would stop after every byte. */
         if (context_instruction(context) == step.instruction)
-            step.page_count = 0;
+            leave_open();
         step_finish(context);
     } else if (displaced.sa_handler == SIG_DFL) {
         libc_sigaction(number, &displaced, NULL);
@@ -69,8 +77,10 @@ bool step_over(char *page, bool is_write, ucontext_t *context) {
     static size_t steps;
     size_t openings = guards_open(page, is_write);
     if (!CONTEXT_CAN_STEP || openings == 0 || openings > MOST_STEPS_ON_A_PAGE ||
-        ATOMIC_ADD(steps, 1) > MOST_STEPS)
+        ATOMIC_ADD(steps, 1) > MOST_STEPS) {
+        leave_open();
         return openings > 0;
+    }
     if (!context_is_stepping(context))
         begin(context);
     if (step.page_count < COUNT_OF(step.pages))

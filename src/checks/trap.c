@@ -25,14 +25,23 @@ static struct sigaction *forwarded(void) {
 typedef struct Trapped {
     Known block;
     const char *address;
-    const ucontext_t *context;
+    ucontext_t *context;
 } Trapped;
 
-const Origin *trap_origin(const void *context) {
+/* The unwinder would fault after a call through a bad pointer, so it starts from the caller. */
+const Origin *trap_origin(void *context) {
     const char *frames[DEEPEST_TRACE + OWN_FRAMES];
     Stack stack = {.frames = frames};
+    const void *instruction = context_instruction(context);
     own_work_begin();
-    stack_capture_at_fault(&stack, context_instruction(context));
+    if (!context_has_no_code(context)) {
+        stack_capture_at_fault(&stack, instruction);
+    } else if (module_find_without_waiting(context_return_address(context), &(Module){0})) {
+        context_leave_call(context);
+        stack_capture_at_fault(&stack, context_instruction(context));
+        context_enter_call(context, instruction);
+        frames[0]--;
+    }
     own_work_end();
     return origin_of(&stack);
 }
@@ -77,9 +86,10 @@ static void let_it_kill(void) {
 }
 
 /* A live block's own pages fault only if the program has protected them. */
-static bool is_ours(const siginfo_t *info, Known *block) {
+static bool is_ours(const siginfo_t *info, const ucontext_t *context, Known *block) {
     char *address = info->si_addr;
-    if (info->si_code <= 0 || locks_held > 0 || !guards_hold(address))
+    if (info->si_code <= 0 || locks_held > 0 || !guards_hold(address) ||
+        context_has_no_code(context))
         return false;
     *block = guards_nearest(address);
     const Record *record = &block->record;
@@ -112,7 +122,7 @@ static void on_fault(int number, siginfo_t *info, void *context) {
     static bool is_claimed;
     int saved_errno = errno;
     Known block;
-    if (!is_ours(info, &block)) {
+    if (!is_ours(info, context, &block)) {
         step_finish(context);
         errno = saved_errno;
         forward(number, info, context);
@@ -133,13 +143,23 @@ static void on_fault(int number, siginfo_t *info, void *context) {
     errno = saved_errno;
 }
 
+void trap_unblock(void) {
+    static THREAD_LOCAL bool has_done_so;
+    if (LIKELY(has_done_so) || !options.is_under_tool)
+        return;
+    has_done_so = true;
+    uint64_t faults = (uint64_t)1 << (SIGSEGV - 1);
+    if (mm_check_link.trap)
+        syscall(SYS_rt_sigprocmask, SIG_UNBLOCK, &faults, NULL, sizeof faults);
+}
+
 void trap_install(void) {
-    if (!IS_LINKED || !mm_check_link.is_trapping)
+    if (!IS_LINKED || !mm_check_link.trap)
         libc_sigaction(SIGSEGV, NULL, forwarded());
     struct sigaction action = *forwarded();
     action.sa_sigaction = on_fault;
     action.sa_flags = (int)((unsigned)action.sa_flags & ~SA_RESETHAND) | SA_SIGINFO | SA_ONSTACK;
     libc_sigaction(SIGSEGV, &action, NULL);
     if (IS_LINKED)
-        mm_check_link.is_trapping = true;
+        mm_check_link.trap = on_fault;
 }

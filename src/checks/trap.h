@@ -6,5 +6,8 @@
 
 void trap_install(void);
 
+/* Under mm-check, in any call. libc starts some threads itself, with every signal blocked. */
+void trap_unblock(void);
+
 /* The stack that a signal has interrupted, for its handler. */
-const Origin *trap_origin(const void *context);
+const Origin *trap_origin(void *context);

@@ -91,7 +91,8 @@ static char *ample_end(const Heap *heap, char *least, Span dense) {
 
 bool growth_extend(Heap *heap, Region *region, char *end, Span dense) {
     return !(heap->flags & HEAP_FIXED) &&
-           ((options.retain > 0 && extend_to(heap, region, ample_end(heap, end, dense), dense)) ||
+           ((LOAD(options.retain) > 0 &&
+             extend_to(heap, region, ample_end(heap, end, dense), dense)) ||
             extend_to(heap, region, region->break_origin ? end : align_up(end, page_size), dense));
 }
 
@@ -171,7 +172,7 @@ static Region *start_on_mapping(Heap *heap, const Request *request) {
     size_t least =
         round_up(block_size_for(request->size) + request->alignment + GRANULE, page_size);
     size_t size = max_size(least, min_size(heap->counts.used / 2, LARGEST_BLOCK / 2));
-    size = round_up(size + (options.retain > 0 ? padding_for(heap) : 0), page_size);
+    size = round_up(size + (LOAD(options.retain) > 0 ? padding_for(heap) : 0), page_size);
     if (!heap->home || heap_region_of(heap, heap->home) || heap->frozen)
         heap->home = kernel_suggest_room();
     char *start = size <= LARGEST_BLOCK ? map_up_to(heap->home, &size, least) : NULL;

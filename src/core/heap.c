@@ -114,7 +114,7 @@ static void give_back(Heap *heap, Region *region, Block *block) {
     placement_offer(heap, region, block);
     if (has_pages(heap))
         page_map_vacate(&region->pages, freed, (Span){block_payload(block), block_end(block)});
-    if (UNLIKELY(options.retain == 0) && block == region->last && has_pages(heap))
+    if (UNLIKELY(LOAD(options.retain) == 0) && block == region->last && has_pages(heap))
         shrink_end(heap, region);
 }
 

@@ -9,6 +9,8 @@
 #include "observers/sampler.h"
 #include "observers/tracker.h"
 #include "options/paths.h"
+#include "process/retention.h"
+#include "process/trim.h"
 #include "threads/taking.h"
 #include "traces/own_work.h"
 
@@ -29,7 +31,7 @@ static void begin(uint64_t run) {
     /* A block may have been sampled too late for the last run, and then freed unseen. */
     if (!profile_path.pattern) {
         tracker_clear();
-        sampler_restart();
+        sampler_restart(min_size(LOAD(beacon.sampling), LONGEST_SAMPLING));
     }
     bool has_memory = recording_start_in_memory();
     STORE(beacon.refusal, has_memory ? REFUSAL_NONE : REFUSAL_NO_MEMORY);
@@ -60,11 +62,25 @@ static void follow(uint64_t request) {
         begin(run);
 }
 
+static void obey(void) {
+    STORE(beacon.is_obeying, true);
+    Orders orders = {.any = __atomic_exchange_n(&beacon.orders.any, 0, __ATOMIC_SEQ_CST)};
+    bool is_allowed = beacon.refusal != REFUSAL_SET_ID;
+    if (orders.changes_bound && is_allowed)
+        retention_set_bound(max_size(LOAD(beacon.bound), LEAST_RETAINED_FOR_SLABS));
+    if (orders.trims && is_allowed)
+        trim_all();
+    STORE_RELEASE(beacon.is_obeying, false);
+}
+
 void attachment_serve(void) {
     if (locks_held > 0 || in_own_work() || !lock_try(&lock))
         return;
     int saved_errno = errno;
-    follow(LOAD(beacon.request));
+    if (LOAD(beacon.orders.any))
+        obey();
+    if (LOAD(beacon.request))
+        follow(LOAD(beacon.request));
     errno = saved_errno;
     lock_release(&lock);
 }
@@ -73,4 +89,6 @@ void attachment_serve(void) {
 AT_START void attachment_after_fork_in_child(void) {
     if (LOAD(beacon.request) != 0)
         STORE(beacon.request, REQUEST_TO_STOP);
+    if (LOAD(beacon.is_obeying))
+        STORE(beacon.is_obeying, false);
 }

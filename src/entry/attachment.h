@@ -1,7 +1,7 @@
-/* Starts and ends the sampling that `mm-profile --pid` asks for. */
+/* Does what a tool asks through the beacon: sampling, a trim, or another retention bound. */
 #pragma once
 
-/* At the end of a call, while the beacon has a request. */
+/* At the end of a call, while the beacon has a message. */
 void attachment_serve(void);
 
 void attachment_after_fork_in_child(void);

@@ -55,7 +55,7 @@ NOINLINE void finish_call_slowly(Caller caller) {
         retention_enforce();
     if (LOAD(dump_is_due))
         dump_serve_signal();
-    if (LOAD(beacon.request))
+    if (beacon_has_message())
         attachment_serve();
     report_late_fault(caller);
 }

@@ -46,7 +46,7 @@ void finish_call_slowly(Caller caller);
 
 /* What has to wait until a call holds no lock. */
 static inline void finish_call(Caller caller) {
-    if (UNLIKELY(retention_is_due() || LOAD(dump_is_due) || LOAD(beacon.request) ||
+    if (UNLIKELY(retention_is_due() || LOAD(dump_is_due) || beacon_has_message() ||
                  late_fault.fault != FAULT_NONE))
         finish_call_slowly(caller);
 }

@@ -48,14 +48,15 @@ static COLD void at_termination(void *context) {
 
 typedef struct Crash {
     const siginfo_t *info;
-    const void *context;
+    void *context;
 } Crash;
 
 static COLD void report_crash(void *argument) {
     const Crash *crash = argument;
     const void *address = crash->info->si_code > 0 ? crash->info->si_addr : NULL;
     int number = crash->info->si_signo;
-    bool is_access = crash->info->si_code > 0 && (number == SIGSEGV || number == SIGBUS);
+    bool is_access = crash->info->si_code > 0 && (number == SIGSEGV || number == SIGBUS) &&
+                     !context_has_no_code(crash->context);
     findings_report_crash(number, address, is_access ? context_verb(crash->context) : NULL,
                           trap_origin(crash->context));
     own_work_begin();

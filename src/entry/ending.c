@@ -16,6 +16,8 @@
 #include "traces/own_work.h"
 #include "traces/spare_stack.h"
 
+#define MOST_NAPS 30000 /* some seconds */
+
 static bool has_ended;
 static bool is_under_way;
 
@@ -57,8 +59,14 @@ static COLD void conclude(void *argument) {
 }
 
 COLD void ending_finish(Occasion occasion) {
-    if (__atomic_exchange_n(&has_ended, true, __ATOMIC_RELAXED))
+    static THREAD_LOCAL bool is_this_threads;
+    if (__atomic_exchange_n(&has_ended, true, __ATOMIC_RELAXED)) {
+        /* Or this thread's _exit would cut the other's report short. */
+        for (size_t naps = 0; LOAD(is_under_way) && !is_this_threads && naps < MOST_NAPS; naps++)
+            lock_nap();
         return;
+    }
+    is_this_threads = true;
     STORE(is_under_way, true);
     spare_stack_run(conclude, &occasion);
     STORE(is_under_way, false);

@@ -101,7 +101,7 @@ int introspect_set_option(int setting, int value) {
         arenas_set_limit((size_t)value);
     if (setting == M_MMAP_MAX)
         STORE(heaps_avoid_mappings, value == 0);
-    if (setting == M_TRIM_THRESHOLD && options.retain == RETAIN_AUTOMATIC)
+    if (setting == M_TRIM_THRESHOLD && LOAD(options.retain) == RETAIN_AUTOMATIC)
         retention_set_trim_threshold(value < 0 ? NEVER_TRIM : (size_t)value);
     return 1;
 }

@@ -12,6 +12,7 @@
 #include "entry/ending.h"
 #include "io/module.h"
 #include "memory/kernel.h"
+#include "mm.h"
 #include "observers/dump.h"
 #include "observers/observe.h"
 #include "observers/recording.h"
@@ -32,6 +33,8 @@ static void at_thread_end(void) {
 
 static void after_background_work(void) {
     static const CallSite site = {.function = "free", .is_standard = true};
+    if (LOAD(beacon.orders.any))
+        attachment_serve();
     report_late_fault((Caller){&site, __builtin_return_address(0)});
 }
 
@@ -63,7 +66,7 @@ COLD void lifecycle_start(void) {
         recording_start();
     retention_start();
     threads_start(observe_diversion(), at_thread_end);
-    beacon_start();
+    beacon_start(MM_VERSION);
     lifecycle_choose_route();
     errno = saved_errno;
 }

@@ -28,19 +28,24 @@ static struct dl_phdr_info describe_library(const char *path, uintptr_t bias, co
                                  .dlpi_phnum = header->e_phnum};
 }
 
+static struct dl_phdr_info describe(const LoadedObject *object) {
+    const struct link_map *module = object->link_map;
+    if (*module->l_name)
+        return describe_library(module->l_name, module->l_addr, object->start);
+    return (struct dl_phdr_info){.dlpi_addr = module->l_addr,
+                                 .dlpi_name = "",
+                                 .dlpi_phdr = (const void *)getauxval(AT_PHDR),
+                                 .dlpi_phnum = (ElfW(Half))getauxval(AT_PHNUM)};
+}
+
 int modules_visit(int (*visit)(struct dl_phdr_info *, size_t, void *), void *context) {
-    const struct link_map *module = libc_first_module();
-    if (!loader_lock_may_be_lost || !LIBC_FINDS_OBJECTS || !module || getauxval(AT_BASE) == 0)
+    if (!loader_lock_may_be_lost || !LIBC_FINDS_OBJECTS || getauxval(AT_BASE) == 0)
         return dl_iterate_phdr(visit, context);
-    struct dl_phdr_info info = {.dlpi_addr = module->l_addr,
-                                .dlpi_name = "",
-                                .dlpi_phdr = (const void *)getauxval(AT_PHDR),
-                                .dlpi_phnum = (ElfW(Half))getauxval(AT_PHNUM)};
-    int result = visit(&info, sizeof info, context);
-    while (result == 0 && (module = module->l_next)) {
+    int result = 0;
+    for (const struct link_map *each = libc_first_module(); each && !result; each = each->l_next) {
         LoadedObject object;
-        if (libc_find_object(module->l_ld, &object)) {
-            info = describe_library(module->l_name, module->l_addr, object.start);
+        if (libc_find_object(each->l_ld, &object)) {
+            struct dl_phdr_info info = describe(&object);
             result = visit(&info, sizeof info, context);
         }
     }
@@ -82,7 +87,7 @@ static int examine(struct dl_phdr_info *info, size_t info_size, void *context) {
             !span_contains(segment_span(info, header), search->address))
             continue;
         *search->module = (Module){
-            .path = *info->dlpi_name ? info->dlpi_name : program_path(),
+            .path = info->dlpi_name,
             .bias = info->dlpi_addr,
             .segment = segment_span(info, header),
             .file_offset = header->p_offset,
@@ -95,7 +100,18 @@ static int examine(struct dl_phdr_info *info, size_t info_size, void *context) {
 
 bool module_find(const void *address, Module *module) {
     Search search = {address, module};
-    return modules_visit(examine, &search) != 0;
+    bool is_found = modules_visit(examine, &search) != 0;
+    if (is_found && !*module->path)
+        module->path = program_path();
+    return is_found;
+}
+
+bool module_find_without_waiting(const void *address, Module *module) {
+    LoadedObject object;
+    if (!libc_find_object(address, &object))
+        return !LIBC_FINDS_OBJECTS && module_find(address, module);
+    struct dl_phdr_info info = describe(&object);
+    return examine(&info, sizeof info, &(Search){address, module}) != 0;
 }
 
 bool module_is(const char *path, const char *prefix) {

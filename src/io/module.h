@@ -22,6 +22,9 @@ int modules_visit(int (*visit)(struct dl_phdr_info *, size_t, void *), void *con
 /* May take the loader's lock, so hold none of ours. */
 bool module_find(const void *address, Module *module);
 
+/* The same with no lock and no system call, from glibc 2.35 on. The program's path may be empty. */
+bool module_find_without_waiting(const void *address, Module *module);
+
 /* Whether this is the library whose file name starts with `prefix`. */
 bool module_is(const char *path, const char *prefix);
 

@@ -17,14 +17,22 @@
 #define GROWTH_FOR_SNAPSHOT 4
 #define SMALLEST_SNAPSHOT (256 * KIB)
 
+/* An estimate, and the variance of its error. */
+typedef struct Estimate {
+    double value;
+    double variance;
+} Estimate;
+
 /* Copying every site at each new peak would be slow. Instead a site notes its live bytes before
  * their first change after a peak. */
 typedef struct SiteEntry {
     uint64_t peak_number; /* if that is not the latest, `live` is the figure at the peak too */
-    uint64_t at_peak;
-    uint64_t live;
-    uint64_t allocated;
-    double calls;
+    Estimate at_peak;
+    Estimate live;
+    Estimate allocated;
+    Estimate calls;
+    double live_blocks;
+    double coarsest; /* the most variance that a sample has had for each byte of its weight */
     History history;
 } SiteEntry;
 
@@ -35,7 +43,6 @@ static uint32_t
 static uint32_t number_of_file;
 static uint32_t site_for_the_rest;
 static bool has_private_heaps; /* the ledger counts libmm's own records with them */
-static uint64_t live_at_snapshot;
 static uint64_t next_snapshot_time;
 
 uint16_t recording_number(void) {
@@ -45,7 +52,7 @@ uint16_t recording_number(void) {
 static bool begin(bool is_open) {
     STORE(number_of_file, number_of_file + 1);
     recording_modules_forget();
-    live_at_snapshot = next_snapshot_time = 0;
+    next_snapshot_time = 0;
     if (is_open)
         timeline_start(recording_file_heading());
     site_for_the_rest =
@@ -96,13 +103,14 @@ static bool is_near_peak(uint64_t live) {
  * Call it with the lock; it drops that while it writes. */
 static void consider_snapshot(bool may_be_last) {
     uint64_t live = recording_file_heading()->live;
+    uint64_t live_at_snapshot = recording_file_heading()->live_at_snapshot;
     uint64_t start = timeline_now();
     uint64_t wanted = start >= next_snapshot_time ? live_at_snapshot + live_at_snapshot / 10
                       : may_be_last               ? live_at_snapshot + live_at_snapshot / 2
                                                   : live_at_snapshot * GROWTH_FOR_SNAPSHOT;
     if (!owner || !is_near_peak(live) || live < wanted + SMALLEST_SNAPSHOT)
         return;
-    live_at_snapshot = live;
+    recording_file_heading()->live_at_snapshot = live;
     lock_release(&lock);
     dump_snapshot_beside(recording_file_name());
     lock_acquire(&lock);
@@ -121,6 +129,19 @@ static void note_private_heaps(Heading *heading) {
         max_size(heading->private_peak, max_size(at_peak, ledger_total(USED_PRIVATELY)));
 }
 
+/* A sample stands for so many blocks because each was chosen with a chance of one in so many. */
+static void add_sample(Estimate *estimate, double change, double blocks) {
+    estimate->value += change;
+    estimate->variance += change * (change < 0 ? -change : change) * (1 - 1 / blocks);
+}
+
+/* The variance of all allocations and of all frees, which is what a change between two moments may
+ * have met. */
+static SitePoint point_of(const SiteEntry *site) {
+    return (SitePoint){(float)site->live.value,
+                       (float)(2 * site->allocated.variance - site->live.variance)};
+}
+
 static void apply(Origin *origin, const double change[MEASURES]) {
     SiteEntry *site = site_of(origin);
     Heading *heading = recording_file_heading();
@@ -128,14 +149,17 @@ static void apply(Origin *origin, const double change[MEASURES]) {
         site->at_peak = site->live;
         STORE_RELEASE(site->peak_number, heading->peak_number);
     }
-    uint64_t bytes = (uint64_t)(int64_t)change[LIVE_BYTES];
-    uint64_t before = site->live;
-    site->live += bytes;
-    site->allocated += (uint64_t)change[ALLOCATED_BYTES];
-    site->calls += change[ALLOCATED_OBJECTS];
-    heading->live += bytes;
+    SitePoint before = point_of(site);
+    double blocks = change[LIVE_OBJECTS] < 0 ? -change[LIVE_OBJECTS] : change[LIVE_OBJECTS];
+    add_sample(&site->live, change[LIVE_BYTES], blocks);
+    add_sample(&site->allocated, change[ALLOCATED_BYTES], blocks);
+    add_sample(&site->calls, change[ALLOCATED_OBJECTS], blocks);
+    site->live_blocks += change[LIVE_OBJECTS];
+    double coarseness = change[ALLOCATED_BYTES] * (1 - 1 / blocks);
+    site->coarsest = coarseness > site->coarsest ? coarseness : site->coarsest;
+    heading->live += (uint64_t)(int64_t)change[LIVE_BYTES];
     timeline_note(heading, false);
-    timeline_note_site(heading, &site->history, before, site->live);
+    timeline_note_site(heading, &site->history, before, point_of(site));
     note_private_heaps(heading);
     if (heading->live > heading->peak) {
         heading->peak = heading->live;

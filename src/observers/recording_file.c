@@ -18,9 +18,9 @@
 #include "options/paths.h"
 
 /* A process that changes its user cannot enlarge the file, so it starts ample, and sparse. */
-#define FIRST_SIZE (2 * MIB)
-#define LARGEST_SIZE (256 * MIB)
-#define LARGEST_IN_MEMORY (32 * MIB)
+#define FIRST_SIZE (4 * MIB)
+#define LARGEST_SIZE (512 * MIB)
+#define LARGEST_IN_MEMORY (64 * MIB)
 #define MOST_FILES_OF_A_PID 10000
 
 static Heading *heading;

@@ -6,7 +6,7 @@
 
 #include "base/common.h"
 
-#define RECORDING_VERSION 2
+#define RECORDING_VERSION 3
 #define TIMELINE_POINTS 512
 
 typedef struct Point {
@@ -33,9 +33,11 @@ typedef struct Heading {
     char command[1024];
     Point points[TIMELINE_POINTS];
     uint64_t private_peak; /* of the private heaps, roughly */
+    uint64_t live_at_snapshot;
+    int64_t true_change; /* of all live bytes; mm-profile --pid fills it in */
 } Heading;
 
-typedef enum EntryKind { ENTRY_MODULE = 1, ENTRY_SITE = 3 } EntryKind;
+typedef enum EntryKind { ENTRY_MODULE = 4, ENTRY_SITE = 5 } EntryKind;
 
 typedef struct Entry {
     uint32_t kind;

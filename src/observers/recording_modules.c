@@ -18,6 +18,9 @@
 typedef struct ModuleEntry {
     Span code;
     uint64_t bias;
+    uint64_t file_offset;
+    uint64_t build_id_length;
+    char build_id[32];
 } ModuleEntry;
 
 /* After dlclose, another module may come to lie at the same addresses. */
@@ -33,16 +36,12 @@ void recording_modules_forget(void) {
     module_count = 0;
 }
 
-/* module_find waits for the loader's lock, which stays taken for ever in the child of a fork if
- * another thread had it. From 2.35 on, glibc can answer without. */
-static bool find_module(const char *frame, Module *module) {
-    LoadedObject found;
-    if (!libc_find_object(frame, &found))
-        return !LIBC_FINDS_OBJECTS && module_find(frame, module);
-    *module = (Module){.path = found.link_map->l_name,
-                       .bias = found.link_map->l_addr,
-                       .segment = {found.start, found.end}};
-    return true;
+static void add_entry(const Module *module, const char *path) {
+    ModuleEntry entry = {module->segment, module->bias, module->file_offset, 0, ""};
+    entry.build_id_length = min_size(span_size(module->build_id), sizeof entry.build_id);
+    if (entry.build_id_length > 0)
+        memcpy(entry.build_id, module->build_id.start, entry.build_id_length);
+    recording_file_add(ENTRY_MODULE, &entry, sizeof entry, path, strlen(path) + 1);
 }
 
 static KnownModule identity_of(const Module *module) {
@@ -81,16 +80,14 @@ void recording_modules_add(const Origin *origin, Lock *lock) {
     Module module = {0};
     for (size_t i = 0; i < origin->depth; i++) {
         if (span_contains(module.segment, origin->frames[i]) ||
-            !find_module(origin->frames[i], &module))
+            !module_find_without_waiting(origin->frames[i], &module))
             continue;
         KnownModule identity = identity_of(&module);
         lock_acquire(lock);
         if (recording_file_heading() && !is_known(identity) &&
             ENSURE_TABLE(modules, MOST_MODULES)) {
             /* A tool that reads the memory asks the kernel for the paths. */
-            const char *path = *recording_file_name() ? full_path(module.path) : "";
-            recording_file_add(ENTRY_MODULE, &(ModuleEntry){module.segment, module.bias},
-                               sizeof(ModuleEntry), path, strlen(path) + 1);
+            add_entry(&module, *recording_file_name() ? full_path(module.path) : "");
             module_count %= MOST_MODULES; /* those that are forgotten are added again */
             modules[module_count++] = identity;
         }

@@ -23,6 +23,7 @@ static size_t total_weight;
 static size_t recent_depths; /* DEPTH_SMOOTHING times their moving average */
 static size_t threads_seeded;
 static size_t restarts;
+static size_t asked_for;
 
 size_t sampler_interval(void) {
     return sampler.interval;
@@ -33,12 +34,16 @@ void sampler_note_depth(size_t frames) {
     STORE(recent_depths, depths - depths / DEPTH_SMOOTHING + min_size(frames, DEEPEST_COUNTED));
 }
 
-void sampler_restart(void) {
+void sampler_restart(size_t interval) {
+    STORE(asked_for, interval);
     STORE(total_weight, 0);
     ATOMIC_ADD(restarts, 1);
 }
 
 size_t sampler_current_interval(void) {
+    size_t fixed = LOAD(asked_for) ?: options.sampling;
+    if (fixed > 0)
+        return fixed;
     size_t frames = LOAD(recent_depths) / DEPTH_SMOOTHING + 1;
     return clamp_size(LOAD(total_weight) / SQUARED_FRAMES_PER_TOTAL * frames * frames,
                       SHORTEST_INTERVAL, LONGEST_INTERVAL);

@@ -14,9 +14,9 @@ size_t sampler_interval(void);
 /* How many bytes this allocation stands for; 0 if it is not recorded. The size is not 0. */
 size_t sampler_weigh(size_t size);
 
-/* Has each thread begin anew, with short intervals, whatever its countdown has come to meanwhile.
- */
-void sampler_restart(void);
+/* Has each thread begin anew, whatever its countdown has come to meanwhile: with this interval, or
+ * for 0 as the process would have started. */
+void sampler_restart(size_t interval);
 
 void sampler_note_depth(size_t frames);
 size_t sampler_current_interval(void);

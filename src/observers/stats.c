@@ -2,16 +2,10 @@
 
 #include "io/log.h"
 #include "memory/kernel.h"
-#include "memory/ledger.h"
-#include "observers/tally.h"
 
 Statistics stats_gather(void) {
     Statistics stats = {.usage = usage_now()};
-    size_t peak = tally_is_kept() ? LOAD(tally.peak) : LOAD(ledger.peak_use);
-    stats.peak_bytes = max_size(peak, stats.usage.live_bytes);
-    stats.retained_bytes = ledger_retained() + stats.usage.untold_bytes;
-    for (size_t call = 0; call < SYSTEM_CALLS; call++)
-        stats.system_calls += LOAD(system_call_counts[call]);
+    stats_complete(&stats);
     return stats;
 }
 

@@ -69,17 +69,17 @@ void timeline_note(Heading *heading, bool wants_rss) {
     point->last_live = live_before = heading->live;
 }
 
-void timeline_note_site(const Heading *heading, History *history, uint64_t before, uint64_t live) {
+void timeline_note_site(const Heading *heading, History *history, SitePoint before, SitePoint now) {
     uint64_t step = heading->step * (TIMELINE_POINTS / HISTORY_POINTS);
     for (; history->filled > 0 && history->step < step; history->step *= 2) {
         for (size_t i = 0; 2 * i < history->filled; i++)
-            history->live[i] = history->live[min_size(2 * i + 1, history->filled - 1)];
+            history->points[i] = history->points[min_size(2 * i + 1, history->filled - 1)];
         history->filled = (history->filled + 1) / 2;
     }
     history->step = step;
-    size_t now = heading->latest_time / step;
-    for (size_t i = history->filled; i < now; i++)
-        history->live[i] = (float)before;
-    history->live[now] = (float)live;
-    history->filled = now + 1;
+    size_t latest = heading->latest_time / step;
+    for (size_t i = history->filled; i < latest; i++)
+        history->points[i] = before;
+    history->points[latest] = now;
+    history->filled = latest + 1;
 }

@@ -16,11 +16,16 @@ void timeline_note(Heading *heading, bool wants_rss);
  * steps may be shorter than the heading's by now, and its later ones missing. */
 #define HISTORY_POINTS 128
 
+typedef struct SitePoint {
+    float live;
+    float noise; /* the variance that its samples have brought and taken so far */
+} SitePoint;
+
 typedef struct History {
     uint64_t step;
     uint64_t filled;
-    float live[HISTORY_POINTS];
+    SitePoint points[HISTORY_POINTS];
 } History;
 
 /* After timeline_note. */
-void timeline_note_site(const Heading *heading, History *history, uint64_t before, uint64_t live);
+void timeline_note_site(const Heading *heading, History *history, SitePoint before, SitePoint now);

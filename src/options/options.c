@@ -45,8 +45,16 @@ static bool read_fill(Text value) {
 }
 
 static bool read_retain(Text value) {
-    return parse_size(value, &options.retain) || text_is(value, "auto") ||
-           text_is(value, "automatic");
+    bool is_size = parse_size(value, &options.retain);
+    options.retains_too_little = options.retain < LEAST_RETAINED_FOR_SLABS;
+    return is_size || text_is(value, "auto") || text_is(value, "automatic");
+}
+
+static bool read_sampling(Text value) {
+    size_t size = 0;
+    bool is_possible = parse_size(value, &size) && size > 0 && size <= LONGEST_SAMPLING;
+    options.sampling = is_possible ? size : 0;
+    return is_possible || text_is(value, "auto");
 }
 
 static bool read_huge_pages(Text value) {
@@ -121,6 +129,7 @@ static const Variable variables[] = {
     {"MM_LEAKS", "lost, " A_SWITCH, .read = read_leaks},
     {"MM_PROFILE", A_PATH, .path = &profile_path},
     {"MM_RECORD", A_PATH, .path = &recording_path},
+    {"MM_SAMPLE", "auto or a size from 1 to 256M, such as 4k", .read = read_sampling},
     {"MM_SNAPSHOT", A_PATH, .path = &snapshot_path},
     {"MM_AT_PEAK", A_SWITCH, .on = &options.at_peak},
     {"MM_SIGNAL", "a signal that can be caught, such as USR1, RTMIN+2 or 10", .read = read_signal},

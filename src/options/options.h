@@ -1,10 +1,17 @@
-/* The MM_ variables. They are read once, before the first allocation, and are constant after. */
+/* The MM_ variables. They are read once, before the first allocation, and but for two are constant
+ * after. */
 #pragma once
 
 #include "base/common.h"
 
 #define RETAIN_AUTOMATIC SIZE_MAX
 #define NO_LIMIT SIZE_MAX
+
+/* Slabs and caches cannot work without some free memory. */
+#define LEAST_RETAINED_FOR_SLABS (4 * MIB)
+
+/* A thread's countdown has to hold two. */
+#define LONGEST_SAMPLING (256 * MIB)
 
 typedef enum Fill { FILL_NONE, FILL_ZERO, FILL_JUNK } Fill;
 typedef enum HugePages { HUGE_PAGES_OFF, HUGE_PAGES_ON, HUGE_PAGES_ALL } HugePages;
@@ -30,13 +37,15 @@ typedef struct Options {
     bool fail_later_too;
     bool under_valgrind;
     bool realloc_has_slack;
+    bool retains_too_little; /* for slabs, as the process started */
     HugePages huge_pages;
     Check check;
     Leaks leaks;
     Fill fill;
     OnError on_error;
     int signal;
-    size_t retain;
+    size_t retain;   /* mm-stat may change it */
+    size_t sampling; /* the profile's interval, or 0 for one that adapts */
     size_t limit;
     size_t fail_at; /* 0 for never */
     /* Only mm-check sets these: see checks/link.h. */
@@ -44,7 +53,7 @@ typedef struct Options {
     bool lists_calls; /* the number of the first call from each stack, for --fail-each */
     Unlost unlost;    /* which blocks get a stack in the leak report, besides the lost */
     size_t depth;     /* of call stacks; 0 for the default */
-    bool is_attached; /* mm-profile --pid has samples taken; the one field that changes */
+    bool is_attached; /* mm-profile --pid has samples taken */
 } Options;
 
 extern Options options HIDDEN;

@@ -19,9 +19,8 @@ static inline bool heaps_serve_every_size(void) {
     return options.core_mode || LOAD(heaps_avoid_mappings);
 }
 
-/* Slabs and caches cannot work without some free memory. */
 static inline bool heaps_have_slabs(void) {
-    return !options.core_mode && options.retain >= 4 * MIB;
+    return !options.core_mode && !options.retains_too_little;
 }
 
 /* NULL when there is no memory even for its record. */

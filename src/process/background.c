@@ -11,7 +11,7 @@
 static pthread_t thread;
 static pthread_key_t starter_key;
 static bool has_key;
-static Event wake_up;
+Event background_wake_up;
 static uint32_t era; /* in which it runs, or 0 */
 
 static bool is_running(void) {
@@ -19,20 +19,20 @@ static bool is_running(void) {
 }
 
 static void *run(void *after_work) {
-    pthread_setname_np(pthread_self(), "libmm");
+    pthread_setname_np(pthread_self(), BACKGROUND_NAME);
     for (;;) {
-        uint32_t seen = event_count(&wake_up);
+        uint32_t seen = event_count(&background_wake_up);
         if (!is_running())
             return NULL;
         uint64_t milliseconds = retention_tend();
         ((void (*)(void))after_work)();
-        event_wait(&wake_up, seen, milliseconds);
+        event_wait(&background_wake_up, seen, milliseconds);
     }
 }
 
 static void set_running(bool runs) {
     STORE(era, runs ? lock_current_era() : 0);
-    retention_set_clock(runs ? &wake_up : NULL);
+    retention_set_clock(runs ? &background_wake_up : NULL);
 }
 
 /* It is joined, so that the exit handlers run on a thread of the program's. */
@@ -41,7 +41,7 @@ static void stop(void *unused) {
     if (!is_running())
         return;
     set_running(false);
-    event_signal(&wake_up);
+    event_signal(&background_wake_up);
     int cancel_state;
     pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
     pthread_join(thread, NULL);

@@ -3,6 +3,12 @@
  * process alive; calls then look at the clock again. */
 #pragma once
 
+#include "base/lock.h"
+
+#define BACKGROUND_NAME "libmm"
+
+extern Event background_wake_up HIDDEN;
+
 /* At start-up, and again in each child of fork. If it fails, the program runs on without it.
  * The thread calls `after_work` with no lock held: emptying a cache may have shown a fault. */
 void background_start(void (*after_work)(void));

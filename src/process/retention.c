@@ -11,7 +11,7 @@
 #include "process/reclaim.h"
 #include "threads/taking.h"
 
-static size_t trim_threshold = NO_TRIM_THRESHOLD;
+size_t trim_threshold = NO_TRIM_THRESHOLD;
 
 static struct {
     Event *wake_up;
@@ -24,7 +24,7 @@ static bool has_clock(void) {
 }
 
 static bool is_automatic(void) {
-    return options.retain == RETAIN_AUTOMATIC && LOAD(trim_threshold) == NO_TRIM_THRESHOLD;
+    return LOAD(options.retain) == RETAIN_AUTOMATIC && LOAD(trim_threshold) == NO_TRIM_THRESHOLD;
 }
 
 /* 1. The demand.
@@ -260,9 +260,9 @@ static Bounds bounds_for_all(size_t all) {
 static Bounds bounds_now(void) {
     size_t threshold = LOAD(trim_threshold);
     size_t used = ledger_used_by_any();
-    return options.retain != RETAIN_AUTOMATIC ? bounds_for_all(options.retain)
-           : threshold != NO_TRIM_THRESHOLD   ? bounds_for_threshold(threshold, used)
-                                              : automatic_bounds(used);
+    return LOAD(options.retain) != RETAIN_AUTOMATIC ? bounds_for_all(LOAD(options.retain))
+           : threshold != NO_TRIM_THRESHOLD         ? bounds_for_threshold(threshold, used)
+                                                    : automatic_bounds(used);
 }
 
 /* A chosen bound below this has no room for the unused end of a huge page. */
@@ -278,16 +278,16 @@ static Bounds bounds_now(void) {
 /* What the layers below have to know of the bounds. */
 static void set_limits(void) {
     size_t threshold = LOAD(trim_threshold);
-    size_t chosen = min_size(options.retain, threshold);
-    size_t for_cache = max_size(chosen / 4, min_size(options.retain / 4, WORKING_MEMORY));
+    size_t chosen = min_size(LOAD(options.retain), threshold);
+    size_t for_cache = max_size(chosen / 4, min_size(LOAD(options.retain) / 4, WORKING_MEMORY));
     STORE(bins_limit, min_size(for_cache, ONE_CACHE));
     STORE(huge_pages_are_wanted,
           options.huge_pages != HUGE_PAGES_OFF && chosen >= LEAST_BOUND_FOR_HUGE_PAGES);
     STORE(heaps_keep_reserves, threshold == NEVER_TRIM);
     /* Some hundred accounts may each be ahead by this much. */
-    size_t slack = min_size(options.retain / 256, threshold / 64 + 8 * KIB);
+    size_t slack = min_size(LOAD(options.retain) / 256, threshold / 64 + 8 * KIB);
     STORE(ledger.most_slack, min_size(slack, MOST_SLACK));
-    STORE(ledger.most_untold, min_size(options.retain / UNTOLD_SHARE, MOST_UNTOLD));
+    STORE(ledger.most_untold, min_size(LOAD(options.retain) / UNTOLD_SHARE, MOST_UNTOLD));
 }
 
 /* 3. Keeping the bounds.
@@ -299,7 +299,7 @@ static void set_limits(void) {
 #define SWEEPS_IN_A_STEP 32
 
 static bool is_strict(void) {
-    return options.retain != RETAIN_AUTOMATIC;
+    return LOAD(options.retain) != RETAIN_AUTOMATIC;
 }
 
 /* A total that could not be brought down is left alone until it grows. */
@@ -554,13 +554,26 @@ void retention_set_clock(Event *wake_up) {
     STORE(retention_deadline, wake_up ? NEVER : 0);
 }
 
-void retention_set_trim_threshold(size_t bytes) {
-    STORE(trim_threshold, bytes);
+static void follow_new_bounds(void) {
     set_limits();
-    if (bytes != NEVER_TRIM)
-        caches_drain_own();
+    for (Item item = 0; item < ITEMS; item++)
+        STORE(stuck_at[item], 0);
     ledger_has_changed = true;
     retention_enforce();
+}
+
+void retention_set_trim_threshold(size_t bytes) {
+    STORE(trim_threshold, bytes);
+    if (bytes != NEVER_TRIM)
+        caches_drain_own();
+    follow_new_bounds();
+}
+
+/* Bins keep the room that they have earned under the old bound, until they are emptied. */
+void retention_set_bound(size_t bytes) {
+    STORE(options.retain, bytes);
+    caches_close();
+    follow_new_bounds();
 }
 
 void retention_start(void) {

@@ -12,7 +12,11 @@
 
 void retention_start(void);
 
+/* As MM_RETAIN would have. A process that has slabs keeps them. */
+void retention_set_bound(size_t bytes);
+
 /* mallopt(M_TRIM_THRESHOLD). */
+extern size_t trim_threshold HIDDEN;
 void retention_set_trim_threshold(size_t bytes);
 
 /* When memory may next lapse, in milliseconds, if calls have to look out for that. */

@@ -7,11 +7,12 @@ import shutil
 import pytest
 from selenium import webdriver
 from selenium.webdriver.chrome.service import Service
+from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
 from harness import MM_REPORT, ROOT, run
+from running import MM_PROFILE, finish, start_sampling
 
-MM_PROFILE = ROOT / "scripts/mm-profile"
 MARKUP = "<img src=x onerror=alert(1)></script><b>"
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-sync --window-size=1300,1500"
@@ -50,7 +51,7 @@ def text_of(browser, identifier):
 def test_the_page_renders_zooms_and_searches(browser, build, subject, tmp_path):
     run(MM_PROFILE, f"{subject} leak churn; {build('hoarder.cpp')}; true")
     browser.get((tmp_path / "mm-profile.html").as_uri())
-    assert re.search(r"peaked at 39\.\d MiB .* shop::take_order", text_of(browser, "answer"))
+    assert re.search(r"peaked at 39\.\d MiB ±.* shop::take_order", text_of(browser, "answer"))
     assert re.search(r"shop::take_order .*hoarder.cpp:\d+\ninlined in", text_of(browser, "sites"))
     assert "RSS" in text_of(browser, "timeline") and "by address" in text_of(browser, "snapshot")
     assert boxes(browser)["shop::take_order"][0] > 0.9 * boxes(browser)["all"][0] > 1000
@@ -83,7 +84,8 @@ def test_names_and_command_lines_stay_text(browser, build, tmp_path):
 
 
 def rows(browser):
-    return [row.text for row in browser.find_elements("css selector", "#sites tr")[1:]]
+    script = "return [...document.querySelectorAll('#sites tr')].map((row) => row.innerText)"
+    return [" ".join(row.split()) for row in browser.execute_script(script)[1:]]
 
 
 def test_dragging_over_the_timeline_shows_what_grew(browser, build, tmp_path):
@@ -159,6 +161,103 @@ def test_the_table_is_in_view_sorts_and_finds_every_site(browser, tmp_path):
     chosen = Select(browser.find_element("id", "process")).first_selected_option.text
     assert chosen.split("] ")[1].split()[0] == text_of(browser, "title").split()[-1]
     assert browser.get_log("browser") == []
+
+
+def fills(browser):
+    return {name: fill for name, (_, fill, _) in boxes(browser).items()}
+
+
+def test_a_search_shows_the_way_to_a_deep_match_and_redraws_nothing(browser, build, tmp_path):
+    source = "#include <stdlib.h>\nvoid *step0(void) { return malloc(9000000); }\n"
+    source += "".join(f"void *step{n + 1}(void) {{ return step{n}(); }}\n" for n in range(40))
+    source += "void *other(void) { return malloc(9000000); }\nint main() { step40(); other(); }"
+    run("cc", "-g", "-x", "c", "-", "-o", "deep", input=source)
+    run(MM_PROFILE, "./deep")
+    browser.get((tmp_path / "mm-profile.html").as_uri())
+    assert "step0" not in boxes(browser)
+    drawn = boxes(browser)["step40"][2]
+    browser.find_element("id", "search").send_keys("step0")
+    assert fills(browser)["step40"] == fills(browser)["step30"] != fills(browser)["other"]
+    assert boxes(browser)["step40"][2] == drawn
+    tinted = fills(browser)["step40"]
+    for name in ("step40", "other"):
+        webdriver.ActionChains(browser).move_to_element(boxes(browser)[name][2]).perform()
+    assert fills(browser)["step40"] == tinted and browser.get_log("browser") == []
+
+
+def test_the_keyboard_reaches_ranges_zoom_and_names(browser, build, tmp_path):
+    lines = "cache 300\nsleep 1500\n" + "cache 30\nleak 1\nsleep 20\n" * 8
+    run(MM_PROFILE, build("service.c"), input=lines)
+    browser.get((tmp_path / "mm-profile.html").as_uri())
+
+    def press(*keys):
+        webdriver.ActionChains(browser).send_keys(*keys).perform()
+
+    def tab_to(selector):
+        for _ in range(60):
+            press(Keys.TAB)
+            if browser.execute_script(f"return document.activeElement.matches('{selector}')"):
+                return
+        raise AssertionError(selector)
+
+    tab_to("#from")
+    press("1.2", Keys.ENTER)
+    WebDriverWait(browser, 20).until(lambda _: "leak_sessions" in rows(browser)[0])
+    assert "±" in rows(browser)[0] and all(" ~ " in row for row in rows(browser)[1:])
+    assert "leak_sessions" in boxes(browser) and "cache_put" not in boxes(browser)
+    tab_to("#sites td button")
+    press(Keys.ENTER)
+    assert rows(browser)[0].count("leak_sessions") == 2
+    tab_to("#zoom button")
+    press(Keys.ENTER, Keys.ENTER)
+    assert text_of(browser, "chosen") == "leak_sessions"
+    press(Keys.ENTER)
+    assert text_of(browser, "chosen") == "main" and browser.get_log("browser") == []
+
+
+def test_a_right_to_left_name_leaves_the_figure_after_it_alone(browser, build, tmp_path):
+    run("objcopy", "-g", "--redefine-sym=leak_sessions=שלום", build("service.c"), "program")
+    run(MM_PROFILE, "./program", "x" * 2000, input="leak 20\n")
+    browser.get((tmp_path / "mm-profile.html").as_uri())
+    script = """const label = [...document.querySelectorAll('#flame text')]
+            .find((each) => each.textContent.startsWith('שלום'));
+        return [0, label.textContent.search(/[0-9]/)]
+            .map((at) => label.getStartPositionOfChar(at).x)"""
+    name, figure = browser.execute_script(script)
+    assert name < figure
+    assert "x…" in browser.find_element("id", "command").get_attribute("textContent")
+
+
+def test_the_page_tells_turnover_and_no_moment_is_above_the_peak(browser, start, build, tmp_path):
+    service = start()
+    service.do("cache 30")
+    tool = start_sampling(service)
+    service.do("cache 40")
+    service.do("leak 5")
+    finish(tool)
+    browser.get((tmp_path / "mm-profile.html").as_uri())
+    assert re.search(r"changed by \+[5-7]\.\d MiB.* from leak_sessions", text_of(browser, "answer"))
+    assert "turnover" in next(row for row in rows(browser) if "cache_put" in row)
+
+    source = "#include <stdlib.h>\nint main() { for (int i = 0; i < 2000000; i++) malloc(1); }"
+    run("cc", "-w", "-fno-builtin", "-x", "c", "-", "-o", "tiny", input=source)
+    run(MM_PROFILE, "./tiny")
+    browser.get((tmp_path / "mm-profile.html").as_uri())
+    sizes = r"when ([\d.]+) MiB was live; the peak was ([\d.]+) MiB"
+    moment, peak = map(float, re.search(sizes, text_of(browser, "snapshot")).groups())
+    assert moment <= peak
+
+
+def test_pprof_names_a_stripped_program_later(build):
+    program = build("service.c")
+    run("strip", "-o", "stripped", program)
+    run(MM_PROFILE, "./stripped", input="leak 20\n")
+    raw = run("go", "tool", "pprof", "-raw", "-symbolize=none", "mm-profile.pb").stdout
+    assert re.search(r"Build ID: (\w+)", run("readelf", "-n", program).stdout)[1] in raw
+    flags = ("-top", "-sample_index=inuse_objects", program, "mm-profile.pb")
+    top = run("go", "tool", "pprof", *flags).stdout
+    count = re.search(r"^ *(\d+) .* leak_sessions", top, re.M)[1]
+    assert int(count) == pytest.approx(21000, rel=0.1)
 
 
 def test_pprof_shows_readable_names_and_lines(build):

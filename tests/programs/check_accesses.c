@@ -147,6 +147,7 @@ CASE(reads_in_threads) {
     long *shared = malloc(sizeof *shared);
     *shared = 7;
     free(shared);
+    CHECK(library_read(shared) == 7);
     (void)signal(SIGTRAP, on_signal);
     sigset_t all;
     sigset_t before;
@@ -301,6 +302,53 @@ CASE(forks_under_the_loaders_lock) {
     }
     await_success(child);
     pthread_join(thread, NULL);
+}
+
+CASE(sets_variables) {
+    for (char name[] = "A"; *name <= 'L'; ++*name)
+        CHECK(setenv(name, "value", 1) == 0);
+}
+
+CASE(library_reads_many) {
+    for (size_t i = 0; i < 5000; i++) {
+        volatile long *numbers = hidden(calloc(2, sizeof *numbers));
+        sink = library_read(numbers + 2);
+        if (i == 4999)
+            numbers[2] = 1;
+        free((void *)numbers);
+    }
+}
+
+static void read_in_timer(union sigval value) {
+    sink = own_read(value.sival_ptr);
+    sem_post(&ready);
+}
+
+CASE(reads_in_a_timer) {
+    timer_t timer;
+    struct sigevent event = {.sigev_notify = SIGEV_THREAD, .sigev_notify_function = read_in_timer};
+    free(event.sigev_value.sival_ptr = hidden(malloc(8)));
+    CHECK(timer_create(CLOCK_MONOTONIC, &event, &timer) == 0);
+    CHECK(timer_settime(timer, 0, &(struct itimerspec){.it_value.tv_nsec = 1}, NULL) == 0);
+    await(&ready);
+    puts("done");
+}
+
+CASE(reads_while_suspended) {
+    sigset_t mask;
+    sigfillset(&mask);
+    free(hidden(malloc(8)));
+    (void)signal(SIGUSR1, read_in_handler);
+    CHECK(sigprocmask(SIG_BLOCK, &mask, NULL) == 0 && raise(SIGUSR1) == 0);
+    sigdelset(&mask, SIGUSR1);
+    sigsuspend(&mask);
+    puts("done");
+}
+
+CASE(calls_a_bad_pointer) {
+    free(hidden(malloc(8)));
+    ((void (*)(void))(has_word("freed") ? kept : hidden((void *)number(0))))();
+    sink++;
 }
 
 int main(int argc, char **argv) {

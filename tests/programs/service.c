@@ -85,6 +85,45 @@ static void *churn(void *unused) {
     return unused;
 }
 
+static NOINLINE void cache_put(size_t bytes) {
+    static char *entries[30 * MIB / BLOCK];
+    static size_t next = 1;
+    for (size_t i = 0, count = sizeof entries / sizeof *entries; i < bytes / BLOCK; i++) {
+        next = next * 6364136223846793005 + 1442695040888963407;
+        char **entry = &entries[entries[i % count] ? (next >> 33) % count : i % count];
+        free(*entry);
+        *entry = memset(malloc(BLOCK), 1, BLOCK);
+    }
+}
+
+/* Of the burst, it leaves one block in three. */
+static NOINLINE void thin_out(void) {
+    for (Node *node = burst; node && node->next && node->next->next; node = node->next) {
+        Node *third = node->next->next->next;
+        free(node->next->next);
+        free(node->next);
+        node->next = third;
+    }
+}
+
+/* Each of its calls hits the thread's cache. */
+static NOINLINE void poll_for(size_t calls) {
+    for (size_t i = 0; i < calls; i += 2)
+        free(kept = malloc(32));
+}
+
+/* It has a cache that turns over, and may leak beside it. */
+static void start_worker(size_t leaked_in_a_round) {
+    if (fork() != 0)
+        return;
+    prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
+    cache_put(30 * MIB);
+    for (;; usleep(20000)) {
+        cache_put(MIB / 4);
+        leak_sessions(leaked_in_a_round);
+    }
+}
+
 static void fork_and_allocate(void) {
     if (fork() == 0) {
         load_burst(MIB);
@@ -119,6 +158,16 @@ int main(int argc, char **argv) {
             usleep((useconds_t)amount * 1000);
         for (pthread_t thread; strcmp(word, "threads") == 0 && amount-- > 0;)
             pthread_create(&thread, NULL, churn, NULL);
+        if (strcmp(word, "cache") == 0)
+            cache_put(bytes);
+        if (strcmp(word, "thin") == 0)
+            thin_out();
+        if (strcmp(word, "poll") == 0)
+            poll_for(amount);
+        if (strcmp(word, "worker") == 0)
+            start_worker(amount * 1024);
+        if (strcmp(word, "idler") == 0 && fork() == 0)
+            return pause();
         if (strcmp(word, "fork") == 0)
             fork_and_allocate();
         if (strcmp(word, "title") == 0 && argc > 1) {

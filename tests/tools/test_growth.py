@@ -15,6 +15,7 @@ from harness import MM_REPORT, MM_RUN, ROOT, assert_one_line_error, environment,
 sys.path.insert(0, str(ROOT / "scripts"))
 from mmtools.profile import names, watcher  # noqa: E402
 from mmtools.profile.recording import Moment  # noqa: E402
+from mmtools.symbols import Frame  # noqa: E402
 
 MM_PROFILE = ROOT / "scripts/mm-profile"
 PHASES = "burst 80\nsleep 300\nburst 0\nsleep 300\nleak 20\nsleep 300\nleak 20\n"
@@ -26,7 +27,7 @@ def service(build):
 
 
 def sites(text):
-    rows = re.findall(r"^ +([-+]?[\d.]+) MiB +(?:\d+%)? +(\S+)", text, re.M)
+    rows = re.findall(r"^ +([-+]?[\d.]+) MiB ±\S+ \w+ +(?:\d+%)? +(\S+)", text, re.M)
     return [(name, float(size)) for size, name in rows]
 
 
@@ -160,6 +161,22 @@ def test_rusts_library_counts_towards_its_caller(flags):
 )
 def test_a_long_name_keeps_its_method(whole, short):
     assert names.shortened(whole) == short
+
+
+@pytest.mark.parametrize(
+    "name, is_wrapper",
+    [("xmalloc", True), ("db_malloc", True), ("itemAlloc", False), ("itemalloc", False)],
+)
+def test_a_name_that_only_contains_malloc_is_no_wrapper(name, is_wrapper):
+    stack = tuple(Frame(each, "shop.c", 1, "shop", 0) for each in (name, "main"))
+    assert names.find_wrappers([stack]) == ({name} if is_wrapper else set())
+
+
+def test_names_that_would_look_the_same_are_told_apart():
+    long = "void shop::Shelf<std::pair<int, long>, {}>::fill(std::vector<int> const&)"
+    alike = ["make<int>(int)", "make<long>(int)", long.format(1), long.format(22), "other(int)"]
+    labels = names.told_apart(alike)
+    assert len(set(labels.values())) == 5 and max(map(len, labels.values())) < 40
 
 
 def test_an_old_reading_of_the_rss_is_no_drop():

@@ -144,6 +144,29 @@ def test_one_stalled_round_does_not_decide_a_result_in_turns(in_turns, wall):
     assert wall in run(MM_BENCH, "--load", "stalled.json").stdout
 
 
+def test_the_chart_and_the_fastest_agree_with_the_table_in_turns(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from mmtools.bench import chart, table
+    from mmtools.bench.results import Sample, Workload
+
+    times = {"glibc": [1.0] * 10, "libmm": [0.94, 0.96] * 4 + [0.95, 9]}
+    samples = {name: [Sample(each, 1, 1, 1) for each in walls] for name, walls in times.items()}
+    workload = Workload("job", [], samples, in_turns=True, baseline="glibc")
+    in_table = workload.ratio("libmm", "glibc", "wall")
+    assert in_table.high < 1
+    in_chart = chart.overall([workload], "libmm", "glibc", "wall")
+    assert in_chart.value == pytest.approx(in_table.value)
+    assert "Fastest: libmm (0.95" in table.as_text([workload])
+
+
+def test_a_chart_that_lacks_letters_says_so():
+    document = json.loads(RELEASED.read_text())
+    document["workloads"][0]["name"] = "注文の処理"
+    Path("named.json").write_text(json.dumps(document))
+    assert "draws boxes" in run(MM_BENCH, "--load", "named.json", "--chart", "out.png").stderr
+    assert "boxes" not in run(MM_BENCH, "--load", "named.json", "--chart", "out.svg").stderr
+
+
 @pytest.mark.parametrize(
     "in_turns, asked, seconds, scatter, expected",
     [

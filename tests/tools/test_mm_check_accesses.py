@@ -46,13 +46,26 @@ def test_what_was_written_past_the_end_stays_there(program):
     assert result.stdout == "more than sixteen letters\n"
 
 
-@pytest.mark.parametrize("case", ["reads_in_threads", "reads_in_a_handler"])
+@pytest.mark.parametrize(
+    "case", ["reads_in_threads", "reads_in_a_handler", "reads_in_a_timer", "reads_while_suspended"]
+)
 def test_signals_and_threads_do_not_keep_it_from_going_on(program, case):
     assert check(program, case).stdout == "done\n"
 
 
 def test_a_flood_of_bad_accesses_ends(program):
     assert check(program, "clears_a_large_freed_block").stdout == f"{2**19}\n"
+
+
+def test_thousands_of_suppressed_reads_hide_no_write(program):
+    report = check(*suppressing("Addr8", "fun:library_read"), program, "library_reads_many").stderr
+    assert "overrun: write at offset 16" in report
+
+
+@pytest.mark.parametrize("target", ["freed", 0, 12345678])
+def test_a_call_through_a_bad_pointer_shows_its_caller(program, target):
+    report = check(program, "calls_a_bad_pointer", target, status=128 + signal.SIGSEGV).stderr
+    assert re.search(r"stopped at:\n +#0  calls_a_bad_pointer", report), report
 
 
 def test_without_the_tool_it_goes_on_only_if_asked(program):

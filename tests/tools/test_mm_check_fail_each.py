@@ -61,6 +61,9 @@ def test_what_every_run_has_is_reported_once(program):
 def test_every_run_gets_the_input(program):
     check("--fail-each", program, "copes", "input", "careless", input="x")
     check("--fail-each", program, "copes", "input", "careless", input="y", status=0)
+    late = f"(sleep 1.5; echo x) | {MM_CHECK} --fail-each {program} copes input careless"
+    run("sh", "-c", late, status=FOUND)
+    run("sh", "-c", f"yes | {MM_CHECK} --fail-each {program} copes", timeout=60)
 
 
 def test_only_the_chosen_program_has_calls_fail(program):

@@ -61,6 +61,10 @@ def test_what_the_program_has_left_open_is_not_the_runtimes(program, what):
     check(program, "leaves_open", what, status=0)
 
 
+def test_what_setenv_keeps_is_the_runtimes(program):
+    check(*EVERY_KIND, program, "sets_variables", status=0)
+
+
 def test_a_child_does_not_wait_for_the_loaders_lock(program):
     assert "found 1 error, 1 leak" in summary(check(program, "forks_under_the_loaders_lock"))
 

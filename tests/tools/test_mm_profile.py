@@ -30,7 +30,7 @@ def data_of(page="mm-profile.html"):
 
 
 def assert_names_the_hoard(terminal, page="mm-profile.html"):
-    top = re.search(r"^ +([\d.]+) MiB +\d+% +(\S+) +(\S+)$", terminal, re.M)
+    top = re.search(r"^ +([\d.]+) MiB ±\S+ \w+ +\d+% +(\S+) +(\S+)$", terminal, re.M)
     assert float(top[1]) * 2**20 == pytest.approx(HOARD, rel=0.1)
     assert top[2] == "shop::take_order" and top[3].endswith(PLACE)
     figures, name, place, context = max(data_of(page)["profiles"][0]["sites"])
@@ -92,7 +92,8 @@ def test_the_largest_of_several_processes_comes_first(hoarder, subject):
 
 def test_the_example_prints_what_the_guide_shows():
     def shape(text):
-        return re.sub(r"(?<=\[)\d+(?=\])|[\d.]+(?= MiB)", "N", text)
+        text = re.sub(r"(?<=\[)\d+(?=\])|[\d.,]+(?= MiB| ±)|(?<=±)[\d.,]+( [KM]iB)?", "N", text)
+        return re.sub(" +", " ", text)
 
     def sizes(text):
         return [float(size) for size in re.findall(r"(?<!RSS of)(?<![\d.]) ([\d.]+) MiB", text)]
@@ -200,10 +201,10 @@ def test_recording_starts_no_thread_and_takes_no_signal():
     assert state(MM_RECORD="folder") == state() and os.listdir("folder")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_sample_of_each_version_opens(version):
     terminal = run(MM_REPORT, SAMPLE.with_name(f"recording-{version}"), "-o", "page.html").stderr
-    assert re.search(r"hoarder\[\d+\] peaked at 39\.\d MiB live", terminal)
+    assert re.search(r"hoarder\[\d+\] peaked at 39\.\d MiB (±\S+ \w+ )?live", terminal)
 
 
 @pytest.mark.parametrize(
@@ -211,7 +212,7 @@ def test_the_sample_of_each_version_opens(version):
     [
         (lambda data: data[:500], "cut short"),
         (lambda data: data[:-8], "cut short"),
-        (lambda data: data[:16] + b"\3" + data[17:], "newer format version 3"),
+        (lambda data: data[:16] + b"\4" + data[17:], "newer format version 4"),
         (lambda data: data[:13412] + bytes(4) + data[13416:], "damaged"),
     ],
 )

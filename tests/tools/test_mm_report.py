@@ -44,6 +44,14 @@ def test_names_stay_plain_text_and_the_page_fetches_nothing(subject):
     assert not re.search(r"<script|src=|href=|url\(", page)
 
 
+def test_a_title_with_a_space_and_a_long_command(subject):
+    Path("My Shop").symlink_to(subject)
+    preloaded("./My Shop", "leak", "שלום", "1", "x" * 2000, MM_SNAPSHOT="heap")
+    run(MM_REPORT, "heap")
+    page = Path("heap.html").read_text()
+    assert "<title>Heap of My Shop<" in page and "xx…</code>" in page and "שלום\u200e 1" in page
+
+
 def test_the_page_stays_small_for_a_huge_heap():
     report(
         RELEASED.replace("cells 128 16384 0 16384 0 16384", "cells 900000000 16384 0 16384 0 16384")

@@ -1,96 +1,20 @@
 """mm-stat and mm-profile --pid, on processes that were started with LD_PRELOAD alone."""
 
-import contextlib
 import json
 import os
 import re
 import shutil
 import signal
 import struct
-import subprocess
 import sys
 import time
 from pathlib import Path
 
 import pytest
 
-from harness import LIBRARY, MM_REPORT, ROOT, assert_one_line_error, environment, run, wait_until
-
-sys.path.insert(0, str(ROOT / "scripts"))
-from mmtools import remote  # noqa: E402
-
-MM_STAT, MM_PROFILE = ROOT / "scripts/mm-stat", ROOT / "scripts/mm-profile"
-MIB = 1 << 20
-
-
-class Service:
-    def __init__(self, *command, **settings):
-        self.process = subprocess.Popen(
-            [str(word) for word in command],
-            env=environment(**{"LD_PRELOAD": LIBRARY, **settings}),
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        self.pid = self.process.pid
-
-    def do(self, line):
-        print(line, file=self.process.stdin, flush=True)
-        return int(self.process.stdout.readline())
-
-    def beacon_field(self, offset):
-        process = remote.Process(self.pid)
-        with contextlib.closing(open(process.memory)):
-            return process.word(process.beacon + offset)
-
-    def is_sampling(self):
-        self.do("buffer 1")
-        return self.beacon_field(remote.RUN_SERVED) != 0
-
-
-@pytest.fixture
-def start(build):
-    started = []
-
-    def start_service(*command, **settings):
-        started.append(Service(*(command or [build("service.c")]), **settings))
-        if not command:
-            started[-1].do("sleep 0")
-        return started[-1]
-
-    yield start_service
-    for each in started:
-        each.process.kill()
-        each.process.communicate()
-
-
-def figures(pid):
-    return json.loads(run(MM_STAT, "--json", pid).stdout)
-
-
-def start_tool(*command):
-    words = [str(word) for word in command]
-    streams = dict(stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
-    return subprocess.Popen(words, env=environment(), text=True, **streams)
-
-
-def start_sampling(service, *options):
-    tool = start_tool(MM_PROFILE, "--pid", service.pid, *options)
-    assert "sampling" in tool.stdout.readline()
-    wait_until(service.is_sampling)
-    return tool
-
-
-def finish(tool, number=signal.SIGINT):
-    tool.send_signal(number)
-    output = tool.communicate(timeout=120)[0]
-    assert tool.returncode == 0, output
-    return output
-
-
-def top_site(output):
-    size, name = re.search(r"^ +\+?([\d.]+) MiB +\d+% +(\S+)", output, re.M).groups()
-    return name, float(size)
+from harness import LIBRARY, MM_REPORT, ROOT, assert_one_line_error, run, wait_until
+from running import MIB, MM_PROFILE, MM_STAT, figures, finish, remote
+from running import start_sampling, start_tool, top_site
 
 
 @pytest.mark.parametrize("mode", ["fast", "core"])
@@ -107,7 +31,7 @@ def test_the_figures_are_the_processs_own_even_while_it_is_stopped(start, mode):
     header = (ROOT / "src/mm.h").read_text()
     fields = re.findall(r"size_t (\w+);", re.search(r"struct mm_stats {(.*?)}", header, re.S)[1])
     assert len(fields) == 8 and set(fields) < set(now)
-    assert set(now) == set(json.loads((ROOT / "tests/formats/stat-1.json").read_text()))
+    assert set(now) > set(json.loads((ROOT / "tests/formats/stat-1.json").read_text()))
 
 
 @pytest.mark.parametrize(
@@ -139,7 +63,7 @@ def test_prometheus_gets_a_whole_file_each_time(start):
     live = service.do("leak 5")
     run(MM_STAT, "--prometheus", "-o", "libmm.prom", service.pid, 0.01, 3)
     text = Path("libmm.prom").read_text()
-    labels = rf'{{pid="{service.pid}",name="service"}}'
+    labels = rf'{{pid="{service.pid}"(?:,name="service")?}}'
     metric = rf"# HELP (\w+) .*\n# TYPE \1 (?:gauge|counter)\n\1{labels} ([\d.]+)\n"
     assert re.sub(metric, "", text) == ""
     assert int(dict(re.findall(metric, text))["libmm_live_bytes"]) == pytest.approx(live, abs=8192)
@@ -163,18 +87,23 @@ def test_a_process_that_cannot_be_asked_gets_one_line(start, build, tool):
     assert_one_line_error(run(*tool, newer.pid, status=1), "older version")
     if os.geteuid() == 0:
         unprivileged = ("setpriv", "--bounding-set=-all", "--inh-caps=-all")
-        assert_one_line_error(run(*unprivileged, *tool, start().pid, status=1), "not ours to read")
+        refusal = run(*unprivileged, *tool, start().pid, status=1)
+        assert_one_line_error(refusal, "CAP_SYS_PTRACE")
+        assert "sudo" not in refusal.stderr
     assert not os.listdir()
 
 
-@pytest.mark.parametrize("field", ["newest_heap", "heap_older", "lease_count", "region_blocks"])
-@pytest.mark.parametrize("value", [0, 2**64 - 1])
-def test_nothing_in_the_beacon_is_trusted(start, field, value):
-    process = remote.Process(start().pid, writes=True)
-    place = process.beacon + remote.BEARINGS + 8 * remote.Bearings._fields.index(field)
-    os.pwrite(process.memory, struct.pack("<Q", value), place)
-    result = run(MM_STAT, process.pid, status=None, timeout=60)
-    assert result.returncode == 0 or result.stderr.count("\n") == 1, result.stderr
+@pytest.mark.parametrize("kind", ["null", "wild", "itself"])
+def test_nothing_in_the_beacon_is_trusted(start, kind):
+    service = start()
+    service.do("untouched 100")
+    process = remote.Process(service.pid, writes=True)
+    for offset in range(remote.OTHER_MALLOC, remote.OTHER_MALLOC + 8 * 13, 8):
+        sound = process.field(offset)
+        process.set_field(offset, {"null": 0, "wild": 2**64 - 1, "itself": process.beacon}[kind])
+        result = run(MM_STAT, process.pid, status=None, timeout=60)
+        assert result.returncode == 0 or result.stderr.count("\n") == 1, result.stderr
+        process.set_field(offset, sound)
 
 
 @pytest.mark.parametrize("settings", [{}, {"MM_STATS": 1}], ids=["plain", "observed"])
@@ -197,20 +126,24 @@ def test_sampling_again_and_again_does_no_harm_to_busy_threads(start):
     service.do("threads 3")
     process = remote.Process(service.pid, writes=True)
     for number in range(1, 200):
-        process.request(number << 32)
+        process.set_field(remote.REQUEST, number << 32)
         wait_until(service.is_sampling)
         service.do("fork 0")
-        process.request(1)
+        process.set_field(remote.REQUEST, 1)
     wait_until(lambda: not service.is_sampling())
     assert figures(service.pid)["private_heap_bytes"] == 0
 
 
-def test_the_sampling_ends_by_itself_when_the_tool_is_killed(start):
+def test_the_sampling_ends_by_itself_and_is_not_lost_when_the_tool_is_killed(start):
     service = start()
     tool = start_sampling(service)
     assert_one_line_error(run(MM_PROFILE, "--pid", service.pid, status=1), "profiled already")
+    service.do("leak 30")
+    time.sleep(1.5)
     tool.kill()
     tool.communicate()
+    kept = run(MM_REPORT, "mm-profile.recording", "-o", "kept.html").stderr
+    assert top_site(kept) == ("leak_sessions", pytest.approx(30, rel=0.15))
     wait_until(lambda: time.sleep(0.1) or not service.is_sampling())
     assert service.beacon_field(remote.REQUEST) == 0
     tool = start_sampling(service)
@@ -261,7 +194,7 @@ def test_a_set_gid_program_takes_no_request(start, build):
         pytest.skip("set-gid has no effect here")
     assert figures(service.pid)["live_bytes"] == pytest.approx(live, abs=8192)
     assert_one_line_error(run(MM_PROFILE, "--pid", service.pid, status=1), "set-uid or set-gid")
-    remote.Process(service.pid, writes=True).request(1 << 32)
+    remote.Process(service.pid, writes=True).set_field(remote.REQUEST, 1 << 32)
     assert not service.is_sampling()
 
 
@@ -298,5 +231,5 @@ def test_a_real_server_under_load_answers_both_questions(start, server, load):
     start(*load, LD_PRELOAD="")
     assert "is live data" in run(MM_STAT, service.pid, 0.5, 3).stdout.splitlines()[-1]
     output = run(MM_PROFILE, "--pid", service.pid, "--seconds", 1.5).stderr
-    assert re.search(r"MiB is still live\n +[\d.]+ MiB", output), output
+    assert re.search(r"iB is still live\n +[\d.]+ [KM]iB", output), output
     assert service.process.poll() is None

@@ -3,14 +3,15 @@
 import io
 import re
 import statistics
+import sys
 import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
 
-from ..cli import ToolError, check_writable, printable, require_module, write_whole
+from ..cli import ToolError, check_writable, cut, for_page, require_module, write_whole
 from .metrics import HEADINGS
-from .results import Ratio, Workload, ratio_of
+from .results import Ratio, Workload
 
 FORMATS = (".png", ".svg", ".pdf")
 MARKERS = "osD^vP*Xh"
@@ -18,7 +19,7 @@ MARKERS = "osD^vP*Xh"
 
 def plain(text: str) -> str:
     """A $ in a name must not start a formula."""
-    return printable(text).replace("$", r"\$")
+    return for_page(text).replace("$", r"\$")
 
 
 def check_chart_path(path: Path) -> None:
@@ -30,7 +31,7 @@ def check_chart_path(path: Path) -> None:
 
 def overall(workloads: list[Workload], allocator: str, baseline: str, metric: str) -> Ratio:
     paired = [workload.paired(allocator, baseline, metric) for workload in workloads]
-    return ratio_of([statistics.geometric_mean(one_round) for one_round in zip(*paired)])
+    return workloads[0].mean_of([statistics.geometric_mean(each) for each in zip(*paired)])
 
 
 def views_of(workloads: list[Workload]) -> list[tuple[str, str]]:
@@ -55,10 +56,10 @@ def draw_panel(
             fmt=MARKERS[index % len(MARKERS)],
             markersize=11 if name == "libmm" else 7,
             elinewidth=1,
-            label=f" {plain(name[:60])}",  # without the space, a leading _ would hide it
+            label=f" {plain(cut(name, 60))}",  # without the space, a leading _ would hide it
         )
     baseline = "the first command" if references else baseline
-    axes.set_title(textwrap.fill(plain(title[:150]), 55))
+    axes.set_title(textwrap.fill(plain(cut(title, 150)), 55))
     across, up = ("peak RSS" if metric == "rss" else HEADINGS[metric] for metric in view)
     axes.set_xlabel(plain(f"{across}, relative to {baseline} (lower is better)"))
     axes.set_ylabel(plain(f"{up}, relative to {baseline} (lower is better)"))
@@ -81,9 +82,13 @@ def new_figure(panels: int) -> Any:
 
 def encode(figure: Any, kind: str) -> bytes:
     image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         figure.savefig(image, format=kind, dpi=110)
+    # An SVG has text, which its viewer draws with fonts of its own.
+    if kind != "svg" and any(re.match("Glyph .* missing", str(each.message)) for each in caught):
+        problem = "the chart's font lacks some letters of the names, and draws boxes for them"
+        print(f"mm-bench: warning: {problem}; an .svg chart has them all", file=sys.stderr)
     return image.getvalue()
 
 

@@ -6,9 +6,8 @@ import sys
 from pathlib import Path
 from typing import Callable
 
-from .. import repeatable_input
 from ..cli import ToolError, check_writable, require_module
-from . import allocators, chart, documents, gate, job, metrics, results, rounds, table
+from . import allocators, chart, documents, gate, job, metrics, results, rounds, run_input, table
 from .arguments import NO_BASELINE, measuring_flags, parse
 from .gate import Limit
 from .results import Workload
@@ -73,7 +72,7 @@ def measure(arguments: argparse.Namespace, limits: list[Limit]) -> Workload:
         None if text is None else job.from_text(text)
         for text in (arguments.prepare, arguments.server, arguments.ready)
     )
-    with repeatable_input.repeatable(arguments.input) as input_file:
+    with run_input.repeatable(arguments.input) as input_file:
         jobs = [
             job.Job(
                 name=name,

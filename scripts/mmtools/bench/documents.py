@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from ..cli import ANY_TEXT, check_replaceable, require_module, write_whole
+from ..cli import ANY_TEXT, check_replaceable, for_page, require_module, write_whole
 from ..snapshot import page
 from . import chart, table
 from .gate import Judgement
@@ -35,7 +35,7 @@ def check_html_path(path: Path) -> None:
 
 
 def escaped(text: str) -> str:
-    text = text.replace("&", "&amp;").replace("<", "&lt;")
+    text = for_page(text).replace("&", "&amp;").replace("<", "&lt;")
     return re.sub(r"[\\`*_[\]|~$#@]", r"\\\g<0>", text)
 
 

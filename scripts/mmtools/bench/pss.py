@@ -5,9 +5,8 @@ import re
 from typing import Iterable, NamedTuple
 
 from ..cli import ToolError, printable
-from ..proc import read_proc
+from ..proc import name_of, sizes_in
 
-FIELD = re.compile(rb"^(Pss|Pss_Dirty|Pss_Anon|Anonymous|LazyFree): +(\d+) kB", re.MULTILINE)
 NEXT_MAPPING = re.compile(rb"\n(?=[0-9a-f]+-)")
 
 
@@ -32,15 +31,11 @@ def read(pid: int, name: str) -> bytes:
     except (FileNotFoundError, ProcessLookupError):
         return b""
     except PermissionError:
-        program = printable(read_proc(f"{pid}/comm").decode(errors="replace").strip())
+        program = printable(name_of(pid))
         raise ToolError(
             f"cannot read /proc/{pid}/{name}, so the memory of {program} is unknown. For a process"
             " of another user, or one that is not dumpable, run as root with CAP_SYS_PTRACE"
         ) from None
-
-
-def fields_in(text: bytes) -> dict[str, int]:
-    return {name.decode(): int(kib) * 1024 for name, kib in FIELD.findall(text)}
 
 
 def split(fields: dict[str, int]) -> Pss:
@@ -55,11 +50,11 @@ def sum_of(parts: Iterable[Pss]) -> Pss:
 
 
 def of_process(pid: int) -> Pss:
-    whole = fields_in(read(pid, "smaps_rollup"))
+    whole = sizes_in(read(pid, "smaps_rollup"))
     if not whole.get("LazyFree") or whole.get("Pss_Anon") == whole["Anonymous"]:
         return split(whole)
     # After a fork the bound is needed, and it is exact only apart from the clean pages of files.
-    return sum_of(split(fields_in(each)) for each in NEXT_MAPPING.split(read(pid, "smaps")))
+    return sum_of(split(sizes_in(each)) for each in NEXT_MAPPING.split(read(pid, "smaps")))
 
 
 def of_processes(pids: list[int]) -> Pss:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Optional
 
 from .. import location
-from ..cli import ToolError, read_text, printable, require_module, write_whole
+from ..cli import ToolError, printable, read_text, require_module, write_whole
 from .metrics import HEADINGS, LAZY
 
 FORMAT = "libmm-bench"
@@ -109,17 +109,24 @@ class Workload:
     def typical(self, allocator: str, metric: str) -> float:
         if metric in LAZY:
             return statistics.fmean(each.value(metric) or 0 for each in self.samples[allocator])
-        return statistics.geometric_mean(self.values(allocator, metric))
+        reference = self.reference(allocator)
+        if not self.in_turns or reference not in self.samples:
+            return statistics.geometric_mean(self.values(allocator, metric))
+        # So that these figures rank the rows as their ratios do.
+        own = self.mean_of(self.values(reference, metric)).value
+        return own * self.ratio(allocator, reference, metric).value
 
     def paired(self, allocator: str, baseline: str, metric: str) -> list[float]:
         """Ratios within each round, which cancels the machine's drift."""
         pairs = zip(self.values(allocator, metric), self.values(baseline, metric))
         return [own / other for own, other in pairs]
 
-    def ratio(self, allocator: str, baseline: str, metric: str) -> Ratio:
+    def mean_of(self, per_round: list[float]) -> Ratio:
         """When the whole machine stalls, the copy whose turn it is pays for all of it."""
-        ratios = self.paired(allocator, baseline, metric)
-        return ratio_of(ratios, len(ratios) // 10 if self.in_turns else 0)
+        return ratio_of(per_round, len(per_round) // 10 if self.in_turns else 0)
+
+    def ratio(self, allocator: str, baseline: str, metric: str) -> Ratio:
+        return self.mean_of(self.paired(allocator, baseline, metric))
 
     def widest_margin(self) -> float:
         """Half the widest interval in time, of two rows that are not plainly far apart."""

@@ -117,15 +117,15 @@ def judge(logs: list[Log], request: Request) -> None:
 
 def fails(finding: Finding, request: Request) -> bool:
     """A test may expect its child to crash, but not for want of memory."""
-    is_counted = finding.kind in ("error", *request.failing_kinds)
-    is_counted |= finding.kind in ("crash", "timeout") and bool(finding.after_failures)
+    is_counted = finding.kind in ("error", "timeout", *request.failing_kinds)
+    is_counted |= finding.kind == "crash" and bool(finding.after_failures)
     return is_counted and not finding.is_suppressed
 
 
 def status_for(log: Log) -> int:
     """An exitcode of 0 lets leaks pass, but not errors."""
     standing = [each for each in log.findings if not each.is_suppressed]
-    if any(each.kind == "error" or each.after_failures for each in standing):
+    if any(each.kind in ("error", "timeout") or each.after_failures for each in standing):
         return lsan_options.inherited().status or FOUND
     try:
         return lsan_options.parse(log.lsan_options).status

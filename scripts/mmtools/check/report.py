@@ -136,7 +136,9 @@ def share_guarded(logs: list[Log]) -> str:
         sum(program[name] for log in logs for program in log.traffic)
         for name in ("allocations", "guarded")
     )
-    return f"{100 * guarded // blocks if blocks else 100}% of {plural(blocks, 'block')} guarded"
+    if not blocks:
+        return "no blocks to guard"
+    return f"{100 * guarded // blocks}% of {plural(blocks, 'block')} guarded"
 
 
 def caveats(run: Run) -> Iterator[str]:

@@ -11,10 +11,9 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Hashable, Iterator, Optional
 
-from .. import launch, repeatable_input
+from .. import launch
 from ..cli import plural
 from . import judge, report
 from .gaps import Gap
@@ -22,6 +21,7 @@ from .log import Finding, Log
 from .report import Run
 from .request import LEAK_KINDS, TOOL, Request, Sweep
 from .run import run_by
+from .shared_input import SharedInput
 
 # With more allocations than this, only the first from each call stack fails.
 MOST_RUNS_FOR_ALL = 1000
@@ -40,7 +40,7 @@ CALLERS_COMPARED = 3
 class Runner:
     """Every run gets the same input, and its output is dropped."""
 
-    def __init__(self, request: Request, source: Optional[Path]) -> None:
+    def __init__(self, request: Request, source: SharedInput) -> None:
         self.request, self.source = request, source
         self.groups: set[int] = set()
         self.is_interrupted = False
@@ -58,7 +58,7 @@ class Runner:
         self, timeout: Optional[float], overdue: list[bool], variables: dict[str, str]
     ) -> "subprocess.Popen[bytes]":
         """One that is overdue gets SIGABRT first, at which it tells where it is."""
-        with open(self.source or os.devnull, "rb") as source:
+        with self.source.open() as source:
             quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
             command = launch.start_as_typed(
                 TOOL, self.request.command, variables, stdin=source, start_new_session=True, **quiet
@@ -164,7 +164,7 @@ def keep_what_is_new(first: Run, runs: dict[int, Run]) -> list[Log]:
 def run(request: Request, sweep: Sweep) -> Run:
     resource.setrlimit(resource.RLIMIT_CORE, (0, resource.getrlimit(resource.RLIMIT_CORE)[1]))
     launch.warn_of_obstacles(TOOL, request.command)
-    with repeatable_input.of_redirection() as source:
+    with contextlib.closing(SharedInput()) as source:
         runner = Runner(request, source)
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             if signal.getsignal(number) != signal.SIG_IGN:

@@ -66,7 +66,9 @@ def grouped(destination: Destination, everyone: list[Records]) -> dict[Destinati
 
 def write(run: Run, valgrind: Valgrind, seconds: float) -> None:
     first = run.command.pid
-    logs = sorted(run.logs, key=lambda log: log.pid != first) or [Log(first)]
+    # Valgrind has no word on a child that only goes on to a program which is not traced.
+    logs = [log for log in run.logs if log.findings or not (log.is_forked and log.left_for)]
+    logs = sorted(logs, key=lambda log: log.pid != first) or [Log(first)]
     recorder = Recorder(run.request, valgrind, logs)
     everyone = [recorder.of_process(log) for log in logs]
 

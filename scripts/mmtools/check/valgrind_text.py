@@ -86,7 +86,7 @@ def of_process(records: Records, valgrind: Valgrind, command: str) -> Iterator[s
     for crash in records.crashes:
         name = f"{crash.what} ({launch.signal_name(int(crash.what))})"
         say(f"Process terminating with default action of signal {name}", *stack_lines(crash.frames))
-    if log.left_for and (is_talkative or not log.is_forked):
+    if log.left_for:
         say(f"It has become {log.left_for}, which only --trace-children=yes would check", "")
     elif is_talkative and any(log.traffic[-1:]):
         say(*heap_summary(log))

@@ -11,16 +11,16 @@ import time
 from pathlib import Path
 from typing import Iterator, Optional
 
-from .. import proc, remote
-from ..cli import ToolError
+from .. import probe, proc, remote
+from ..cli import ToolError, write_whole
 from ..remote import Ended, Mapping, Process, Unreadable
 from . import recording, watcher
-from .recording import HEADING, MODULE, MODULE_KIND, Moment
+from .recording import HEADING, MODULE, MODULE_KIND, TRAILER, Moment
 
 BEAT_SECONDS = 0.1
 BEATS_FOR_A_COPY = 5
 REQUEST_TO_STOP = 1
-LARGEST_RECORDING = 32 << 20
+LARGEST_RECORDING = 64 << 20
 REFUSALS = {
     1: "is set-uid or set-gid, and such a program takes no request; mm-stat can read its figures",
     2: "is being recorded already; give the folder in its MM_RECORD to mm-report",
@@ -42,17 +42,19 @@ class Attachment:
         self.rss: list[Moment] = []
         self.answered_at = self.copied_at = 0.0
         self.remark = ""
+        self.live_at_start = self.live = self.count_live()
+        self.file = folder / f"{process.pid}.1"
 
-    def field(self, offset: int) -> int:
-        return self.process.word(self.process.beacon + offset)
+    def count_live(self) -> int:
+        return int(probe.counts(self.process)["live_bytes"])
 
     def check_is_free(self) -> None:
         label = self.process.label
-        if reason := REFUSALS.get(self.field(remote.REFUSAL)):
+        if reason := REFUSALS.get(self.process.field(remote.REFUSAL)):
             raise ToolError(f"{label} {reason}")
-        if (request := self.field(remote.REQUEST)) >> 32:
+        if (request := self.process.field(remote.REQUEST)) >> 32:
             time.sleep(10 * BEAT_SECONDS)
-            if (later := self.field(remote.REQUEST)) >> 32 and later != request:
+            if (later := self.process.field(remote.REQUEST)) >> 32 and later != request:
                 raise ToolError(f"{label} is being profiled already; try again when that has ended")
 
     def reachable_path(self, mapping: Mapping) -> str:
@@ -85,7 +87,7 @@ class Attachment:
     def copy(self) -> None:
         """The last whole copy stays, in case the process ends or moves the recording meanwhile."""
         with contextlib.suppress(Unreadable, struct.error, OSError):
-            address = self.field(remote.RECORDING)
+            address = self.process.field(remote.RECORDING)
             magic, version, _, _, _, used, *_ = HEADING.unpack(
                 self.process.read(address, HEADING.size)
             )
@@ -93,27 +95,31 @@ class Attachment:
                 return
             content = self.process.read(address, max(used, recording.start_of_entries(version)))
             self.find_modules(content)
-            if (
-                self.field(remote.RUN_SERVED) == self.run
-                and self.field(remote.RECORDING) == address
-            ):
+            is_served = self.process.field(remote.RUN_SERVED) == self.run
+            if is_served and self.process.field(remote.RECORDING) == address:
+                self.live = self.count_live()
                 self.content, self.copied_at = content, time.monotonic()
+        if self.content:
+            self.write()
 
     def beat(self, number: int) -> bool:
         """False once the process has given this run up."""
-        is_served = self.field(remote.RUN_SERVED) == self.run
+        is_served = self.process.field(remote.RUN_SERVED) == self.run
         if self.answered_at and not is_served:
             return False
-        if is_served and self.field(remote.REFUSAL) == NO_MEMORY:
+        if is_served and self.process.field(remote.REFUSAL) == NO_MEMORY:
             raise ToolError(f"{self.process.label} has no memory for samples; raise its limit")
-        self.process.request(self.run << 32 | number % 2**32)
-        watcher.note(self.rss, self.process.status("VmRSS"))
+        self.process.set_field(remote.REQUEST, self.run << 32 | number % 2**32)
+        if number == 0:
+            probe.nudge(self.process)
+        watcher.note(self.rss, self.process.rss())
         if is_served and (number % BEATS_FOR_A_COPY == 0 or not self.answered_at):
             self.answered_at = self.answered_at or time.monotonic()
             self.copy()
         return True
 
-    def sample(self, seconds: Optional[float]) -> None:
+    def sample(self, seconds: Optional[float], interval: int) -> None:
+        self.process.set_field(remote.SAMPLING, interval)
         deadline = time.monotonic() + (float("inf") if seconds is None else seconds)
         try:
             with interruptions() as interrupted, self.stopping_at_end():
@@ -137,11 +143,11 @@ class Attachment:
         try:
             yield
         finally:
-            if self.field(remote.REQUEST) >> 32 == self.run:
-                self.process.request(REQUEST_TO_STOP)
+            if self.process.field(remote.REQUEST) >> 32 == self.run:
+                self.process.set_field(remote.REQUEST, REQUEST_TO_STOP)
 
-    def save(self) -> recording.Recording:
-        """Fills in what the process has left to the tool."""
+    def write(self) -> None:
+        """With what the process has left to the tool. The file is whole at any moment."""
         parts = []
         for kind, body in recording.entries(self.content, recording.VERSION):
             if kind == MODULE_KIND:
@@ -153,9 +159,13 @@ class Attachment:
         magic, version, _, _, is_full, _, *figures, _ = HEADING.unpack_from(self.content)
         own = self.process.pid, recording.WAS_ATTACHED, is_full, start + len(entries)
         heading = HEADING.pack(magic, version, *own, *figures, self.command)
-        file = self.folder / f"{self.process.pid}.1"
-        file.write_bytes(heading + self.content[HEADING.size:start] + entries)
-        its = recording.load(file)
+        timeline = self.content[HEADING.size:start - TRAILER.size]
+        private_peak, _, _ = TRAILER.unpack_from(self.content, start - TRAILER.size)
+        trailer = TRAILER.pack(private_peak, 0, self.live - self.live_at_start)
+        write_whole(self.file, heading + timeline + trailer + entries)
+
+    def load(self) -> recording.Recording:
+        its = recording.load(self.file)
         its.has_python_malloc = self.has_python_malloc
         # The process may have another monotonic clock.
         if not self.rss[0].seconds - 1 < its.start <= self.copied_at:

@@ -9,34 +9,43 @@ import sys
 import tempfile
 from pathlib import Path
 
-from .. import launch, location
+from .. import launch, location, probe
 from ..cli import ToolError, new_parser, seconds
 from ..remote import Process, pid_argument
-from . import outputs, recording
+from . import children, outputs, recording
 from .attach import Attachment
 from .watcher import Watcher
 
 TOOL = "mm-profile"
+LONGEST_INTERVAL = 256 << 20
 
 EPILOG = """examples:
   mm-profile -- ./my-program input.txt
   mm-profile -o redis.html -- redis-server     # stop it with Ctrl-C
   mm-profile --pid 4711 --seconds 60           # what it allocates, and still has then
 
-While COMMAND runs, its samples are in the folder PAGE.recording. If mm-profile is killed
-too, `mm-report PAGE.recording` makes the page. The exit status is COMMAND's.
+Meanwhile the samples are in the folder PAGE.recording. If mm-profile is killed,
+`mm-report PAGE.recording` makes the page. The exit status is COMMAND's.
 """
+
+
+def interval(text: str) -> int:
+    if not 1 <= (size := probe.size_argument(text)) <= LONGEST_INTERVAL:
+        raise argparse.ArgumentTypeError("it takes a size from 1 to 256M")
+    return size
 
 
 def parse() -> argparse.Namespace:
     usage = (
-        "%(prog)s [-o PAGE.html] [--keep] -- COMMAND [ARGUMENT]...\n"
-        "       %(prog)s [-o PAGE.html] [--keep] --pid PID [--seconds N]"
+        "%(prog)s [-o PAGE.html] [--keep] [--sample SIZE] -- COMMAND [ARGUMENT]...\n"
+        "       %(prog)s [-o PAGE.html] [--keep] [--sample SIZE] --pid PID [--seconds N]"
     )
     parser = new_parser(TOOL, usage=usage, description=__doc__, epilog=EPILOG)
     add = parser.add_argument
     add("-o", "--output", type=Path, default=Path("mm-profile.html"), help="default: %(default)s")
     add("--keep", action="store_true", help="keep the recording")
+    add("--sample", type=interval, default=0, metavar="SIZE",
+        help="one sample in so many bytes: 4k for small margins, 1 for none")
     add("-p", "--pid", type=pid_argument, help="sample a process that already runs on libmm")
     add("--seconds", type=seconds, metavar="N", help="for so long (default: until Ctrl-C)")
     arguments = launch.parse_with_command(parser, needs_command=lambda given: not given.pid)
@@ -65,6 +74,7 @@ def profile_in(watcher: Watcher, arguments: argparse.Namespace, links: Path) -> 
     variables = {
         "LD_PRELOAD": launch.preload([location.library()], links),
         "MM_RECORD": str(folder).replace("%", "%%"),
+        **({"MM_SAMPLE": str(arguments.sample)} if arguments.sample else {}),
     }
     command = launch.run(TOOL, arguments.command, variables, watcher.poll)
     program = launch.as_typed(arguments.command)[0][0]
@@ -94,22 +104,29 @@ def profile_in(watcher: Watcher, arguments: argparse.Namespace, links: Path) -> 
 
 def attach(arguments: argparse.Namespace) -> None:
     process = Process(arguments.pid, writes=True)
-    folder = new_folder(arguments.output) if arguments.keep else Path(tempfile.mkdtemp(prefix=TOOL))
+    folder = new_folder(arguments.output)
+    is_needed = True
     try:
         attachment = Attachment(process, folder)
         attachment.check_is_free()
         until = f"for {arguments.seconds:g} s" if arguments.seconds else "until Ctrl-C"
         launch.say(TOOL, f"sampling {process.label} {until}")
-        attachment.sample(arguments.seconds)
+        activity = children.activity_under(process.pid)
+        attachment.sample(arguments.seconds, arguments.sample)
         if attachment.remark:
             launch.say(TOOL, attachment.remark)
-        if attachment.content:
-            outputs.write([attachment.save()], arguments.output, TOOL)
+        its = attachment.load() if attachment.content else None
+        hint = list(children.hint(process.pid, activity, bool(its and its.sites)))
+        if its and its.sites:
+            outputs.write([its], arguments.output, TOOL)
         else:
             reason = "it was idle or stopped, or made only a few calls"
             launch.say(TOOL, f"{process.label} took no sample: {reason}; try for longer")
+        for line in hint:
+            launch.say(TOOL, line)
+        is_needed = arguments.keep
     finally:
-        if not arguments.keep or not any(folder.iterdir()):
+        if not is_needed or not any(folder.iterdir()):
             shutil.rmtree(folder, ignore_errors=True)
 
 

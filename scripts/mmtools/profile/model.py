@@ -4,13 +4,13 @@ import itertools
 import os
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Hashable, Iterable, TypeVar
+from typing import Hashable, Iterable, NamedTuple, TypeVar
 
 from .. import symbols
 from ..cli import format_size
 from ..symbols import Frame
-from .names import Stack, find_wrappers, name_of, shortened
-from .recording import CUT, MEASURES, Figures, Recording
+from .names import Stack, find_wrappers, name_of, shortened, told_apart
+from .recording import CUT, Figures, Recording
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -22,6 +22,7 @@ MIB = 1 << 20
 class Profile:
     recording: Recording
     stacks: dict[Stack, Figures]  # innermost first, from the site on
+    whole_stacks: dict[Stack, Figures]  # the same, with the frames that have no name
     sites: dict[Stack, Figures]  # a frame, and those that it was inlined into
     is_cut: bool  # much of the peak has stacks too deep to reach main
 
@@ -29,11 +30,21 @@ class Profile:
 def sum_of(group: list[Figures]) -> Figures:
     if len(group) == 1:
         return group[0]
-    peak, end, allocated, calls = map(sum, zip(*(each[:MEASURES] for each in group)))
-    histories = itertools.zip_longest(
-        *(each.history for each in group if each.history), fillvalue=0
+
+    def summed(series: Iterable[tuple[float, ...]]) -> tuple[float, ...]:
+        return tuple(map(sum, itertools.zip_longest(*filter(None, series), fillvalue=0)))
+
+    return Figures(
+        peak=sum(each.peak for each in group),
+        end=sum(each.end for each in group),
+        allocated=sum(each.allocated for each in group),
+        calls=sum(each.calls for each in group),
+        history=summed(each.history for each in group),
+        variances=summed(each.variances for each in group),
+        noise=summed(each.noise for each in group),
+        coarsest=max(each.coarsest for each in group),
+        blocks=sum(each.blocks for each in group),
     )
-    return Figures(peak, end, allocated, calls, tuple(map(sum, histories)))
 
 
 def added(pairs: Iterable[tuple[Key, Figures]]) -> dict[Key, Figures]:
@@ -74,12 +85,35 @@ def site_of(stack: Stack) -> Stack:
     return tuple(frame._replace(offset=0, is_inlined=False) for frame in stack[:length])
 
 
-def describe(site: Stack) -> tuple[str, str, list[str]]:
-    """Its name, its place, and a line for each frame that it is a part of."""
-    first, *rest = site
-    context = [f"inlined in {shortened(each.function)} {each.location}" for each in rest]
-    place = first.location if first.line else first.file or os.path.basename(first.module)
-    return shortened(name_of(first)), place, context
+class Description(NamedTuple):
+    name: str
+    place: str
+    context: list[str]  # a line for each frame that it is a part of
+    difference: str  # the first of those that no site of the same name and place has
+
+
+def describe(sites: Iterable[Stack]) -> dict[Stack, Description]:
+    sites = list(sites)
+    names = told_apart(name_of(site[0]) for site in sites)
+    plain = {}
+    alike = defaultdict(list)
+    for site in sites:
+        first, *rest = site
+        context = [f"inlined in {shortened(each.function)} {each.location}" for each in rest]
+        place = first.location if first.line else first.file or os.path.basename(first.module)
+        plain[site] = Description(names[name_of(first)], place, context, "")
+        alike[plain[site][:2]].append(context)
+
+    def completed(own: Description) -> Description:
+        contexts = alike[own[:2]]
+        differing = (
+            line
+            for depth, line in enumerate(own.context)
+            if any(other[depth:depth + 1] != [line] for other in contexts)
+        )
+        return own._replace(difference=next(differing, ""))
+
+    return {site: completed(own) for site, own in plain.items()}
 
 
 def as_called(frame: Frame, recording: Recording) -> Frame:
@@ -92,9 +126,10 @@ def from_stacks(recording: Recording, raw: dict[Stack, Figures]) -> Profile:
     cut = sum(f.peak for stack, f in raw.items() if stack and stack[-1].symbol == CUT.symbol)
     raw = added((without_start_up(stack), figures) for stack, figures in raw.items())
     wrappers = find_wrappers(raw)
-    stacks = added((named_part(without_wrappers(s, wrappers)), f) for s, f in raw.items())
+    whole = added((without_wrappers(stack, wrappers), figures) for stack, figures in raw.items())
+    stacks = added((named_part(stack), figures) for stack, figures in whole.items())
     sites = added((site_of(stack), figures) for stack, figures in stacks.items())
-    return Profile(recording, stacks, sites, cut > recording.peak.size / 4)
+    return Profile(recording, stacks, whole, sites, cut > recording.peak.size / 4)
 
 
 def name_all(recordings: list[Recording]) -> list[Profile]:
@@ -137,6 +172,8 @@ def caveats(profile: Profile) -> list[str]:
         if module and figures.peak > peak / 2:
             advice = "for lines and all functions, build it with -g or install its symbols"
             notes.append(f"{os.path.basename(module)} has no debug information: {advice}.")
+    if not recording.has_margins and not recording.compared:
+        notes.append("An earlier version of libmm made this recording, so it has no margins.")
     if recording.is_full:
         notes.append("The recording could not grow, so some call stacks are missing.")
     return notes if symbols.has_tools() else [*notes, symbols.NO_TOOLS]

@@ -5,11 +5,13 @@ import re
 from collections import defaultdict
 from typing import Iterable
 
+from ..cli import cut
 from ..symbols import Frame
 
 Stack = tuple[Frame, ...]
 
 LONGEST = 100
+LONGEST_WHOLE = 40
 WRAPPER = re.compile(
     r"(\w*?)((?:m|c|(?<!p)re)alloc(?!at)|memalign|strn?dup|memdup)(\w*)", re.IGNORECASE
 )
@@ -23,6 +25,11 @@ OPERATOR = re.compile(
 )
 
 
+def is_one_word(letters: str) -> bool:
+    """Unlike the mAlloc of itemAlloc."""
+    return letters.islower() or letters[0].isupper()
+
+
 def find_wrappers(stacks: Iterable[Stack]) -> set[str]:
     """By its name alone, a function may also be one that allocates for itself."""
     callers = defaultdict(set)
@@ -30,9 +37,10 @@ def find_wrappers(stacks: Iterable[Stack]) -> set[str]:
     for stack in stacks:
         for frame, caller in zip(stack[:8], stack[1:]):
             found = WRAPPER.fullmatch(frame.function.partition("(")[0].rpartition(":")[2])
-            if found and VARIANT.fullmatch(found[3][:40]):
+            if found and is_one_word(found[2]) and VARIANT.fullmatch(found[3][:40]):
                 callers[frame.function].add(caller.function or caller.offset)
-                if len(found[1]) <= 4 or not frame.file:
+                is_glued = found[1][-1:].islower() and found[2].islower()
+                if len(found[1]) <= (2 if is_glued else 4) or not frame.file:
                     certain.add(frame.function)
     return certain | {name for name, its in callers.items() if len(its) > 1}
 
@@ -67,3 +75,22 @@ def shortened(name: str) -> str:
     short = short.rstrip(" :").rpartition(" ")[2].replace("::::", "::")
     short = re.sub(r"\0(\d+)\0", lambda found: operators[int(found[1])], short) or name
     return short if len(short) <= LONGEST else f"...{short[-LONGEST:]}"
+
+
+def told_apart(names: Iterable[str]) -> dict[str, str]:
+    """Shortened, but with what sets each apart from the others that would look the same."""
+    groups = defaultdict(list)
+    for name in set(names):
+        groups[shortened(name)].append(name)
+    labels = {}
+    for short, group in groups.items():
+        tokens = [re.findall(r"\w+|\W", name) for name in group]
+        start = len(os.path.commonprefix(tokens))
+        end = len(os.path.commonprefix([each[start:][::-1] for each in tokens]))
+        for name, own in zip(group, tokens):
+            if len(group) == 1 or len(name) <= LONGEST_WHOLE:
+                labels[name] = short if len(group) == 1 else name
+                continue
+            middle = "".join(own[start:len(own) - end])
+            labels[name] = f"{short} <…{cut(middle, LONGEST_WHOLE)}…>" if middle else short
+    return labels

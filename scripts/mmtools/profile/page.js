@@ -11,6 +11,10 @@ const MOST_ROWS = 22;
 const LETTER_WIDTH = 7;
 const SMALLEST_SHARE = 0.001;
 const MATCH_COLOUR = "#f06bb8";
+const MATCH_BELOW_COLOUR = "#f9c9e4";
+const DEVIATIONS = 2;
+const MOST_ZOOM_BUTTONS = 12;
+const RIGHT_TO_LEFT = /[\u0590-\u08ff\ufb1d-\ufdff\ufe70-\ufefc](?:[ _]*[\u0590-\u08ff\ufb1d-\ufdff\ufe70-\ufefc])*/g;
 const CONFIG = { displayModeBar: false, responsive: true };
 
 const element = (id) => document.getElementById(id);
@@ -18,19 +22,37 @@ const profile = () => profiles[element("process").selectedIndex];
 const measure = () => element("measure").selectedIndex;
 const query = () => element("search").value.trim().toLowerCase();
 const matches = (...texts) => query() !== "" && texts.join(" ").toLowerCase().includes(query());
-const total = (index) => profile().stacks.reduce((sum, [values]) => sum + Math.max(values[index], 0), 0);
-const percent = (value, index) => `${((100 * value) / (total(index) || 1)).toFixed(1)}%`;
+const sum = (numbers) => numbers.reduce((all, each) => all + each, 0);
+const marginOf = (...deviations) => DEVIATIONS * Math.sqrt(sum(deviations.map((each) => each ** 2)));
+const totalMargin = (index) => marginOf(...profile().stackErrors.map(({ deviations }) => deviations[index]));
+
+// Of growth, only that of the sites counts which have really grown.
+const isNoise = (site, index) => index === GROWTH && site.values[index] !== 0 && Math.abs(site.values[index]) <= site.margins[index];
+const total = (index) =>
+  index === GROWTH
+    ? sum(allSites().map((site) => (isNoise(site, index) ? 0 : Math.max(site.values[index], 0))))
+    : sum(profile().stacks.map(([values]) => values[index]));
+
+// A share of an estimate has no tenths.
+function share(value, whole) {
+  const percent = (100 * value) / (whole || 1);
+  return percent > 0 && percent < 1 ? "<1%" : `${percent.toFixed(0)}%`;
+}
 
 let period = [0, 0]; // in the steps of the sites' histories
 let isByName = false;
 let showsAll = false;
+let tree; // of the flame graph
+
+// Without the mark after it, a right-to-left name would draw the next figures into its run.
+const marked = (text) => text.replace(RIGHT_TO_LEFT, "$&\u200e");
 
 function add(parent, tag, text = "", className = "") {
-  return parent.appendChild(Object.assign(document.createElement(tag), { textContent: text, className }));
+  return parent.appendChild(Object.assign(document.createElement(tag), { textContent: marked(text), className }));
 }
 
 // Plotly reads some HTML in its labels.
-const escaped = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+const escaped = (text) => marked(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
 function size(bytes) {
   if (bytes < 0) return `-${size(-bytes)}`;
@@ -40,48 +62,103 @@ function size(bytes) {
 }
 
 function amount(value, index) {
-  return index === CALLS ? value.toLocaleString("en") : (index === GROWTH && value > 0 ? "+" : "") + size(value);
+  return index === CALLS ? Math.round(value).toLocaleString("en") : (index === GROWTH && value > 0 ? "+" : "") + size(value);
 }
+
+const plusMinus = (margin, index) =>
+  profile().hasMargins ? ` ±${index === CALLS ? amount(margin, index) : size(margin).replace(/(?<=\d\d)\.\d/, "")}` : "";
 
 const lastSecond = () => Math.max(0, ...[...profile().live, ...profile().resident].map(([seconds]) => seconds));
 const secondsAt = (step) => Math.min(step * profile().step, lastSecond());
 const lastStep = () => Math.max(profile().steps, profile().step && Math.ceil(lastSecond() / profile().step));
 
+// As in growth.py.
 function setPeriod(first, last) {
   period = [first, last];
-  const growth = (changes) => changes.reduce((sum, [step, by]) => sum + (first <= step && step < last ? by : 0), 0);
-  const { stacks, stackChanges, sites, siteChanges } = profile();
-  stacks.forEach(([values], index) => (values[GROWTH] = growth(stackChanges[index])));
-  sites.forEach(([values], index) => (values[GROWTH] = growth(siteChanges[index])));
+  const within = (steps, from, to) => steps.filter(([step]) => from <= step && step < to).map(([, by]) => by);
+  const grow = (values, changes, errors) => {
+    const [before, after] = period.map((step) => sum(within(changes, 0, step)));
+    const moved = sum(within(errors.noise, first, last).map((deviation) => deviation ** 2));
+    values[GROWTH] = after - before;
+    errors.deviations[GROWTH] = Math.sqrt(Math.min(moved, errors.coarsest * (before + after)));
+  };
+  const { stacks, stackChanges, stackErrors, sites, siteChanges, siteErrors } = profile();
+  stacks.forEach(([values], index) => grow(values, stackChanges[index], stackErrors[index]));
+  sites.forEach(([values], index) => grow(values, siteChanges[index], siteErrors[index]));
+  [element("from").value, element("to").value] = period.map((step) => secondsAt(step).toFixed(2));
 }
 
-function colourOf(name, file) {
-  if (matches(name, file)) return MATCH_COLOUR;
-  if (name.startsWith("(") || query()) return "#dddddd";
-  const hash = [...name].reduce((sum, letter) => (sum * 31 + letter.charCodeAt(0)) % 9973, 0);
+function colourOf(node) {
+  if (node.isMatch) return MATCH_COLOUR;
+  if (node.hasMatchBelow) return MATCH_BELOW_COLOUR;
+  if (node.name.startsWith("(") || query()) return "#dddddd";
+  const hash = [...node.name].reduce((all, letter) => (all * 31 + letter.charCodeAt(0)) % 9973, 0);
   return `hsl(${18 + (hash % 36)},85%,${66 + (hash % 11)}%)`;
 }
 
+// Of growth, a stack whose site has not really grown is left out.
 function buildTree() {
-  const root = { id: "all", parent: "", name: "all", short: "all", file: "", value: 0, depth: 1 };
+  const newNode = (id, parent, [name, file, short]) =>
+    ({ id, parent, name, file, short, value: 0, variance: 0, depth: (parent?.depth ?? 0) + 1 });
+  const root = newNode("all", undefined, ["all", "", "all"]);
   const nodes = new Map([["", root]]);
-  let matched = 0;
-  for (const [values, stack] of profile().stacks) {
-    const value = Math.max(values[measure()], 0);
-    let node = root;
-    root.value += value;
-    for (const label of element("direction").selectedIndex ? stack : [...stack].reverse()) {
-      const key = `${node.id}/${label}`;
-      const [name, file, short] = profile().labels[label];
-      if (!nodes.has(key))
-        nodes.set(key, { id: `n${nodes.size}`, parent: node.id, name, file, short, value: 0, depth: node.depth + 1 });
-      node = nodes.get(key);
-      node.value += value;
+  const real = new Set(allSites().filter((site) => !isNoise(site, measure())).map((site) => site.whole));
+  const noisy = new Set(allSites().map((site) => site.whole).filter((name) => !real.has(name)));
+  const paths = [];
+  profile().stacks.forEach(([values, stack], index) => {
+    const value = noisy.has(profile().labels[stack[0]][0]) ? 0 : Math.max(values[measure()], 0);
+    const path = [root];
+    for (const label of value === 0 ? [] : element("direction").selectedIndex ? stack : [...stack].reverse()) {
+      const key = `${path.at(-1).id}/${label}`;
+      if (!nodes.has(key)) nodes.set(key, newNode(`n${nodes.size}`, path.at(-1), profile().labels[label]));
+      path.push(nodes.get(key));
     }
-    matched += stack.some((label) => matches(...profile().labels[label])) ? value : 0;
-  }
+    for (const node of value === 0 ? [] : path) {
+      node.value += value;
+      node.variance += profile().stackErrors[index].deviations[measure()] ** 2;
+    }
+    paths.push({ path, value });
+  });
   const shown = [...nodes.values()].filter((node) => node.value > root.value * SMALLEST_SHARE);
-  return { shown, matched };
+  tree = { root, all: [...nodes.values()], shown, paths, byId: new Map(shown.map((node) => [node.id, node])) };
+}
+
+// A match may lie below the rows that are shown, or be too narrow, so its callers are tinted.
+function markMatches() {
+  for (const node of tree.all) Object.assign(node, { isMatch: node !== tree.root && matches(node.name, node.file), hasMatchBelow: false });
+  let matched = 0;
+  for (const { path, value } of tree.paths) {
+    const last = path.findLastIndex((node) => node.isMatch);
+    path.slice(0, Math.max(last, 0)).forEach((node) => (node.hasMatchBelow = true));
+    matched += last >= 0 ? value : 0;
+  }
+  element("matches").textContent = query() ? `${amount(matched, measure())} matches, ${share(matched, tree.root.value)}` : "";
+}
+
+// Plotly would lay the whole graph out again. It keeps each box's colour for when the pointer leaves.
+function recolour() {
+  markMatches();
+  element("flame").data[0].marker.colors = tree.shown.map(colourOf);
+  for (const point of element("flame").calcdata[0]) if (tree.byId.has(point.id)) point.color = colourOf(tree.byId.get(point.id));
+  for (const shape of element("flame").querySelectorAll("g.slice path")) {
+    const node = tree.byId.get(shape.__data__.data.id);
+    if (node) shape.style.fill = colourOf(node);
+  }
+}
+
+function zoomTo(node) {
+  element("chosen").textContent = node === tree.root ? "" : marked(node.name);
+  drawFlame(node.id);
+}
+
+// The same as a click on a box, for the keyboard.
+function drawZoomButtons(top) {
+  const hadFocus = element("zoom").contains(document.activeElement);
+  const below = tree.shown.filter((node) => node.parent === top).sort((a, b) => b.value - a.value);
+  element("zoom").replaceChildren(top.parent || below.length ? "Zoom to " : "");
+  for (const node of below.slice(0, MOST_ZOOM_BUTTONS)) add(element("zoom"), "button", node.short).onclick = () => zoomTo(node);
+  if (top.parent) add(element("zoom"), "button", `↑ ${top.parent.short}`).onclick = () => zoomTo(top.parent);
+  if (hadFocus) element("zoom").querySelector("button")?.focus();
 }
 
 // Plotly hides a label that does not fit.
@@ -95,24 +172,25 @@ function labelOf(node, pixels) {
 
 // `level` is the box that has been zoomed into.
 function drawFlame(level = "all") {
-  const { shown, matched } = buildTree();
-  const top = shown.find((node) => node.id === level) ?? { value: 1, depth: 1 };
+  buildTree();
+  markMatches();
+  const { shown, root } = tree;
+  const top = tree.byId.get(level) ?? root;
   const depths = shown.filter((node) => node.value > top.value / 100).map((node) => node.depth - top.depth + 1);
   const rows = Math.min(Math.max(...depths, 2), MOST_ROWS);
   const width = element("flame").clientWidth;
-  const whole = total(measure());
-  const hover = (node) =>
-    [node.short, node.file, `${amount(node.value, measure())}, ${((100 * node.value) / whole).toFixed(1)}%`]
-      .filter(Boolean).map(escaped).join("<br>");
+  const figure = ({ value, variance }) =>
+    `${amount(value, measure())}${plusMinus(marginOf(Math.sqrt(variance)), measure())}, ${share(value, root.value)}`;
+  const hover = (node) => [node.short, node.file, figure(node)].filter(Boolean).map(escaped).join("<br>");
   const trace = {
     type: "icicle",
     ids: shown.map((node) => node.id),
-    parents: shown.map((node) => node.parent),
+    parents: shown.map((node) => node.parent?.id ?? ""),
     labels: shown.map((node) => escaped(labelOf(node, (width * node.value) / top.value))),
     values: shown.map((node) => node.value),
     hovertext: shown.map(hover),
     hoverinfo: "text",
-    marker: { colors: shown.map((node) => colourOf(node.name, node.file)), line: { color: "#fff", width: 1 } },
+    marker: { colors: shown.map(colourOf), line: { color: "#fff", width: 1 } },
     root: { color: "#dddddd" },
     leaf: { opacity: 1 },
     textfont: { size: 12, color: "#111" },
@@ -129,20 +207,32 @@ function drawFlame(level = "all") {
   };
   Plotly.newPlot("flame", [trace], layout, CONFIG);
   element("flame").on("plotly_icicleclick", ({ nextLevel, points }) => {
-    element("chosen").textContent = shown.find((node) => node.id === points[0].id)?.name ?? "";
+    element("chosen").textContent = marked(tree.byId.get(points[0].id)?.name ?? "");
     if (nextLevel !== undefined) setTimeout(() => drawFlame(nextLevel || "all"));
     return false;
   });
-  element("matches").textContent = query() ? `${amount(matched, measure())} matches, ${percent(matched, measure())}` : "";
-  element("guide").textContent = whole === 0 ? `Nothing ${measure() === GROWTH ? "grew" : "was live"} then.` :
+  drawZoomButtons(top);
+  element("guide").textContent = root.value === 0 ? `Nothing ${measure() === GROWTH ? "grew beyond the noise" : "was live"} then.` :
     `Each box is a function, as wide as its share. Below it are ${element("direction").selectedIndex
-      ? "its callers" : "the functions that it calls"}. Click a box to zoom in and see its whole name, and the bar above to go back.`;
+      ? "its callers" : "the functions that it calls"}. Click a box to zoom in and see its whole name, and the bar above to go back. A search tints the boxes that lead to a match.`;
 }
 
 const allSites = () =>
-  profile().sites.map(([values, name, place, context], index) =>
-    ({ values, name, place, context, whole: profile().siteNames[index], changes: profile().siteChanges[index] }));
-const sitesBy = (index) => allSites().sort((a, b) => b.values[index] - a.values[index]);
+  profile().sites.map(([values, name, place, context], index) => ({
+    values, name, place, context,
+    whole: profile().siteNames[index],
+    changes: profile().siteChanges[index],
+    difference: profile().siteDifferences[index],
+    remark: profile().siteRemarks[index],
+    margins: profile().siteErrors[index].deviations.map((each) => marginOf(each)),
+  }));
+
+// Noise and turnover come after what is real.
+function sitesBy(index) {
+  const isDoubtful = (site) => isNoise(site, index) || (index === END && site.remark !== "");
+  return allSites().sort((a, b) => isDoubtful(a) - isDoubtful(b) || b.values[index] - a.values[index]);
+}
+
 const isMatch = (site) => matches(site.name, site.whole, site.place, ...site.context);
 
 function drawHeading(row, columns) {
@@ -163,16 +253,27 @@ function drawHeading(row, columns) {
   });
 }
 
-function drawSite(row, { values, name, place, context, whole }, columns) {
-  columns.forEach((_, index) => add(row, "td", amount(values[index], index), "number"));
-  add(row, "td", values[measure()] < 0 ? "" : percent(values[measure()], measure()), "number");
+function drawSite(row, site, columns, whole) {
+  const { values, margins, name, place, context, remark } = site;
+  columns.forEach((_, index) => {
+    const cell = add(row, "td", amount(values[index], index), "number");
+    cell.title = plusMinus(margins[index], index);
+    if (index === measure()) add(cell, "span", cell.title, "note");
+  });
+  const value = values[measure()];
+  add(row, "td", isNoise(site, measure()) ? "~" : value < 0 ? "" : share(value, whole), "number");
+  row.classList.toggle("noise", isNoise(site, measure()));
   const cell = add(row, "td");
-  add(cell, "b", name);
+  const button = add(cell, "button");
+  add(button, "b", name);
   add(cell, "span", ` ${place}`, "note");
+  if (remark && measure() === END) add(cell, "i", ` (${remark})`);
   for (const line of context) add(cell, "small", line, "note");
-  const full = Object.assign(add(cell, "code", whole), { style: "display: none" });
+  const full = Object.assign(add(cell, "code", site.whole), { style: "display: none" });
+  button.ariaExpanded = "false";
   cell.onclick = ({ target }) => {
     if (target !== full) full.style.display = full.style.display ? "" : "none";
+    button.ariaExpanded = String(!full.style.display);
   };
 }
 
@@ -185,7 +286,8 @@ function drawSites() {
   const sites = sitesBy(measure()).filter((site) => (query() ? isMatch(site) : showsAll || site.values[measure()] !== 0));
   if (isByName) sites.sort((a, b) => a.name.localeCompare(b.name));
   const shown = showsAll || query() ? sites : sites.slice(0, FIRST_ROWS);
-  for (const site of shown) drawSite(add(table, "tr", "", query() ? "match" : ""), site, columns);
+  const whole = total(measure());
+  for (const site of shown) drawSite(add(table, "tr", "", query() ? "match" : ""), site, columns, whole);
   element("more").hidden = query() !== "" || (!showsAll && shown.length === profile().sites.length);
   element("more").textContent = showsAll ? "Show the largest" : `Show all ${profile().sites.length} sites`;
 }
@@ -198,14 +300,18 @@ function historyOf(changes) {
 
 // The last step may hold the end of the program, and is drawn out to the end of the line.
 function stackedSites() {
-  const sites = allSites().map((site) => ({ name: site.name, sizes: historyOf(site.changes) }));
-  const weight = ({ sizes }) => sizes.reduce((sum, each) => sum + each, 0);
+  const sites = allSites().map((site) => ({ ...site, sizes: historyOf(site.changes) }));
+  const weight = ({ sizes }) => sum(sizes);
   const ranked = sites.filter((site) => weight(site) > 0).sort((a, b) => weight(b) - weight(a));
   const rest = historyOf([]);
   for (const { sizes } of ranked.slice(STACKED.length)) sizes.forEach((each, step) => (rest[step] += each));
   const shown = [...ranked.slice(0, STACKED.length), ...(ranked.length > STACKED.length ? [{ name: "the rest", sizes: rest }] : [])];
-  return shown.map(({ name, sizes }, index) => ({
-    name: escaped(name.length > 40 ? `…${name.slice(-39)}` : name),
+  const legendOf = ({ name, place, difference }) => {
+    const where = shown.filter((other) => other.name === name).length > 1 ? ` ${(difference || place).split(/[/ ]/).pop()}` : "";
+    return (name.length > 40 ? `…${name.slice(-39)}` : name) + where;
+  };
+  return shown.map(({ sizes, ...site }, index) => ({
+    name: escaped(legendOf(site)),
     x: [...sizes.map((_, step) => secondsAt(step)), lastSecond()],
     y: [...sizes, sizes.at(-1)].map((bytes) => bytes / 2 ** 20),
     stackgroup: "sites",
@@ -216,11 +322,10 @@ function stackedSites() {
   }));
 }
 
-function choosePeriod(selection) {
-  if (!selection?.range) return;
+function choosePeriod(range) {
   const [step, steps] = [profile().step, lastStep()];
-  const [from, to] = selection.range.x.map((seconds) =>
-    seconds >= lastSecond() ? steps : Math.max(0, Math.min(Math.round(seconds / step), steps)));
+  const [from, to] = range.map((seconds) =>
+    seconds >= Number(lastSecond().toFixed(2)) || seconds >= lastSecond() ? steps : Math.max(0, Math.min(Math.round(seconds / step), steps)));
   const first = Math.min(from, steps - 1);
   setPeriod(first, Math.max(to, first + 1));
   element("measure").selectedIndex = GROWTH;
@@ -256,43 +361,44 @@ function drawTimeline() {
     annotations: [{ x: seconds, y: bytes / 2 ** 20, text: "peak", ax: 0, ay: 30 }],
   };
   Plotly.newPlot("timeline", traces, layout, CONFIG);
-  element("timeline").on("plotly_selected", choosePeriod);
+  element("timeline").on("plotly_selected", (selection) => selection?.range && choosePeriod(selection.range.x));
 }
 
 function describePeriod() {
-  const { compared, steps, stacks } = profile();
-  if (measure() !== GROWTH) return steps > 0 && !compared.length ? "Drag over the timeline to see what grew." : "";
+  const { compared, steps, stacks, cleanUp } = profile();
+  if (measure() !== GROWTH) return steps > 0 && !compared.length ? "Drag over the timeline, or type a range, to see what grew." : "";
   const [from, to] = compared.length ? compared : period.map((step) => `${secondsAt(step).toFixed(2)} s`);
-  return `From ${from} to ${to}: ${amount(stacks.reduce((sum, [values]) => sum + values[GROWTH], 0), GROWTH)}`;
-}
-
-function drawMeasure(level) {
-  drawFlame(level);
-  drawSites();
-  element("period").textContent = describePeriod();
+  const change = sum(stacks.map(([values]) => values[GROWTH]));
+  const noise = change !== 0 && Math.abs(change) <= totalMargin(GROWTH) ? " ~" : "";
+  const ending = cleanUp && secondsAt(period[1]) > cleanUp[0] ? `. That includes the clean-up at exit, which freed ${size(cleanUp[1])} from ${cleanUp[0].toFixed(2)} s on.` : "";
+  return marked(`From ${from} to ${to}: ${amount(change, GROWTH)}${plusMinus(totalMargin(GROWTH), GROWTH)}${noise}${ending}`);
 }
 
 function changeMeasure() {
   isByName = false;
-  drawMeasure();
+  drawFlame();
+  drawSites();
+  element("period").textContent = describePeriod();
   drawTimeline();
 }
 
 function drawAnswer() {
-  const { peak, rss, isAttached, compared } = profile();
+  const { peak, rss, isAttached, compared, hasMargins, trueChange } = profile();
   const answer = element("answer");
   const say = (before, bytes, after, index) => {
     answer.append(before);
     add(answer, "b", size(bytes));
-    answer.append(after);
-    for (const { values, name } of sitesBy(index).slice(0, bytes > 0 ? 1 : 0)) {
-      answer.append(`, ${percent(values[index], index)} of it from `);
+    answer.append((index === GROWTH ? "" : plusMinus(totalMargin(index), index)) + after);
+    for (const { values, name, remark } of sitesBy(index).slice(0, bytes > 0 ? 1 : 0)) {
+      answer.append(`, ${share(values[index], total(index))} of it from `);
       add(answer, "b", name);
+      if (remark && index === END) answer.append(` (${remark})`);
     }
     answer.append(". ");
   };
   answer.replaceChildren();
   if (compared.length) return say("The sites that grew gained ", total(GROWTH), "", GROWTH);
+  if (isAttached && hasMargins) answer.append(`The live bytes changed by ${amount(trueChange, GROWTH)}. `);
   if (isAttached) say("Of what was allocated in this time, ", total(END), " is still live", END);
   say(isAttached ? "It peaked at " : "The heap peaked at ", peak[1], ` after ${peak[0].toFixed(2)} s`, PEAK);
   if (!isAttached) say("At the end ", total(END), " was live", END);
@@ -301,11 +407,12 @@ function drawAnswer() {
 
 function drawProcess(chosenPeriod) {
   const { name, command, hasExited, isAttached, isCut, caveats, snapshot, steps } = profile();
-  element("title").textContent = `Heap profile of ${name}`;
-  element("command").textContent = command;
+  element("title").textContent = marked(`Heap profile of ${name}`);
+  element("command").textContent = marked(command);
   element("chosen").textContent = "";
   setPeriod(...(chosenPeriod ?? [0, lastStep()]));
   element("measure").options[GROWTH].disabled = steps === 0;
+  element("range").hidden = steps === 0 || profile().compared.length > 0;
   if (chosenPeriod || isAttached) element("measure").selectedIndex = chosenPeriod ? GROWTH : END;
   else if (measure() === GROWTH) element("measure").selectedIndex = PEAK;
   drawAnswer();
@@ -322,7 +429,11 @@ element("processes").hidden = listed.length < 2;
 element("process").addEventListener("change", () => drawProcess());
 element("measure").addEventListener("change", changeMeasure);
 element("direction").addEventListener("change", () => drawFlame());
-element("search").addEventListener("input", () => drawMeasure(element("flame").data[0].level));
+element("search").addEventListener("input", () => {
+  recolour();
+  drawSites();
+});
+element("range").addEventListener("change", () => choosePeriod(["from", "to"].map((id) => Number(element(id).value))));
 element("more").addEventListener("click", () => {
   showsAll = !showsAll;
   drawSites();

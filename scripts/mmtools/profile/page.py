@@ -5,11 +5,12 @@ import shlex
 from pathlib import Path
 from typing import Any, Iterable, Optional
 
-from ..cli import ToolError, format_size, printable, require_module
+from ..cli import ToolError, cut, format_size, printable, require_module
 from ..snapshot import page, reader
+from . import growth, turnover
 from .growth import Period
 from .model import Profile, added, caveats, describe
-from .names import Stack, name_of, shortened
+from .names import Stack, name_of, told_apart
 from .recording import MEASURES, Figures, Recording
 
 MOST_STACKS = 500  # for each measure
@@ -23,7 +24,9 @@ select, input, button { font: inherit } #process { max-width: 100% } #search { w
 #sites td { vertical-align: top; border-top: 1px solid #e3e3e3; padding-block: 3px }
 #sites td:last-child { overflow-wrap: anywhere; width: 100%; cursor: pointer }
 #sites small, #sites code { display: block } #sites th { white-space: nowrap }
-#sites th button { font-weight: bold; border: 0; padding: 0; background: none; cursor: pointer }
+#from, #to { width: 75px } #zoom button { margin: 0 6px 4px 0 } #sites tr.noise { color: #666 }
+#sites button { color: inherit; text-align: left; font-weight: bold; border: 0; padding: 0;
+background: none; cursor: pointer }
 #sites tr.match td { background: #fde7f3 } #answer { font-size: 17px; overflow-wrap: anywhere }
 #caveats p { background: #fff4d6; padding: 4px 10px } #command { color: #555; font-size: 13px }
 header { max-height: 56px; overflow: auto }
@@ -40,14 +43,19 @@ BODY = """
 <option>live bytes at the end<option>bytes allocated in all<option>number of calls
 <option>growth</select></label>
 <label>Search <input id="search" type="search" placeholder="function or file" autocomplete="off">
-</label><span id="matches"></span><span class="note" id="period"></span></div>
+</label><span id="range"><label>From <input id="from" type="number" min="0" step="any"
+autocomplete="off"></label> <label>to <input id="to" type="number" min="0" step="any"
+autocomplete="off"> s</label></span>
+<span id="matches" role="status"></span><span class="note" id="period" role="status"></span></div>
 <table id="sites"></table><p><button id="more"></button></p>
 <p class="note">Click a name to see all of it. Helpers such as <code>operator new</code>,
 <code>xmalloc</code> and the containers count towards their callers, as do functions without a name.
-All figures are estimates from samples.</p><div id="caveats"></div>
+All figures are estimates from samples; ± is a margin of about 95%, and ~ marks a change within it.
+</p><div id="caveats"></div>
 <h2>By call stack</h2><p><label>Top row <select id="direction" autocomplete="off">
 <option>outermost callers<option>allocating functions</select></label></p>
-<p class="note" id="guide"></p><p><code id="chosen"></code></p><div id="flame"></div>
+<p class="note" id="guide"></p><p id="zoom"></p><p><code id="chosen"></code></p>
+<div id="flame"></div>
 <div id="snapshot"></div><noscript>This page needs JavaScript.</noscript>
 """
 
@@ -75,6 +83,17 @@ def measures(figures: Figures) -> list[int]:
     return rounded((figures.peak, figures.end, figures.allocated, figures.calls))
 
 
+def errors(figures: Figures) -> dict[str, Any]:
+    """As deviations, which take fewer digits than variances."""
+    noise = (0, *figures.noise)
+    steps = [(n, round(max(b - a, 0) ** 0.5)) for n, (a, b) in enumerate(zip(noise, noise[1:]))]
+    return {
+        "deviations": rounded(variance**0.5 for variance in figures.variances),
+        "noise": [step for step in steps if step[1]],
+        "coarsest": round(figures.coarsest),
+    }
+
+
 def changes(figures: Figures) -> list[tuple[int, int]]:
     """The steps in which the live bytes changed, and by how much: most sites have few."""
     sizes = rounded((0, *figures.history))
@@ -86,10 +105,12 @@ def snapshot_html(recording: Recording) -> str:
         taken = reader.load(Path(f"{recording.path}.snapshot"))
     except (OSError, ToolError):
         return ""
-    live = sum(bucket.total for bucket in taken.sizes)
+    usable = sum(bucket.total for bucket in taken.sizes)
+    live = recording.live_at_snapshot or min(usable, recording.peak.size)
     when = (
         f'<p class="note">This and the map below are from a moment when {format_size(live)} was'
-        f" live; the peak was {format_size(recording.peak.size)}.</p>"
+        f" live; the peak was {format_size(recording.peak.size)}. Unlike those two estimates, they"
+        " count each block at its usable size, and what came from a parent too.</p>"
     )
     rss = page.rss_section(taken).replace("</h2>", f"</h2>{when}", 1)
     return rss + page.map_section(taken) + page.sizes_section(taken)
@@ -102,6 +123,8 @@ def data_of(profile: Profile) -> dict[str, Any]:
     stacks = added((labels_of(s) if s in whole else rest, f) for s, f in profile.stacks.items())
     labels = {label: n for n, label in enumerate({label for stack in stacks for label in stack})}
     sites = list(largest(profile.sites, MOST_SITES))
+    described, remarks = describe(sites), turnover.remarks(profile)
+    short_names = told_apart(name for name, _ in labels)
     return {
         "name": recording.name,
         "command": printable(shlex.join(recording.words)),
@@ -110,11 +133,18 @@ def data_of(profile: Profile) -> dict[str, Any]:
         "hasExited": recording.has_exited,
         "isCut": profile.is_cut,
         "caveats": caveats(profile),
-        "labels": [(name, file, shortened(name)) for name, file in labels],
+        "labels": [(name, file, short_names[name]) for name, file in labels],
         "stacks": [[measures(f), [labels[label] for label in s]] for s, f in stacks.items()],
         "stackChanges": [changes(figures) for figures in stacks.values()],
-        "sites": [[measures(profile.sites[site]), *describe(site)] for site in sites],
+        "sites": [[measures(profile.sites[site]), *described[site][:3]] for site in sites],
         "siteChanges": [changes(profile.sites[site]) for site in sites],
+        "stackErrors": [errors(figures) for figures in stacks.values()],
+        "siteErrors": [errors(profile.sites[site]) for site in sites],
+        "siteRemarks": [remarks.get(site, "") for site in sites],
+        "siteDifferences": [described[site].difference for site in sites],
+        "hasMargins": recording.has_margins,
+        "trueChange": recording.true_change,
+        "cleanUp": growth.clean_up_of(recording),
         "siteNames": [name_of(site[0]) for site in sites],
         "step": recording.step,
         "steps": max((len(each.history) for each in profile.sites.values()), default=0),
@@ -134,7 +164,7 @@ def plotly_script() -> str:
 
 def render(profiles: list[Profile], others: list[Recording], period: Optional[Period]) -> str:
     def entry(recording: Recording) -> str:
-        command = printable(" ".join([recording.name, *recording.words[1:]]))[:90]
+        command = cut(printable(" ".join([recording.name, *recording.words[1:]])), 90)
         return f"{format_size(recording.peak.size)} at the peak: [{recording.pid}] {command}"
 
     listed = [entry(each) for each in [*(p.recording for p in profiles), *others][:MOST_LISTED]]

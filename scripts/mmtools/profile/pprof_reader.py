@@ -13,7 +13,7 @@ from ..symbols import Frame
 from . import pprof
 from .names import Stack
 
-VERSION = 1
+VERSIONS = {"profile": 1, "named-profile": pprof.VERSION}
 LARGEST = 1 << 30
 
 Message = dict[int, list[Any]]
@@ -22,6 +22,7 @@ Message = dict[int, list[Any]]
 class Samples(NamedTuple):
     program: str
     values: dict[str, dict[Stack, int]]  # by the sample type's name
+    period: int  # the longest interval between samples, or 0 if it is not known
 
 
 def varints(data: bytes) -> Iterator[int]:
@@ -97,7 +98,8 @@ def samples_in(profile: Message, strings: list[str]) -> Samples:
     paths = [strings[first(parse(each), 5)] for each in profile[pprof.MAPPING]]
     if "inuse_space" not in values:
         raise ValueError
-    return Samples(next((path for path in paths if ".so" not in path), "?"), values)
+    program = next((path for path in paths if ".so" not in path), "?")
+    return Samples(program.rpartition("/")[2], values, first(profile, pprof.PERIOD))
 
 
 def content_of(path: Path) -> bytes:
@@ -122,11 +124,11 @@ def load(path: Path) -> Samples:
         profile = parse(b"" if path.is_dir() else content_of(path))
         strings = [each.decode(errors="replace") for each in profile[pprof.STRING]]
         comments = " ".join(strings[each] for each in numbers(profile, pprof.COMMENT))
-        version = re.search(r"libmm-(?:named-)?profile (\d+)", comments)
+        version = re.search(r"libmm-((?:named-)?profile) (\d+)", comments)
         if not version:
             raise ToolError(f"{path} is no profile of libmm's; mm-profile and MM_PROFILE make them")
-        if int(version[1]) > VERSION:
-            raise ToolError(f"{path} has the newer format version {version[1]}; upgrade libmm")
+        if int(version[2]) > VERSIONS[version[1]]:
+            raise ToolError(f"{path} has the newer format version {version[2]}; upgrade libmm")
         return samples_in(profile, strings)
     except (ValueError, LookupError, TypeError, AttributeError, EOFError, zlib.error):
         raise ToolError(f"{path} is damaged, or cut short") from None

@@ -8,23 +8,33 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Iterator, NamedTuple
 
-from ..cli import ToolError
+from ..cli import ToolError, words_of_command
 from ..symbols import Place
 
-VERSION = 2
+VERSION = 3
 MAGIC = b"libmm-recording\n"
 HEADING = struct.Struct("<16s4I8Q1024s")
 POINT = struct.Struct("<3Q")
 POINTS = 512
+TRAILER = struct.Struct("<2Qq")  # of which version 1 has nothing, and version 2 the first
 ENTRY = struct.Struct("<2I")
-MODULE, MODULE_KIND = struct.Struct("<3Q"), 1
-SITE, SITE_KIND = struct.Struct("<4Qd"), 2
+MODULE, MODULE_KIND = struct.Struct("<5Q32s"), 4
+SITE, SITE_KIND = struct.Struct("<Q10d"), 5
 HISTORY_POINTS = 128
-HISTORY, SITE_WITH_HISTORY_KIND = struct.Struct(f"<2Q{HISTORY_POINTS}f"), 3
-CUT = Place("", 1, "(deeper calls are cut)")
+HISTORY = struct.Struct(f"<2Q{2 * HISTORY_POINTS}f")
+
+# Of versions 1 and 2.
+OLD_MODULE, OLD_MODULE_KIND = struct.Struct("<3Q"), 1
+OLD_SITE, OLD_SITE_KINDS = struct.Struct("<4Qd"), (2, 3)
+OLD_HISTORY = struct.Struct(f"<2Q{HISTORY_POINTS}f")
 DEEPEST_IN_VERSION_1 = 48
+
+CUT = Place("", 1, "(deeper calls are cut)")
 HAS_EXITED, WAS_ATTACHED = 1, 2
 FILE_NAME = re.compile(r"\d+\.\d+")
+
+PEAK, END, ALLOCATED, CALLS = range(4)
+MEASURES = 4
 
 
 class Figures(NamedTuple):
@@ -33,9 +43,19 @@ class Figures(NamedTuple):
     allocated: float
     calls: float
     history: tuple[float, ...] = ()  # live bytes at the end of each step; empty if always 0
+    variances: tuple[float, ...] = (0,) * MEASURES  # of the first four's errors
+    noise: tuple[float, ...] = ()  # the variance that samples have brought and taken by then
+    coarsest: float = 0  # the most variance for each live byte
+    blocks: float = 0  # at the end
 
 
-MEASURES = 4
+class Module(NamedTuple):
+    start: int  # of its code
+    end: int
+    bias: int
+    file_offset: int
+    build_id: str
+    path: str
 
 
 class Moment(NamedTuple):
@@ -55,6 +75,10 @@ class Recording:
     peak: Moment
     step: float = 0  # of the sites' histories; 0 if there are none
     private_peak: int = 0
+    live_at_snapshot: int = 0
+    true_change: int = 0  # of all live bytes, while it was attached
+    has_margins: bool = False
+    modules: list[Module] = field(default_factory=list)
     is_attached: bool = False  # it began after the process did
     has_python_malloc: bool = False  # as far as the tool knows
     program: str = ""  # the executable's file
@@ -103,51 +127,82 @@ def entries(content: bytes, version: int) -> Iterator[tuple[int, bytes]]:
 
 
 def start_of_entries(version: int) -> int:
-    return HEADING.size + POINTS * POINT.size + 8 * (version >= 2)
+    return HEADING.size + POINTS * POINT.size + (0, 0, 8, TRAILER.size)[version]
 
 
-def history_in(body: bytes, recording: Recording, live: int) -> tuple[float, ...]:
-    """In the recording's steps, which may have become longer since the site last changed."""
-    nanoseconds, filled, *values = HISTORY.unpack_from(body, SITE.size)
-    if filled == 0 or not (live or any(values[:filled])):
-        return ()
-    if not all(0 <= value < 1e18 for value in values):
+def in_steps(recording: Recording, nanoseconds: int, values: list[float]) -> tuple[float, ...]:
+    """The recording's steps may have become longer since the site last changed."""
+    if not all(-1e18 < value < 1e30 for value in values):
         raise struct.error
+    if not recording.step or not any(values):
+        return ()
     stride = max(round(recording.step * 1e9 / max(nanoseconds, 1)), 1)
     steps = min(int(recording.seconds / recording.step) + 1, HISTORY_POINTS)
-    return tuple([*values[:filled - 1][stride - 1::stride], *[live] * steps][:steps])
+    return tuple([*values[:-1][stride - 1::stride], *values[-1:] * steps][:steps])
+
+
+def read_site(body: bytes, recording: Recording, peak_number: int) -> tuple[Figures, bytes]:
+    """And its frames."""
+    number, *estimates, blocks, coarsest = SITE.unpack_from(body)
+    nanoseconds, filled, *points = HISTORY.unpack_from(body, SITE.size)
+    if not all(-1e18 < value < 1e60 for value in (*estimates, blocks, coarsest)):
+        raise struct.error
+    estimates = [max(value, 0) for value in estimates]
+    estimates[:2] = estimates[:2] if number == peak_number else estimates[2:4]
+    peak, end, allocated, calls = estimates[::2]
+    history = in_steps(recording, nanoseconds, [*points[0:2 * filled:2][:-1], end])
+    noise = in_steps(recording, nanoseconds, points[1:2 * filled:2]) if history else ()
+    errors = tuple(estimates[1::2]), noise, max(coarsest, 0)
+    figures = Figures(peak, end, allocated, calls, history, *errors, max(blocks, 0))
+    return figures, body[SITE.size + HISTORY.size:]
+
+
+def read_old_site(
+    body: bytes, recording: Recording, peak_number: int, has_history: bool
+) -> tuple[Figures, bytes]:
+    number, at_peak, live, allocated, calls = OLD_SITE.unpack_from(body)
+    if not 0 <= calls < 1e30:
+        raise struct.error
+    figures = Figures(at_peak if number == peak_number else live, live, allocated, calls)
+    if not has_history:
+        return figures, body[OLD_SITE.size:]
+    nanoseconds, filled, *values = OLD_HISTORY.unpack_from(body, OLD_SITE.size)
+    history = in_steps(recording, nanoseconds, [*values[:filled][:-1], live])
+    return figures._replace(history=history), body[OLD_SITE.size + OLD_HISTORY.size:]
+
+
+def read_module(kind: int, body: bytes) -> Module:
+    layout = MODULE if kind == MODULE_KIND else OLD_MODULE
+    start, end, bias, offset, length, digits = (*layout.unpack_from(body), 0, 0, b"")[:6]
+    path = os.fsdecode(body[layout.size:].partition(b"\0")[0])
+    return Module(start, end, bias, offset, digits[:length].hex(), path)
 
 
 def read_entries(recording: Recording, content: bytes, version: int, peak_number: int) -> None:
-    modules: list[tuple[int, int, int, str]] = []
-
     @functools.cache
     def place_of(address: int) -> Place:
         """A module may take the place of one that was closed."""
-        for start, end, bias, path in reversed(modules):
-            if start <= address < end:
-                return Place(path, (address - bias) % 2**64)
+        for module in reversed(recording.modules):
+            if module.start <= address < module.end:
+                return Place(module.path, (address - module.bias) % 2**64)
         return CUT if address == CUT.offset else Place("", address)
 
     for kind, body in entries(content, version):
-        if kind == MODULE_KIND:
-            start, end, bias = MODULE.unpack_from(body)
-            path = body[MODULE.size:].partition(b"\0")[0].decode(errors="surrogateescape")
-            modules.append((start, end, bias, path))
+        if kind in (MODULE_KIND, OLD_MODULE_KIND):
+            recording.modules.append(module := read_module(kind, body))
             place_of.cache_clear()
-            recording.program = recording.program or path * (".so" not in path)
-        elif kind in (SITE_KIND, SITE_WITH_HISTORY_KIND):
-            number, at_peak, live, allocated, calls = SITE.unpack_from(body)
-            has_history = kind == SITE_WITH_HISTORY_KIND and recording.step > 0
-            frames = body[SITE.size + HISTORY.size * (kind == SITE_WITH_HISTORY_KIND):]
-            places = [place_of(each) for (each,) in struct.iter_unpack("<Q", frames)]
-            places += [CUT] * (version == 1 and len(places) >= DEEPEST_IN_VERSION_1)
-            if not 0 <= calls < 1e30:
-                raise struct.error
-            peak = at_peak if number == peak_number else live
-            history = history_in(body, recording, live) if has_history else ()
-            if calls > 0:
-                recording.sites.append((places, Figures(peak, live, allocated, calls, history)))
+            recording.program = recording.program or module.path * (".so" not in module.path)
+            continue
+        if kind == SITE_KIND:
+            figures, frames = read_site(body, recording, peak_number)
+        elif kind in OLD_SITE_KINDS:
+            figures, frames = read_old_site(body, recording, peak_number, kind == 3)
+        else:
+            continue
+        places = [place_of(each) for (each,) in struct.iter_unpack("<Q", frames)]
+        places += [CUT] * (version == 1 and len(places) >= DEEPEST_IN_VERSION_1)
+        if figures.calls > 0:
+            recording.sites.append((places, figures))
 
 
 def load(path: Path) -> Recording:
@@ -167,7 +222,7 @@ def load(path: Path) -> Recording:
             raise ToolError(f"{path} is cut short")
         content = head + file.read(max(used - len(head), 0))
     start, latest, step, _, peak, peak_time, peak_number, command = rest
-    words = command.rstrip(b"\0").decode(errors="replace").split("\0")
+    words = words_of_command(command.rstrip(b"\0"))
     flags = ending == HAS_EXITED, bool(is_full)
     top = Moment(peak_time / 1e9, peak)
     recording = Recording(path, pid, words, *flags, start / 1e9, latest / 1e9, top)
@@ -175,7 +230,9 @@ def load(path: Path) -> Recording:
     try:
         if version >= 2:
             recording.step = step / 1e9 * POINTS / HISTORY_POINTS
-            (recording.private_peak,) = struct.unpack_from("<Q", content, start_of_entries(1))
+        trailer = content[start_of_entries(1):start_of_entries(version)].ljust(TRAILER.size, b"\0")
+        recording.private_peak, recording.live_at_snapshot, change = TRAILER.unpack(trailer)
+        recording.true_change, recording.has_margins = change, version >= 3
         read_timeline(recording, content, step / 1e9)
         read_entries(recording, content, version, peak_number)
     except struct.error:

@@ -2,7 +2,7 @@
 
 import html
 
-from ..cli import format_size, printable
+from ..cli import for_page, format_size
 from .heap_map import KINDS, Section, Tile, account_for_rss, lay_out
 from .reader import Snapshot
 
@@ -29,7 +29,7 @@ td, th { padding: 1px 12px 1px 0; text-align: left }
 
 
 def text(value: str) -> str:
-    return html.escape(printable(value))
+    return html.escape(for_page(value))
 
 
 def key(colour: str) -> str:
@@ -102,7 +102,7 @@ def sizes_section(snapshot: Snapshot) -> str:
 
 def render(snapshot: Snapshot) -> str:
     heading = {name: text(value) for name, value in snapshot.heading.items()}
-    program = text(snapshot.heading["command"].partition(" ")[0].rpartition("/")[2])
+    program = text(snapshot.words[0].rpartition("/")[2])
     blocks = sum(bucket.blocks for bucket in snapshot.sizes)
     live = format_size(sum(bucket.total for bucket in snapshot.sizes))
     return (

@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Iterator, NamedTuple
-from urllib.parse import unquote
+from urllib.parse import unquote_to_bytes
 
-from ..cli import ToolError
+from ..cli import ToolError, words_of_command
 
 VERSION = 1
 HEADING = ("command", "pid", "moment", "mode", "rss", "rss-files", "rss-address-map")
@@ -45,6 +45,7 @@ class Snapshot:
     heading: dict[str, str] = field(default_factory=dict)
     areas: list[Area] = field(default_factory=list)
     sizes: list[SizeBucket] = field(default_factory=list)
+    words: list[str] = field(default_factory=list)  # of the command
 
     def runs(self) -> Iterator[Cells]:
         return (run for area in self.areas for run in area.runs)
@@ -74,7 +75,9 @@ def read_record(snapshot: Snapshot, key: str, words: list[str]) -> None:
     elif key in HEADING and key not in snapshot.heading:
         if key.startswith("rss"):
             read_numbers(words, 1)
-        snapshot.heading[key] = " ".join(unquote(word) for word in words)
+        if key == "command":
+            snapshot.words = words_of_command(b"\0".join(map(unquote_to_bytes, words)))
+        snapshot.heading[key] = " ".join(snapshot.words if key == "command" else words)
     else:
         raise ValueError(f"unexpected record {key[:20]!r}")
 

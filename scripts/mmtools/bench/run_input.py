@@ -3,19 +3,14 @@
 import contextlib
 import fcntl
 import os
-import select
 import shutil
-import stat
 import sys
 import tempfile
 import termios
 from pathlib import Path
 from typing import Iterator, Optional
 
-from .cli import ToolError
-
-# A pipe that stays silent so long is taken for one that a job has merely inherited.
-SILENT_SECONDS = 1
+from ..cli import ToolError
 
 
 def has_unread_input() -> bool:
@@ -40,24 +35,10 @@ def repeatable(name: Optional[str]) -> Iterator[Optional[Path]]:
     else:
         with (
             open(0 if name == "-" else name, "rb", closefd=name != "-") as source,
-            tempfile.NamedTemporaryFile(prefix="libmm-") as saved,
+            tempfile.NamedTemporaryFile(prefix="mm-bench-") as saved,
         ):
             if name != "-" and Path(name).is_char_device() and name != os.devnull:
                 raise ToolError(f"{name} is not a file or a pipe, which every run could read")
             shutil.copyfileobj(source, saved)
             saved.flush()
             yield Path(saved.name)
-
-
-@contextlib.contextmanager
-def of_redirection() -> Iterator[Optional[Path]]:
-    """What comes from a file or a pipe, with no option that asks for it."""
-    try:
-        kind = os.fstat(0).st_mode
-    except OSError:
-        kind = 0
-    has_input = stat.S_ISREG(kind) or (
-        stat.S_ISFIFO(kind) and bool(select.select([0], [], [], SILENT_SECONDS)[0])
-    )
-    with repeatable("-") if has_input else contextlib.nullcontext() as path:
-        yield path

@@ -1,0 +1,31 @@
+#include <sys/ptrace.h>
+#include <sys/wait.h>
+
+#include "scripts/probe/commands.h"
+#include "scripts/probe/remote.h"
+
+/* A futex of another process cannot be woken. But a wait that is interrupted looks at its word
+ * again, and the process sees nothing of a tracer that leaves at once. */
+static void wake(pid_t thread) {
+    Event event;
+    FETCH(event, beacon.bearings.background_wake_up);
+    event.count++;
+    remote_write(beacon.bearings.background_wake_up, &event, sizeof event);
+    if (ptrace(PTRACE_SEIZE, thread, NULL, NULL) == 0 &&
+        ptrace(PTRACE_INTERRUPT, thread, NULL, NULL) == 0 &&
+        waitpid(thread, NULL, __WALL) == thread)
+        ptrace(PTRACE_DETACH, thread, NULL, NULL);
+}
+
+/* The top byte of a balance is only its calls left: see slabs/balance.h. If the thread stores its
+ * own over this one, it is busy, and will soon look anyway. */
+void nudge(pid_t background) {
+    static Thread thread;
+    const int8_t overdrawn = -1;
+    size_t top_byte = offsetof(Thread, cache.balance) + sizeof(Balance) - 1;
+    EACH_REMOTE (thread, at, remote_pointer(beacon.bearings.newest_thread), older)
+        if (thread.cache.has_thread && thread.cache.balance >= 0)
+            remote_write((const void *)(at + top_byte), &overdrawn, sizeof overdrawn);
+    if (background > 0 && options.background)
+        wake(background);
+}
