@@ -51,12 +51,15 @@ const char *mm_version(void);
 typedef struct mm_heap mm_heap;
 
 enum {
+    /* One of these three rules, ... */
     MM_FIRST_FIT = 0, /* take the free block with the lowest address that is large enough */
     MM_BEST_FIT = 1,  /* take the smallest one, and the lowest address among equals */
-    MM_ZERO_FILL = 2  /* every byte that the caller has not written reads as zero */
+    MM_ANY_FIT = 4,   /* take any one; for small blocks this is many times as fast */
+    /* ... and this, if you wish. */
+    MM_ZERO_FILL = 2 /* every byte that the caller has not written reads as zero */
 };
 
-/* A heap that grows on demand. NULL with errno set to EINVAL for an unknown flag. */
+/* A heap that grows on demand. NULL with errno set to EINVAL for an unknown flag or two rules. */
 mm_heap *mm_heap_create(unsigned flags);
 
 /* A heap inside the caller's buffer, which may have any alignment. It makes no system call unless

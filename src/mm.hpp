@@ -11,16 +11,17 @@
 namespace mm {
 
 // It is thread-safe. Every failure throws std::bad_alloc, in the constructors too.
+// Without flags its rule is MM_ANY_FIT, the fastest; flags are those of mm_heap_create.
 class heap_resource : public std::pmr::memory_resource {
   public:
     // Owns a heap that grows on demand, and frees all its blocks at once when it is destroyed.
-    heap_resource() : heap_resource(MM_FIRST_FIT) {
+    heap_resource() : heap_resource(MM_ANY_FIT) {
     }
     explicit heap_resource(unsigned flags) : heap_(or_throw(mm_heap_create(flags))), owns_(true) {
     }
 
     // Uses the caller's buffer alone. See mm_heap_create_in.
-    heap_resource(void *buffer, std::size_t size, unsigned flags = MM_FIRST_FIT)
+    heap_resource(void *buffer, std::size_t size, unsigned flags = MM_ANY_FIT)
         : heap_(or_throw(mm_heap_create_in(buffer, size, flags))), owns_(false) {
     }
 

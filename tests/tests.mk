@@ -53,6 +53,10 @@ $(T)/calls: tests/bench/calls.cpp tests/support/random.h
 	@mkdir -p $(@D)
 	$(CXX) -std=c++17 -O2 -g -fno-builtin -fsized-deallocation -pthread -Itests $< -o $@
 
+$(T)/resources: tests/bench/resources.cpp tests/support/random.h src/mm.hpp $(OUT)/$(SONAME)
+	@mkdir -p $(@D)
+	$(CXX) -std=c++17 -O2 -g -pthread -Isrc -Itests $< $(WITH_LIBMM) -o $@
+
 $(T)/containers: tests/bench/programs/containers.cpp
 	@mkdir -p $(@D)
 	$(CXX) -std=c++17 -O2 -g $< -o $@
@@ -77,7 +81,7 @@ $(T)/metered/libmm.so: $(filter-out %_mutexes.o,$(METER_OBJECTS)) $(OUT)/libmm.s
 	+$(SUBMAKE) BUILD=$(@D) OUT=$(@D) CFLAGS='$(CFLAGS) -include tests/bench/metered_libmm.h' \
 	    LDFLAGS='$(LDFLAGS) -Wl,--wrap=lock_try,--wrap=syscall $(filter %.o,$^)' $@
 
-BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls containers resident holes no_huge_pages live_blocks longest_calls no_deep_binding.so)
+BENCH_PROGRAMS := $(addprefix $(T)/,patterns calls resources containers resident holes no_huge_pages live_blocks longest_calls no_deep_binding.so)
 BENCH_PROGRAMS += $(addprefix $(T)/,server_shapes metered_mutexes.so metered/libmm.so)
 TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped) $(BENCH_PROGRAMS)
 

@@ -9,7 +9,7 @@ static int add_up(const mm_block *block, void *total) {
 }
 
 int main(void) {
-    mm_heap *heap = mm_heap_create(MM_FIRST_FIT | MM_ZERO_FILL);
+    mm_heap *heap = mm_heap_create(MM_ANY_FIT | MM_ZERO_FILL);
     int *counts = NULL;
     for (size_t n = 1; n <= 1000; n++) {
         counts = mm_heap_realloc(heap, counts, n * sizeof *counts);

@@ -11,10 +11,14 @@ static void wake(pid_t thread) {
     FETCH(event, beacon.bearings.background_wake_up);
     event.count++;
     remote_write(beacon.bearings.background_wake_up, &event, sizeof event);
-    if (ptrace(PTRACE_SEIZE, thread, NULL, NULL) == 0 &&
-        ptrace(PTRACE_INTERRUPT, thread, NULL, NULL) == 0 &&
-        waitpid(thread, NULL, __WALL) == thread)
-        ptrace(PTRACE_DETACH, thread, NULL, NULL);
+    int status;
+    if (ptrace(PTRACE_SEIZE, thread, NULL, NULL) != 0 ||
+        ptrace(PTRACE_INTERRUPT, thread, NULL, NULL) != 0 ||
+        waitpid(thread, &status, __WALL) != thread)
+        return;
+    /* It may have stopped for a signal instead, which it must still get: setuid waits for that. */
+    bool is_event = status >> 16 != 0;
+    ptrace(PTRACE_DETACH, thread, NULL, (void *)(uintptr_t)(is_event ? 0 : WSTOPSIG(status)));
 }
 
 /* The top byte of a balance is only its calls left: see slabs/balance.h. If the thread stores its

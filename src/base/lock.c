@@ -65,7 +65,8 @@ void locks_after_fork_in_parent(void) {
     own_forks >>= 1;
 }
 
-/* If the page was wiped, an earlier handler's thread may have begun the new era already. */
+/* If the page was wiped, an earlier handler's thread may have begun the new era already. If it
+ * was not (before Linux 4.14, and under qemu-user), no such thread may allocate before this. */
 void locks_after_fork_in_child(void) {
     own_forks = 0;
     if (LOAD(process_local->is_inherited)) {

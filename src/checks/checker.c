@@ -77,7 +77,7 @@ void *checked_allocate(const Request *request, const Found *old, bool avoids_cac
                      .origin = trace_origin(trace),
                      .generation = generation,
                      .alignment_shift = floor_log2(request->alignment),
-                     .is_ignored = ignoring_depth > 0};
+                     .is_ignored = checked_ignores_now()};
     bool wants_guard = is_sampled || guarding_chooses(request->size, record.origin);
     size_t guard_alignment = wants_guard ? guarding_alignment(request, trace) : 0;
     count_block_of(record.origin);
@@ -176,6 +176,10 @@ void checked_ignore_block(const void *p) {
     if (record)
         record->is_ignored = true;
     registry_unlock();
+}
+
+bool checked_ignores_now(void) {
+    return ignoring_depth > 0;
 }
 
 void checked_ignore_from_now(bool ignores) {

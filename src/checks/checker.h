@@ -23,6 +23,7 @@ void *checked_resize_in_place(void *p, Found found, size_t size, Trace *trace);
  * thread allocates from now on. The second nests. */
 void checked_ignore_block(const void *p);
 void checked_ignore_from_now(bool ignores);
+bool checked_ignores_now(void);
 
 /* Looks at the red zones of the live blocks, and empties the quarantine. */
 void checked_verify_all(void);

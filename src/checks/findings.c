@@ -104,7 +104,7 @@ void findings_report_access(const Known *block, const char *address, const char 
                             .address = address});
 }
 
-void findings_report_call(const char *function, const char *what, const void *address,
+void findings_report_call(const char *function, Fault fault, const char *what, const void *address,
                           const Origin *call) {
     Finding error = {.kind = "invalid pointer",
                      .number = count((Seen){.kind = what, .origins = {call}}),
@@ -120,9 +120,15 @@ void findings_report_call(const char *function, const char *what, const void *ad
         return;
     }
     error.block = block;
+    bool only_looks = strstr(function, "usable_size") || fault == FAULT_NOT_A_HEAP;
     if (block.freed_by && offset == 0)
-        error.kind = strstr(function, "usable_size") ? "use after free" : "double free";
-    finding_publish(&error, "%s: %s() " PLACE, error.kind, function, PLACE_OF(error));
+        error.kind = only_looks ? "use after free" : "double free";
+    if (fault == FAULT_NOT_A_HEAP)
+        finding_publish(&error, "%s: %s() on %s", error.kind, function,
+                        block.freed_by ? "a destroyed heap" : "a block that is no heap");
+    else
+        finding_publish(&error, "%s: %s() " PLACE "%s", error.kind, function, PLACE_OF(error),
+                        !block.freed_by && offset == 0 ? " of another heap" : "");
 }
 
 static const char *spoken_name(const char *function) {

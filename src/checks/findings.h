@@ -12,7 +12,7 @@ void findings_report_write(const Known *block, const char *address, const Origin
 void findings_report_access(const Known *block, const char *address, const char *verb,
                             const Origin *access);
 
-void findings_report_call(const char *function, const char *what, const void *address,
+void findings_report_call(const char *function, Fault fault, const char *what, const void *address,
                           const Origin *call);
 
 /* The block goes to a function of another family, or to a delete that claims another size. */

@@ -34,8 +34,13 @@ bool registry_add(const Record *record) {
     return is_added;
 }
 
+static bool of_process_heap(const Record *record) {
+    return record && record->place == 0;
+}
+
 Record registry_remove(const void *p) {
-    Record record = table_remove(registry_lock(), p);
+    BlockTable *table = registry_lock();
+    Record record = of_process_heap(table_find(table, p)) ? table_remove(table, p) : (Record){0};
     if (record.address)
         traffic_count_free(&record);
     registry_unlock();
@@ -44,7 +49,7 @@ Record registry_remove(const void *p) {
 
 Record registry_find(const void *p) {
     const Record *found = table_find(registry_lock(), p);
-    Record record = found ? *found : (Record){0};
+    Record record = of_process_heap(found) ? *found : (Record){0};
     registry_unlock();
     return record;
 }

@@ -30,7 +30,7 @@ static inline void traffic_count_free(const Record *record) {
 BlockTable *registry_lock(void);
 void registry_unlock(void);
 
-/* The others take the lock themselves. */
+/* The others take the lock themselves. Those that look for a block pass over a private heap's. */
 bool registry_add(const Record *record);
 Record registry_remove(const void *p);
 Record registry_find(const void *p);

@@ -90,7 +90,7 @@ bool roots_visit(Span library, void (*visit)(Span, void *), void *context) {
     for (size_t i = 0; IS_LINKED && i < LOAD(mm_check_link.root_count); i++)
         visit(mm_check_link.roots[i], context);
     EACH_HEAP (heap)
-        if (heap->id == PRIVATE_HEAP_ID && !(heap->flags & HEAP_FOR_RECORDS))
+        if (!is_arena_heap(heap) && !(heap->flags & HEAP_FOR_RECORDS) && heap->counts.used > 0)
             EACH_REGION (region, heap)
                 visit(region->blocks, context);
     /* /proc/self has no mappings once the main thread has ended. */

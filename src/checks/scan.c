@@ -4,6 +4,7 @@
 
 #include "checks/careful.h"
 #include "checks/own_memory.h"
+#include "checks/private.h"
 #include "checks/registry.h"
 #include "checks/roots.h"
 #include "checks/runtime.h"
@@ -32,15 +33,18 @@ static NOINLINE bool scan(Graph *graph, Outcome *outcome, Halt own, bool program
     if (!stacks_prepare() || !stop_prepare())
         return false;
     Graph built;
-    bool is_built = graph_build(&built, registry_lock());
+    const BlockTable *table = registry_lock();
+    bool is_built = graph_build(&built, table);
     if (is_built) {
         careful_begin();
         bool knows_own_memory = own_memory_lock();
         outcome->threads_missed = stop_others(own);
         runtime_excuse(&runtime, &built);
         outcome->knows_roots = knows_own_memory && mark_reachable(&built, &runtime);
-        if (outcome->knows_roots)
+        if (outcome->knows_roots) {
+            checked_heaps_mark(&built, table);
             graph_find_lost(&built);
+        }
         runtime_blame_program(&built);
         stop_resume_others(!program_goes_on);
         own_memory_unlock();

@@ -11,9 +11,10 @@
 
 /* What a used block is used as. The values are unlikely ones, so that damage shows. */
 typedef enum Role {
-    ROLE_LIVE = 0xa11c,  /* the program's */
-    ROLE_CHUNK = 0xc4a2, /* holds many slabs */
-    ROLE_FREED = 0xdead, /* in a frozen region, or a header that is no longer in the list */
+    ROLE_LIVE = 0xa11c,   /* the program's */
+    ROLE_CHUNK = 0xc4a2,  /* holds many slabs */
+    ROLE_PARKED = 0xf4ee, /* freed, but not merged; has a link in place of its id and seal */
+    ROLE_FREED = 0xdead,  /* in a frozen region, or a header that is no longer in the list */
 } Role;
 
 typedef struct Block {
@@ -91,6 +92,11 @@ static inline bool block_follows(const Block *block, const Block *previous) {
 
 static inline Role block_role(const Block *block) {
     return block->role;
+}
+
+/* Free or parked. */
+static inline bool block_is_unused(const Block *block) {
+    return block_is_free(block) || block_role(block) == ROLE_PARKED;
 }
 
 static inline void block_set_role(Block *block, Role role) {

@@ -96,6 +96,11 @@ bool growth_extend(Heap *heap, Region *region, char *end, Span dense) {
             extend_to(heap, region, region->break_origin ? end : align_up(end, page_size), dense));
 }
 
+void growth_follow_rule(const Heap *heap, Region *region) {
+    region->indexes = heap->flags & HEAP_BEST_FIT ? NULL : &region->plain_index;
+    region->plain_index.alignment = GRANULE;
+}
+
 /* NULL if every record is taken. */
 static Region *add_region(Heap *heap, char *start) {
     Region *region = heap->records;
@@ -109,8 +114,7 @@ static Region *add_region(Heap *heap, char *start) {
     region->blocks = (Span){start, start};
     region->next = *link;
     region->segment_shift = segment_shift_for(heap);
-    region->indexes = heap->flags & HEAP_BEST_FIT ? NULL : &region->plain_index;
-    region->plain_index.alignment = GRANULE;
+    growth_follow_rule(heap, region);
     if (!(heap->flags & HEAP_FIXED))
         page_map_init(&region->pages, start,
                       span_contains(heap->given_back, start) ? heap->given_back.end : start,

@@ -18,3 +18,6 @@ bool growth_adopt_buffer(Heap *heap, Span buffer);
 
 /* Forgets a region whose memory is gone. */
 void growth_remove_region(Heap *heap, Region *region);
+
+/* Gives a region that has no holes the index that the heap's rule needs. */
+void growth_follow_rule(const Heap *heap, Region *region);

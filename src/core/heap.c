@@ -24,6 +24,8 @@ COLD void heap_freeze(Heap *heap) {
     *end = heap->regions;
     STORE_RELEASE(heap->regions, NULL);
     heap->freezes++;
+    if (heap->parking)
+        *heap->parking = (Parking){0};
     heap->counts.used = heap->counts.holes = heap->counts.index_bytes = 0;
     heap->counts.pages = (PageCounts){.bytes[PAGE_USED] = dirty_bytes(&heap->counts.pages)};
 }
@@ -39,11 +41,12 @@ static void post(Heap *heap) {
             const HugePage *huge = page_map_oldest(&region->pages, queue);
             oldest = huge ? min_size(oldest, huge->last_used) : oldest;
         }
-        STORE(heap->oldest_use[queue], oldest);
+        ages_set(&heap->ages, queue, oldest);
     }
     Account *account = &heap->account;
-    ledger_post(account, heap->id == PRIVATE_HEAP_ID ? USED_PRIVATELY : USED_BLOCKS,
-                counts->live_bytes);
+    ledger_post(account, is_arena_heap(heap) ? USED_BLOCKS : USED_PRIVATELY, counts->live_bytes);
+    const Parking *parking = heap->parking;
+    ledger_post(account, PARKED, parking ? max_size(parking->bytes, parking->room) : 0);
     ledger_post(account, IDLE, counts->pages.bytes[PAGE_IDLE] + counts->index_bytes);
     ledger_post(account, IN_HUGE_PAGES, counts->pages.idle_in_huge_pages);
     ledger_post(account, IN_INDEXES, counts->index_bytes);
@@ -53,8 +56,7 @@ static void post(Heap *heap) {
 void heap_unlock(Heap *heap) {
     if (has_pages(heap))
         post(heap);
-    lock_release(&heap->lock);
-    annotate_unmute();
+    heap_unlock_quietly(heap);
 }
 
 Span heap_dense_part(const Heap *heap, Span payload, const Request *request) {

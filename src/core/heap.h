@@ -10,6 +10,7 @@
 
 #include "base/fault.h"
 #include "base/lock.h"
+#include "core/ages.h"
 #include "core/annotate.h"
 #include "core/region.h"
 #include "memory/ledger.h"
@@ -18,13 +19,16 @@
 enum {
     HEAP_BEST_FIT = 1,
     HEAP_ZERO_FILL = 2,
-    HEAP_FIXED = 4,        /* lives in a caller's buffer */
-    HEAP_USES_BREAK = 8,   /* grows on the break while it can */
-    HEAP_FOR_LARGE = 16,   /* has few blocks for its size */
-    HEAP_FOR_RECORDS = 32, /* releases pages, but never unmaps them */
+    HEAP_PARKS = 4,        /* see parking.h */
+    HEAP_FIXED = 8,        /* lives in a caller's buffer */
+    HEAP_USES_BREAK = 16,  /* grows on the break while it can */
+    HEAP_FOR_LARGE = 32,   /* has few blocks for its size */
+    HEAP_FOR_RECORDS = 64, /* releases pages, but never unmaps them */
+    HEAP_CHECKED = 128,    /* has no regions: the checker holds its blocks */
 };
 
-#define PRIVATE_HEAP_ID 0xffff
+/* The ids below this are the numbers of arenas. */
+#define FIRST_PRIVATE_ID 256
 #define MOST_REGIONS 64
 
 typedef struct HeapCounts {
@@ -36,29 +40,45 @@ typedef struct HeapCounts {
     size_t index_bytes; /* at most so much of the added indexes is resident */
 } HeapCounts;
 
+#define LARGEST_PARKED KIB
+#define PARKED_SIZES (LARGEST_PARKED / GRANULE)
+
+typedef struct Parking {
+    Block *lists[PARKED_SIZES];
+    size_t bytes;
+    size_t room;      /* for bytes, before a free has to think again */
+    char *sweep_from; /* NULL unless a sweep is under way */
+    size_t takes;
+} Parking;
+
 typedef struct Heap {
-    uintptr_t handle_mark; /* see registry.h; 0 in a heap that the program does not know */
+    uintptr_t handle_mark; /* see registry.h */
     unsigned flags;
     unsigned id;     /* stamped on its blocks */
     Region *regions; /* in address order */
     Region *frozen;
+    Parking *parking; /* NULL without HEAP_PARKS */
     HeapCounts counts;
     Span given_back; /* the memory most recently unmapped, to recognise a double free there */
-    /* The rest outlasts the heap, for the next one to use its record. */
     Lock lock;
     unsigned freezes;
     Region *records; /* of the regions */
     /* A fixed heap has its region's record in the place of these. */
     Account account;
+    struct Annex *annex;
     char *home; /* where its first mapping goes */
     struct Heap *older;
     struct Heap *next_spare;
-    size_t oldest_use[QUEUES]; /* of the pages in each queue, or SIZE_MAX; read without the lock */
-    uint32_t reserving_era;    /* see reserving.h */
+    Ages ages;
+    uint32_t reserving_era; /* see reserving.h */
     bool has_waiters;
     Event pages_settled;
     uint8_t generation;
 } Heap;
+
+static inline bool is_arena_heap(const Heap *heap) {
+    return LOAD_ACQUIRE(heap->id) < FIRST_PRIVATE_ID;
+}
 
 #define EACH_REGION(region, heap)                                                                  \
     for (Region * (region) = (heap)->regions; (region); (region) = (region)->next)
@@ -96,6 +116,12 @@ static inline void heap_lock(Heap *heap) {
 
 /* Also tells the ledger what has changed. */
 void heap_unlock(Heap *heap);
+
+/* The same when nothing has changed that the ledger must hear of. */
+static inline void heap_unlock_quietly(Heap *heap) {
+    lock_release(&heap->lock);
+    annotate_unmute();
+}
 
 static inline Region *region_holding(Region *list, const void *address) {
     while (list && !span_contains(list->blocks, address))

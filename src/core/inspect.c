@@ -1,9 +1,10 @@
 #include "core/inspect.h"
 
+#include "core/parking.h"
 #include "core/placement.h"
 
 static Fault judge_block(const Block *block, const void *p) {
-    if (block_is_free(block))
+    if (block_is_unused(block))
         return FAULT_FREED;
     if (!block_is_sealed(block) || (const char *)p > block_end(block))
         return FAULT_DAMAGED;
@@ -37,19 +38,10 @@ bool heap_has_live_block(Heap *heap, const void *p) {
            judge_block(block_of(p), p) == FAULT_NONE;
 }
 
-static Block *first_from(const Region *region, const char *from) {
-    if (from <= region->blocks.start)
-        return (Block *)region->blocks.start;
-    if (from >= region->blocks.end)
-        return NULL;
-    Block *block = region_block_at(region, from);
-    return (char *)block == from ? block : region_next(region, block);
-}
-
 /* A damaged header ends the region for a walk; the check says where it is. */
 static bool is_plausible(const Region *region, const Block *block) {
     return block_size(block) >= SMALLEST_BLOCK && block_end(block) <= region->blocks.end &&
-           (block_is_free(block) ? region_links(region, block) : block_is_sealed(block));
+           (block_is_unused(block) ? region_links(region, block) : block_is_sealed(block));
 }
 
 void heap_read_batch(Heap *heap, const char *from, size_t most, ExtentBatch *batch) {
@@ -58,11 +50,11 @@ void heap_read_batch(Heap *heap, const char *from, size_t most, ExtentBatch *bat
     for (const Region *region = heap->regions; region && batch->count == 0; region = region->next) {
         batch->region = region->blocks;
         batch->on_break = region->break_origin != NULL;
-        for (Block *block = first_from(region, from);
+        for (Block *block = region_first_from(region, from);
              block && batch->count < most && is_plausible(region, block);
              block = region_next(region, block))
             batch->extents[batch->count++] = (Extent){block_payload(block), block_usable(block),
-                                                      block_is_free(block), block_role(block)};
+                                                      block_is_unused(block), block_role(block)};
     }
     heap_unlock(heap);
 }
@@ -76,6 +68,8 @@ static const char *check_block(const Heap *heap, const Region *region, const Blo
     if (block_is_free(block))
         return previous && block_is_free(previous) ? "two free blocks are neighbours" : NULL;
     Role role = block_role(block);
+    if (role == ROLE_PARKED && heap->parking)
+        return NULL;
     if (!block_is_sealed(block) || block_heap_id(block) != heap->id ||
         (role != ROLE_LIVE && role != ROLE_CHUNK))
         return "damaged header: the seal of a used block is broken";
@@ -118,6 +112,8 @@ Breach heap_check(Heap *heap) {
         breach = check_region(heap, region, &used);
     if (!breach.what && used != heap->counts.used)
         breach = (Breach){"the used blocks do not add up to the heap's count", heap};
+    if (!breach.what && heap->parking && !parking_is_consistent(heap))
+        breach = (Breach){"damaged header: the lists of small free blocks are broken", heap};
     heap_unlock(heap);
     return breach;
 }

@@ -1,5 +1,7 @@
 #include "core/max_tree.h"
 
+#include <string.h>
+
 #define WAYS ((size_t)16)
 
 typedef int32_t Lanes __attribute__((vector_size(16)));
@@ -59,6 +61,11 @@ void max_tree_move(MaxTree *tree, void *storage, size_t count) {
     for (size_t index = 0; index < old.count; index++)
         if (max_tree_get(&old, index) != 0)
             max_tree_set(tree, index, max_tree_get(&old, index));
+}
+
+void max_tree_clear(MaxTree *tree, size_t count) {
+    for (size_t level = 0; level <= tree->top; level++, count = nodes_for(count))
+        memset(tree->level[level], 0, count * sizeof(uint32_t));
 }
 
 void max_tree_set(MaxTree *tree, size_t index, uint32_t value) {

@@ -22,6 +22,9 @@ static inline uint32_t max_tree_get(const MaxTree *tree, size_t index) {
     return tree->level[0][index];
 }
 
+/* Zeroes the first so many values. The others are 0 already. */
+void max_tree_clear(MaxTree *tree, size_t count);
+
 void max_tree_set(MaxTree *tree, size_t index, uint32_t value);
 
 /* The lowest index from `from` on whose value is at least `least`, which is not 0. */

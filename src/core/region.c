@@ -54,6 +54,15 @@ Block *region_block_at(const Region *region, const void *address) {
     return walk_to(region, region_first_in(region, segment), address);
 }
 
+Block *region_first_from(const Region *region, const char *from) {
+    if (from <= region->blocks.start)
+        return (Block *)region->blocks.start;
+    if (from >= region->blocks.end)
+        return NULL;
+    Block *block = region_block_at(region, from);
+    return (char *)block == from ? block : region_next(region, block);
+}
+
 bool region_has_block(const Region *region, const Block *block) {
     return span_contains(region->blocks, block) &&
            walk_to(region, region_first_in(region, region_segment(region, block)), block) == block;
@@ -119,4 +128,15 @@ void region_drop_last(Region *region) {
     forget_start(region, last);
     region->blocks.end = (char *)last;
     region->last = block_previous(last);
+}
+
+Block *region_clear(Region *region) {
+    size_t size = span_size(region->blocks);
+    size_t segments = segments_for(size, region->segment_shift);
+    memset(region->first_in_segment, 0, segments * sizeof *region->first_in_segment);
+    max_tree_clear(&region->plain_index.largest, segments);
+    region->best_fit_root = 0;
+    region->last = NULL;
+    region->blocks.end = region->blocks.start;
+    return region_append(region, size);
 }

@@ -105,6 +105,9 @@ static inline bool region_links(const Region *region, const Block *block) {
 /* The last block that starts at or below the address, which is inside the region. */
 Block *region_block_at(const Region *region, const void *address);
 
+/* The first block that starts at or above any address, or NULL. */
+Block *region_first_from(const Region *region, const char *from);
+
 /* Whether a block starts exactly here. */
 bool region_has_block(const Region *region, const Block *block);
 
@@ -113,3 +116,6 @@ Block *region_split(Region *region, Block *block, size_t size); /* returns the t
 void region_join(Region *region, Block *block, const Block *next);
 Block *region_append(Region *region, size_t size);
 void region_drop_last(Region *region);
+
+/* Makes all of it one block, and empties the plain index. It has no added one. */
+Block *region_clear(Region *region);

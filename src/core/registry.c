@@ -3,48 +3,95 @@
 #include <string.h>
 
 #include "core/growth.h"
+#include "core/reserving.h"
 #include "core/shrinking.h"
+
+/* A heap for each request should cost no system call and no fault. So some destroyed heaps keep
+ * their memory, as free pages that the policy treats like any others. */
+#define MOST_WARM_SPARES 32
+#define LARGEST_WARM_SPARE (32 * MIB)
+
+/* Parking is left out where its lists would take a large part of the buffer. */
+#define SMALLEST_BUFFER_THAT_PARKS (8 * sizeof(Parking))
+
+/* Records lie close together, so that many cost little, but share no cache line. */
+typedef struct HeapRecord {
+    _Alignas(64) Heap heap;
+} HeapRecord;
+
+#define RECORDS_IN_A_MAPPING 128
 
 /* Each change is published by one store, so a fork leaves nothing half done. */
 static Lock lock;
 Heap *newest_heap;
 
 /* Records are reused and never unmapped, so a destroyed heap can be recognised as one. */
-static Heap *spares;
+static Heap *cold_spares;
+static Heap *warm_spares;
+static size_t warm_count;
 
 Heap *registry_newest(void) {
     return LOAD_ACQUIRE(newest_heap);
 }
 
-static void initialise(Heap *heap, unsigned flags, unsigned id) {
-    memset(&heap->regions, 0, offsetof(Heap, lock) - offsetof(Heap, regions));
-    heap->flags = flags;
-    STORE_RELEASE(heap->id, id);
+/* A header that an earlier heap has left in the same memory must not pass for this one's. */
+static unsigned next_private_id(void) {
+    static size_t count;
+    return FIRST_PRIVATE_ID + ATOMIC_ADD(count, 1) % (UINT16_MAX + 1 - FIRST_PRIVATE_ID);
 }
 
-static Heap *take_record(void) {
-    Heap *heap = spares;
-    if (heap) {
-        spares = heap->next_spare;
-        return heap;
+static void initialise(Heap *heap, unsigned flags, unsigned id, Parking *parking) {
+    heap->flags = flags;
+    heap->parking = flags & HEAP_PARKS ? memset(parking, 0, sizeof *parking) : NULL;
+    STORE_RELEASE(heap->id, id == FIRST_PRIVATE_ID ? next_private_id() : id);
+}
+
+static size_t annex_size(void) {
+    return round_up(sizeof(Annex), page_size);
+}
+
+static Heap *new_record(void) {
+    static HeapRecord first_few[3];
+    static HeapRecord *records = first_few;
+    static size_t left = COUNT_OF(first_few);
+    HeapRecord *more = left == 0 ? kernel_map(RECORDS_IN_A_MAPPING * sizeof *more) : NULL;
+    if (more) {
+        records = more;
+        STORE_RELEASE(left, RECORDS_IN_A_MAPPING);
     }
-    heap = kernel_map(round_up(sizeof(Heap) + MOST_REGIONS * sizeof(Region), page_size));
-    if (heap) {
-        heap->id = PRIVATE_HEAP_ID;
-        heap->records = (Region *)(heap + 1);
-        heap->older = newest_heap;
-        STORE_RELEASE(newest_heap, heap);
-    }
+    Annex *annex = left > 0 ? kernel_map(annex_size()) : NULL;
+    if (!annex)
+        return NULL;
+    Heap *heap = &records[--left].heap;
+    COMPILER_FENCE();
+    heap->id = FIRST_PRIVATE_ID;
+    heap->annex = annex;
+    heap->records = annex->regions;
+    heap->older = newest_heap;
+    ages_add(&heap->ages);
+    STORE_RELEASE(newest_heap, heap);
+    return heap;
+}
+
+static Heap *take_record(bool may_be_warm) {
+    Heap **spares = may_be_warm && warm_spares ? &warm_spares : &cold_spares;
+    Heap *heap = *spares;
+    if (!heap)
+        return new_record();
+    STORE(warm_count, excess(warm_count, spares == &warm_spares));
+    *spares = heap->next_spare;
     return heap;
 }
 
 Heap *heap_create(unsigned flags, unsigned id) {
     lock_acquire(&lock);
-    Heap *heap = take_record();
+    Heap *heap = take_record(id == FIRST_PRIVATE_ID && !(flags & HEAP_FOR_RECORDS));
     lock_release(&lock);
     if (heap) {
         heap_lock(heap);
-        initialise(heap, flags, id);
+        initialise(heap, flags, id, &heap->annex->parking);
+        EACH_REGION (region, heap)
+            growth_follow_rule(heap, region);
         heap_unlock(heap);
     }
     return heap;
@@ -65,45 +112,53 @@ Heap *heap_create_in(Span buffer, unsigned flags) {
     size_t record_size = offsetof(Heap, account) + offsetof(Region, pages);
     if (span_size(buffer) < GRANULE + record_size)
         return NULL;
-    Heap *heap = (Heap *)align_up(buffer.start, GRANULE);
-    heap->lock = (Lock){0};
-    heap->handle_mark = 0;
+    if (span_size(buffer) < SMALLEST_BUFFER_THAT_PARKS)
+        flags &= ~(unsigned)HEAP_PARKS;
+    Heap *heap = memset(align_up(buffer.start, GRANULE), 0, offsetof(Heap, account));
+    char *rest = (char *)heap + record_size;
     heap->records = (Region *)&heap->account;
-    initialise(heap, flags | HEAP_FIXED, PRIVATE_HEAP_ID);
-    return growth_adopt_buffer(heap, (Span){(char *)heap + record_size, buffer.end}) ? heap : NULL;
+    initialise(heap, flags | HEAP_FIXED, FIRST_PRIVATE_ID, (Parking *)rest);
+    rest += heap->parking ? sizeof(Parking) : 0;
+    return growth_adopt_buffer(heap, (Span){rest, buffer.end}) ? heap : NULL;
+}
+
+static bool may_stay_warm(const Heap *heap) {
+    const Region *region = heap->regions;
+    return region && !region->next && !heap->frozen && LOAD(options.retain) > 0 &&
+           span_size(region->blocks) <= LARGEST_WARM_SPARE && LOAD(warm_count) < MOST_WARM_SPARES;
 }
 
 void heap_destroy(Heap *heap) {
-    if (heap->flags & HEAP_FIXED)
-        return;
     heap_lock(heap);
-    shrink_to_nothing(heap);
+    heap_await_all_pages(heap);
+    bool stays_warm = may_stay_warm(heap);
+    heap->parking = NULL;
+    if (stays_warm) {
+        shrink_to_one_hole(heap, heap->regions);
+    } else {
+        shrink_to_nothing(heap);
+        kernel_release((Span){(char *)heap->annex, (char *)heap->annex + annex_size()});
+    }
     heap_unlock(heap);
     lock_acquire(&lock);
-    heap->next_spare = spares;
-    STORE_RELEASE(spares, heap);
+    Heap **spares = stays_warm ? &warm_spares : &cold_spares;
+    heap->next_spare = *spares;
+    STORE_RELEASE(*spares, heap);
+    STORE(warm_count, warm_count + stays_warm);
     lock_release(&lock);
 }
 
-/* A fixed heap's handle is its record. A growing heap's record starts a page, and its handle lies
- * in that page, half a granule past the granule that has its generation's number. */
 void *heap_make_handle(Heap *heap) {
     char *handle = (char *)heap;
-    if (!(heap->flags & HEAP_FIXED))
-        handle += heap->generation++ * GRANULE + GRANULE / 2;
-    STORE_RELEASE(heap->handle_mark, ~(uintptr_t)handle);
+    if (!(heap->flags & (HEAP_FIXED | HEAP_CHECKED))) {
+        heap->annex->heap = heap;
+        handle = (char *)heap->annex + heap->generation++ * GRANULE + GRANULE / 2;
+    }
+    STORE_RELEASE(*mark_of_handle(handle), ~(uintptr_t)handle);
     return handle;
 }
 
-Heap *heap_of_handle(void *handle) {
-    Heap *heap = is_aligned(handle, GRANULE) ? handle : (Heap *)align_down(handle, SMALLEST_PAGE);
-    return heap && (uintptr_t)handle % (GRANULE / 2) == 0 &&
-                   LOAD_ACQUIRE(heap->handle_mark) == ~(uintptr_t)handle
-               ? heap
-               : NULL;
-}
-
-bool heap_revoke_handle(Heap *heap, void *handle) {
-    return __atomic_compare_exchange_n(&heap->handle_mark, &(uintptr_t){~(uintptr_t)handle}, 0,
+bool heap_revoke_handle(void *handle) {
+    return __atomic_compare_exchange_n(mark_of_handle(handle), &(uintptr_t){~(uintptr_t)handle}, 0,
                                        false, __ATOMIC_ACQ_REL, __ATOMIC_RELAXED);
 }

@@ -114,13 +114,21 @@ size_t shrink_fully(Heap *heap) {
     return excess(before, after);
 }
 
+void shrink_to_one_hole(Heap *heap, Region *region) {
+    placement_drop_added_indexes(heap, region);
+    Block *hole = region_clear(region);
+    placement_offer(heap, region, hole);
+    page_map_vacate(&region->pages, region->blocks, (Span){block_payload(hole), block_end(hole)});
+    heap->counts = (HeapCounts){.pages = heap->counts.pages};
+}
+
 void shrink_to_nothing(Heap *heap) {
-    heap_await_all_pages(heap);
     for (Region *region; (region = heap->regions);) {
         if (!kernel_unmap(region->blocks.start, span_size(region->blocks)))
             kernel_release(region->blocks);
         page_map_set_end(&region->pages, region->blocks.start);
         growth_remove_region(heap, region);
     }
+    heap->frozen = NULL;
     heap->counts = (HeapCounts){0};
 }

@@ -17,5 +17,7 @@ void shrink_ends(Heap *heap);
  * bytes went. */
 size_t shrink_fully(Heap *heap);
 
-/* Unmaps every region that is not frozen, whatever it holds. */
+/* These end every block, once no page is reserved. The first is for a heap with one region, and the
+ * second unmaps each that is not frozen. */
+void shrink_to_one_hole(Heap *heap, Region *region);
 void shrink_to_nothing(Heap *heap);

@@ -66,10 +66,13 @@ static void obey(void) {
     STORE(beacon.is_obeying, true);
     Orders orders = {.any = __atomic_exchange_n(&beacon.orders.any, 0, __ATOMIC_SEQ_CST)};
     bool is_allowed = beacon.refusal != REFUSAL_SET_ID;
+    /* A chosen bound would go on asking for barriers. */
+    if (orders.changes_bound == ORDER_GIVEN_IN_SANDBOX && is_allowed)
+        STORE(options.membarrier, false);
     if (orders.changes_bound && is_allowed)
         retention_set_bound(max_size(LOAD(beacon.bound), LEAST_RETAINED_FOR_SLABS));
     if (orders.trims && is_allowed)
-        trim_all();
+        trim_all(orders.trims != ORDER_GIVEN_IN_SANDBOX);
     STORE_RELEASE(beacon.is_obeying, false);
 }
 

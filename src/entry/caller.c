@@ -35,7 +35,8 @@ COLD void report_fault(Caller caller, Fault fault, const void *address, bool whi
     const char *description = fault_describe(fault, while_freeing);
     Trace trace = trace_of(caller);
     if (fault != FAULT_REPORTED && options.check)
-        findings_report_call(caller.site->function, description, address, trace_origin(&trace));
+        findings_report_call(caller.site->function, fault, description, address,
+                             trace_origin(&trace));
     else if (fault != FAULT_REPORTED)
         print_fault(caller, description, address);
     if (options.on_error == ON_ERROR_BY_FAMILY ? caller.site->is_standard

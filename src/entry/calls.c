@@ -164,7 +164,7 @@ size_t call_trim(Caller caller) {
     started_route();
     if (has_interrupted_a_call())
         return 0;
-    size_t released = trim_all();
+    size_t released = trim_all(true);
     finish_call(caller);
     return released;
 }

@@ -2,13 +2,15 @@
 #include <errno.h>
 
 #include "checks/notes.h"
+#include "core/parking.h"
 #include "entry/calls.h"
 #include "entry/handle.h"
 #include "entry/private_heap.h"
 #include "mm.h"
 #include "observers/recording.h"
 
-_Static_assert((int)MM_BEST_FIT == HEAP_BEST_FIT && (int)MM_ZERO_FILL == HEAP_ZERO_FILL,
+_Static_assert((int)MM_BEST_FIT == HEAP_BEST_FIT && (int)MM_ZERO_FILL == HEAP_ZERO_FILL &&
+                   (int)MM_ANY_FIT == HEAP_PARKS,
                "the public flags are passed to the core as they are");
 
 const max_align_t process_token;
@@ -19,15 +21,16 @@ static void *fail_with(int error) {
 }
 
 static bool are_known(unsigned flags) {
-    return (flags & ~(unsigned)(MM_BEST_FIT | MM_ZERO_FILL)) == 0;
+    unsigned rule = flags & ~(unsigned)MM_ZERO_FILL;
+    return rule == MM_FIRST_FIT || rule == MM_BEST_FIT || rule == MM_ANY_FIT;
 }
 
 static mm_heap *created(Heap *heap, int error) {
     static bool has_told_tool;
     recording_note_private_heap();
-    if (heap && options.is_under_tool &&
+    if (heap && (heap->flags & HEAP_FIXED) && options.is_under_tool &&
         !__atomic_exchange_n(&has_told_tool, true, __ATOMIC_RELAXED))
-        tell_tool("private heap", NULL, 0);
+        tell_tool("fixed heap", NULL, 0);
     return heap ? heap_make_handle(heap) : fail_with(error);
 }
 
@@ -35,10 +38,11 @@ EXPORT mm_heap *mm_heap_create(unsigned flags) {
     started_route();
     if (!are_known(flags))
         return fail_with(EINVAL);
-    return created(heap_create(flags, PRIVATE_HEAP_ID), ENOMEM);
+    return created(private_create(flags, MM_CALLER), ENOMEM);
 }
 
 EXPORT mm_heap *mm_heap_create_in(void *memory, size_t size, unsigned flags) {
+    started_route();
     if (!are_known(flags) || !memory || size > PTRDIFF_MAX)
         return fail_with(EINVAL);
     return created(heap_create_in((Span){memory, (char *)memory + size}, flags), EINVAL);
@@ -52,13 +56,38 @@ static void destroy(mm_heap *handle, Caller caller) {
     Heap *heap;
     if (!handle || !open_handle(handle, &heap, caller))
         return;
-    if (heap && heap_revoke_handle(heap, handle))
-        private_destroy(heap);
+    if (heap && heap_revoke_handle(handle))
+        private_destroy(heap, caller);
     else
         report_fault(caller, heap ? FAULT_NOT_A_HEAP : FAULT_PROCESS_HEAP, handle, false);
 }
 
-static void *allocate(mm_heap *handle, size_t size, Caller caller) {
+/* The fast path, for MM_ANY_FIT. Now and then it fails on purpose, since only the general path
+ * looks at the clock and at what the tools ask. */
+#define TAKES_BETWEEN_LOOKS 64
+
+static ALWAYS_INLINE void *take_parked(mm_heap *handle, size_t size, size_t alignment) {
+    Heap *heap = heap_of_handle(handle);
+    if (!heap || !heap->parking || !is_power_of_two(alignment))
+        return NULL;
+    heap_lock(heap);
+    bool must_look = ++heap->parking->takes % TAKES_BETWEEN_LOOKS == 0;
+    void *p = UNLIKELY(must_look) ? NULL : parking_take(heap, size, alignment);
+    heap_unlock_quietly(heap);
+    return p && UNLIKELY(heap->flags & HEAP_ZERO_FILL) ? memset(p, 0, round_up(size, GRANULE)) : p;
+}
+
+static ALWAYS_INLINE bool park(mm_heap *handle, void *p) {
+    Heap *heap = heap_of_handle(handle);
+    if (!heap || !heap->parking)
+        return false;
+    heap_lock(heap);
+    bool is_parked = parking_put(heap, p);
+    heap_unlock_quietly(heap);
+    return is_parked;
+}
+
+static NOINLINE void *allocate(mm_heap *handle, size_t size, Caller caller) {
     Heap *heap;
     if (!open_handle(handle, &heap, caller))
         return fail_with(EINVAL);
@@ -74,7 +103,8 @@ static void *allocate_zeroed(mm_heap *handle, size_t count, size_t size, Caller 
     return heap ? private_allocate(heap, request, caller) : CALL_CALLOC(request.size, caller);
 }
 
-static void *allocate_aligned(mm_heap *handle, size_t alignment, size_t size, Caller caller) {
+static NOINLINE void *allocate_aligned(mm_heap *handle, size_t alignment, size_t size,
+                                       Caller caller) {
     Heap *heap;
     if (!open_handle(handle, &heap, caller))
         return fail_with(EINVAL);
@@ -93,7 +123,7 @@ static void *reallocate(mm_heap *handle, void *p, size_t size, Caller caller) {
     return heap ? private_realloc(heap, p, size, caller) : CALL_REALLOC(p, size, caller);
 }
 
-static void release(mm_heap *handle, void *p, Caller caller) {
+static NOINLINE void release(mm_heap *handle, void *p, Caller caller) {
     Heap *heap;
     if (!open_handle(handle, &heap, caller))
         return;
@@ -117,7 +147,7 @@ EXPORT void mm_heap_destroy(mm_heap *heap) {
 }
 
 EXPORT void *mm_heap_malloc(mm_heap *heap, size_t size) {
-    return allocate(heap, size, MM_CALLER);
+    return take_parked(heap, size, GRANULE) ?: allocate(heap, size, MM_CALLER);
 }
 
 EXPORT void *mm_heap_calloc(mm_heap *heap, size_t count, size_t size) {
@@ -125,7 +155,7 @@ EXPORT void *mm_heap_calloc(mm_heap *heap, size_t count, size_t size) {
 }
 
 EXPORT void *mm_heap_aligned_alloc(mm_heap *heap, size_t alignment, size_t size) {
-    return allocate_aligned(heap, alignment, size, MM_CALLER);
+    return take_parked(heap, size, alignment) ?: allocate_aligned(heap, alignment, size, MM_CALLER);
 }
 
 EXPORT void *mm_heap_realloc(mm_heap *heap, void *p, size_t size) {
@@ -133,7 +163,8 @@ EXPORT void *mm_heap_realloc(mm_heap *heap, void *p, size_t size) {
 }
 
 EXPORT void mm_heap_free(mm_heap *heap, void *p) {
-    release(heap, p, MM_CALLER);
+    if (!park(heap, p))
+        release(heap, p, MM_CALLER);
 }
 
 EXPORT size_t mm_heap_usable_size(mm_heap *heap, const void *p) {

@@ -1,5 +1,6 @@
 /* The mm_heap_ functions that look inside a heap. */
 #include "entry/handle.h"
+#include "entry/private_heap.h"
 #include "io/log.h"
 #include "mm.h"
 #include "process/survey.h"
@@ -20,11 +21,15 @@ static int visit_for_user(Span block, bool is_used, void *context) {
     return visitor->visit(&(mm_block){block.start, size, is_used}, visitor->context);
 }
 
+static int walk(Heap *heap, BlockVisitor visit, void *context) {
+    return (heap ? private_walk : survey_blocks)(heap, visit, context);
+}
+
 EXPORT int mm_heap_walk(mm_heap *handle, int (*visit)(const mm_block *, void *), void *context) {
     Heap *heap;
     if (!open_handle(handle, &heap, MM_CALLER) || !visit)
         return -1;
-    return survey_blocks(heap, visit_for_user, &(Visitor){visit, context});
+    return walk(heap, visit_for_user, &(Visitor){visit, context});
 }
 
 EXPORT int mm_heap_check(mm_heap *handle) {
@@ -59,7 +64,7 @@ EXPORT void mm_heap_dump(mm_heap *handle, int fd) {
         return;
     Table table = {.writer.fd = fd};
     writer_print(&table.writer, "%-18s %12s  %s\n", "address", "size", "state");
-    survey_blocks(heap, print_row, &table);
+    walk(heap, print_row, &table);
     writer_print(&table.writer, "used: %zu bytes in %zu blocks; free: %zu bytes in %zu blocks\n",
                  table.bytes[true], table.blocks[true], table.bytes[false], table.blocks[false]);
     writer_flush(&table.writer);

@@ -226,9 +226,10 @@ static bool membarrier(int command) {
 /* Registering is put off until it is needed, since a sandbox may kill for the call. */
 bool kernel_barrier(void) {
     int saved_errno = errno;
-    bool done = options.membarrier && (membarrier(MEMBARRIER_CMD_PRIVATE_EXPEDITED) ||
-                                       (membarrier(MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED) &&
-                                        membarrier(MEMBARRIER_CMD_PRIVATE_EXPEDITED)));
+    bool done =
+        LOAD(options.membarrier) && (membarrier(MEMBARRIER_CMD_PRIVATE_EXPEDITED) ||
+                                     (membarrier(MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED) &&
+                                      membarrier(MEMBARRIER_CMD_PRIVATE_EXPEDITED)));
     errno = saved_errno;
     return done;
 }

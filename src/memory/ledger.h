@@ -8,10 +8,11 @@
 #include "base/lock.h"
 
 typedef enum Item {
-    /* These four are the retained memory. */
+    /* These five are the retained memory. */
     IDLE,      /* free pages that any thread can release */
     IN_SLABS,  /* free bytes of slabs, but for those that a sweep could not release */
     IN_CACHES, /* the bins' room */
+    PARKED,    /* the room for small freed blocks that private heaps have not merged */
     LAZY,      /* free pages that the kernel may take */
 
     IN_HUGE_PAGES, /* the part of IDLE that lies in huge pages which are partly used */
@@ -59,7 +60,8 @@ static inline size_t ledger_free_pages(void) {
 }
 
 static inline size_t ledger_retained(void) {
-    return ledger_free_pages() + ledger_total(IN_SLABS) + ledger_total(IN_CACHES);
+    return ledger_free_pages() + ledger_total(IN_SLABS) + ledger_total(IN_CACHES) +
+           ledger_total(PARKED);
 }
 
 /* By the process heap. */
@@ -90,5 +92,5 @@ static ALWAYS_INLINE void ledger_post(Account *account, Item item, size_t amount
         return;
     size_t slack = min_size(magnitude((ptrdiff_t)amount) / 2, LOAD(ledger.most_slack));
     if (UNLIKELY(posted - amount > 2 * slack))
-        ledger_post_exactly(account, item, amount + (item <= USED_SLOTS ? slack : 0));
+        ledger_post_exactly(account, item, amount + (item == USED_BLOCKS ? 0 : slack));
 }

@@ -27,6 +27,9 @@ typedef enum Refusal {
     REFUSAL_MUSL
 } Refusal;
 
+/* A filter of system calls may kill for a barrier that the program has never asked for. */
+enum { ORDER_NONE, ORDER_GIVEN, ORDER_GIVEN_IN_SANDBOX };
+
 /* A tool sets each by itself, and the process takes them all at once. */
 typedef union Orders {
     struct {

@@ -26,10 +26,6 @@ static inline bool heaps_have_slabs(void) {
 /* NULL when there is no memory even for its record. */
 Heap *heap_of_arena(size_t arena);
 
-static inline bool is_arena_heap(const Heap *heap) {
-    return LOAD_ACQUIRE(heap->id) != PRIVATE_HEAP_ID;
-}
-
 /* Returns the payload, or NULL; the heap may be NULL too. A large block that comes out at exactly
  * the size requested gets `size_class`, which lets a cache keep it. */
 void *heaps_allocate(Heap *heap, const Request *request, size_t size_class);

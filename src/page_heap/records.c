@@ -15,7 +15,7 @@ void *record_allocate(size_t size) {
 
 void *record_allocate_for(size_t arena, size_t size) {
     Heap *heap =
-        heap_create_once(&records[arena / ARENAS_OF_A_HEAP], HEAP_FOR_RECORDS, PRIVATE_HEAP_ID);
+        heap_create_once(&records[arena / ARENAS_OF_A_HEAP], HEAP_FOR_RECORDS, FIRST_PRIVATE_ID);
     if (!heap)
         return NULL;
     Request request = {.size = round_up(size + HEADER_SIZE, CACHE_LINE) - HEADER_SIZE,

@@ -1,5 +1,6 @@
 #include "process/reclaim.h"
 
+#include "core/parking.h"
 #include "core/reserving.h"
 #include "core/shrinking.h"
 #include "slabs/sweep.h"
@@ -7,23 +8,15 @@
 typedef struct Candidate {
     Heap *heap;
     Queue queue;
-    size_t last_used;
 } Candidate;
-
-static bool may_have(const Heap *heap, Queues queues) {
-    return LOAD(heap->account.posted[IDLE]) > 0 ||
-           (queues >> QUEUE_LAZY & 1 && LOAD(heap->account.posted[LAZY]) > 0);
-}
 
 /* Or a busy thread would pay for what sleepers keep. */
 static Candidate find_oldest(Queues queues, size_t before) {
-    Candidate oldest = {.last_used = before};
-    EACH_HEAP (heap) {
-        for (Queue queue = 0; queue < QUEUES && may_have(heap, queues); queue++) {
-            size_t last_used = LOAD(heap->oldest_use[queue]);
-            if (queues >> queue & 1 && last_used < oldest.last_used)
-                oldest = (Candidate){heap, queue, last_used};
-        }
+    Candidate oldest = {0};
+    for (Queue queue = 0; queue < QUEUES; queue++) {
+        Ages *ages = queues >> queue & 1 ? ages_find_oldest(queue, &before) : NULL;
+        if (ages)
+            oldest = (Candidate){(Heap *)((char *)ages - offsetof(Heap, ages)), queue};
     }
     return oldest;
 }
@@ -60,6 +53,23 @@ bool reclaim_slabs(size_t goal, size_t steps, bool is_exact) {
         if (!sweep_next(goal > 0 ? excess(ledger_total(IN_SLABS), goal) : SIZE_MAX, is_exact))
             return false;
     return true;
+}
+
+/* About what it costs to lock a heap, in blocks. */
+#define EFFORT_FOR_A_HEAP 64
+
+Heap *reclaim_parked(Heap *heap, size_t blocks) {
+    for (; heap && blocks > 0; heap = heap->older) {
+        if (LOAD(heap->account.posted[PARKED]) == 0)
+            continue;
+        heap_lock(heap);
+        blocks = heap->parking ? parking_sweep(heap, blocks) : blocks;
+        heap_unlock(heap);
+        if (blocks == 0)
+            break;
+        blocks = excess(blocks, EFFORT_FOR_A_HEAP);
+    }
+    return heap;
 }
 
 void reclaim_indexes(void) {

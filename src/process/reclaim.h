@@ -2,6 +2,7 @@
  * retention.c to say. The caller holds no lock of theirs. */
 #pragma once
 
+#include "core/registry.h"
 #include "memory/release.h"
 
 typedef unsigned Queues; /* one bit for each Queue */
@@ -15,5 +16,9 @@ bool reclaim_pages(Queues queues, size_t before, PageState wanted, Release *rele
 /* Sweeps until slabs retain no more than the goal, or for so many steps of a few dozen slabs. False
  * if there was nothing left to sweep before that. */
 bool reclaim_slabs(size_t goal, size_t steps, bool is_exact);
+
+/* Merges the parked blocks of this heap and of older ones, reading about so many blocks. Returns
+ * the heap to go on with, or NULL. */
+Heap *reclaim_parked(Heap *heap, size_t blocks);
 
 void reclaim_indexes(void);

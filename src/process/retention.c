@@ -6,6 +6,7 @@
  *   4. the lapse of what lies unused, a step for each call */
 #include "process/retention.h"
 
+#include "core/parking.h"
 #include "memory/huge_pages.h"
 #include "page_heap/heaps.h"
 #include "process/reclaim.h"
@@ -251,7 +252,7 @@ static Bounds bounds_for_threshold(size_t threshold, size_t used) {
 /* Each kind may have half of what those before it leave, and the pages have the rest. */
 static Bounds bounds_for_all(size_t all) {
     all -= all / RECORDS_SHARE;
-    size_t beside_caches = excess(all, ledger_total(IN_CACHES));
+    size_t beside_caches = excess(all, ledger_total(PARKED) + ledger_total(IN_CACHES));
     size_t beside_slabs = excess(beside_caches, ledger_total(IN_SLABS));
     size_t pages = excess(beside_slabs, ledger_total(IN_INDEXES));
     return (Bounds){all / 2, beside_caches / 2, beside_slabs / 2, pages, pages, 0};
@@ -275,12 +276,15 @@ static Bounds bounds_now(void) {
 #define MOST_UNTOLD (32 * MIB)
 #define UNTOLD_SHARE 8
 
+#define PARKED_SHARE 8
+
 /* What the layers below have to know of the bounds. */
 static void set_limits(void) {
     size_t threshold = LOAD(trim_threshold);
     size_t chosen = min_size(LOAD(options.retain), threshold);
     size_t for_cache = max_size(chosen / 4, min_size(LOAD(options.retain) / 4, WORKING_MEMORY));
     STORE(bins_limit, min_size(for_cache, ONE_CACHE));
+    STORE(parking_limit, chosen / PARKED_SHARE);
     STORE(huge_pages_are_wanted,
           options.huge_pages != HUGE_PAGES_OFF && chosen >= LEAST_BOUND_FOR_HUGE_PAGES);
     STORE(heaps_keep_reserves, threshold == NEVER_TRIM);
@@ -398,8 +402,9 @@ static void keep_bounds(void) {
 
 /* 4. The lapse.
  *
- * Pages that have lain unused for a whole period are released. Whether slabs and caches are in use
- * cannot be seen, so if they hold much they give it up once a period, and the busy get it back. */
+ * Pages that have lain unused for a whole period are released. Whether slabs, caches and parked
+ * blocks are in use cannot be seen, so if they hold much they give it up once a period, and the
+ * busy get it back. */
 
 /* Slabs are swept after one period, and their pages lapse after two more. */
 #define QUIET_PERIODS 3
@@ -409,6 +414,7 @@ static void keep_bounds(void) {
 #define MILLISECONDS_FOR_A_STEP 64 /* since the last */
 #define MOST_STEPS 32
 #define SWEEPS_IN_A_PERIOD 256
+#define BLOCKS_SWEPT_IN_A_STEP 16384
 
 /* A busy thread may begin to poll at any moment. So the more that could lapse, the fewer calls it
  * makes between looks at the clock. */
@@ -425,6 +431,7 @@ static struct {
     size_t quiet_periods; /* since a call last changed the ledger */
     size_t unused_before; /* pages that were last used before then are being released */
     size_t sweeps_left;
+    Heap *next_to_sweep; /* of those that may have parked blocks */
     uint64_t last_step;
 } lapse = {.period_end = NEVER};
 
@@ -434,7 +441,7 @@ static bool lapses_all(void) {
 }
 
 static bool has_lapse_work(void) {
-    return lapse.unused_before > 0 || lapse.sweeps_left > 0;
+    return lapse.unused_before > 0 || lapse.sweeps_left > 0 || lapse.next_to_sweep;
 }
 
 static bool may_lapse(void) {
@@ -459,6 +466,8 @@ static void end_period(uint64_t now) {
         caches_close();
         lapse.sweeps_left = SWEEPS_IN_A_PERIOD;
     }
+    if (lapses_all() && ledger_total(PARKED) > LEAST_UNASKED && !lapse.next_to_sweep)
+        lapse.next_to_sweep = registry_newest();
     if (ATOMIC_ADD(lapse.quiet_periods, 1) <= QUIET_PERIODS && may_lapse())
         begin_period(now);
     else
@@ -479,6 +488,8 @@ static void lapse_one_step(void) {
     }
     if (lapse.unused_before == 0 && lapse.sweeps_left > 0)
         lapse.sweeps_left = reclaim_slabs(0, 1, false) ? lapse.sweeps_left - 1 : 0;
+    else if (lapse.unused_before == 0)
+        lapse.next_to_sweep = reclaim_parked(lapse.next_to_sweep, BLOCKS_SWEPT_IN_A_STEP);
 }
 
 /* Needs the lock. Returns when it is next due. */
@@ -556,6 +567,8 @@ void retention_set_clock(Event *wake_up) {
 
 static void follow_new_bounds(void) {
     set_limits();
+    if (ledger_total(PARKED) > LOAD(parking_limit))
+        reclaim_parked(registry_newest(), SIZE_MAX);
     for (Item item = 0; item < ITEMS; item++)
         STORE(stuck_at[item], 0);
     ledger_has_changed = true;

@@ -1,5 +1,6 @@
 #include "process/survey.h"
 
+#include "core/parking.h"
 #include "page_heap/mapped.h"
 
 /* `piece` is a chunk. Its slabs may have changed since its header was read. */
@@ -98,6 +99,11 @@ static int visit_process(PieceVisitor visit, void *context) {
 
 int survey_pieces(Heap *heap, PieceVisitor visit, void *context) {
     char *cursor = NULL;
+    if (heap && heap->parking) {
+        heap_lock(heap);
+        parking_sweep(heap, SIZE_MAX);
+        heap_unlock(heap);
+    }
     return heap ? visit_heap(heap, &cursor, false, visit, context) : visit_process(visit, context);
 }
 

@@ -10,14 +10,20 @@
 /* Busy threads may make work for a sweep as fast as it is done. */
 #define MOST_SWEEPS_FOR_ROOM 4096
 
+/* Most may be destroyed ones. */
+#define EACH_HEAP_WITH_MEMORY(heap)                                                                \
+    EACH_HEAP (heap)                                                                               \
+        if (LOAD((heap)->regions))
+
 static void sweep_all(void) {
     EACH_ARENA (arena)
         sweep_arena_fully(arena);
 }
 
-COLD size_t trim_all(void) {
-    caches_take_all();
+COLD size_t trim_all(bool uses_barrier) {
+    (uses_barrier ? caches_take_all : caches_close)();
     sweep_all();
+    reclaim_parked(registry_newest(), SIZE_MAX);
     size_t released = 0;
     /* Cutting a heap's end touches the huge page there, which the second pass finds. */
     for (int pass = 0; pass < 2; pass++) {
@@ -25,7 +31,7 @@ COLD size_t trim_all(void) {
         for (Release release; reclaim_pages(ALL_QUEUES, before, PAGE_CLEAN, &release);)
             released += release.bytes;
     }
-    EACH_HEAP (heap) {
+    EACH_HEAP_WITH_MEMORY(heap) {
         heap_lock(heap);
         heap_split_again(heap);
         released += shrink_fully(heap);
@@ -38,7 +44,7 @@ COLD size_t trim_all(void) {
 /* The most address space that the heaps could give up. */
 static size_t unused_address_space(void) {
     size_t mapped = 0;
-    EACH_HEAP (heap) {
+    EACH_HEAP_WITH_MEMORY(heap) {
         heap_lock(heap);
         EACH_REGION (region, heap)
             mapped += span_size(region->blocks) + span_size(region->tables);
@@ -53,8 +59,9 @@ COLD bool trim_to_make_room(size_t size) {
         return false;
     caches_close();
     reclaim_slabs(0, MOST_SWEEPS_FOR_ROOM, false);
+    reclaim_parked(registry_newest(), SIZE_MAX);
     chunks_shorten();
-    EACH_HEAP (heap) {
+    EACH_HEAP_WITH_MEMORY(heap) {
         heap_lock(heap);
         shrink_ends(heap);
         heap_unlock(heap);

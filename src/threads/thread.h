@@ -10,7 +10,8 @@ typedef struct Thread {
     struct Thread *older;
     struct Thread *next_spare;
     /* The thread holds this, and it is robust: so the kernel says when the thread has ended without
-     * running our destructor, as one does that got its record in its last round of them. */
+     * running our destructor, as one does that got its record in its last round of them. Under
+     * qemu-user nothing says so, and such a thread leaves its cache behind. */
     pthread_mutex_t life;
     bool is_watched;
     Tenant tenant;

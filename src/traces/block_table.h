@@ -9,11 +9,17 @@ typedef struct Record {
     char *address; /* NULL for none */
     size_t size;   /* as requested */
     Origin *origin;
-    uint64_t weight : 39;     /* the bytes that it stands for in the profile */
-    uint64_t generation : 16; /* of the process, or the recording, that it was allocated in */
-    uint64_t shape : 2;       /* this and the rest are the checker's */
-    uint64_t alignment_shift : 6;
-    uint64_t is_ignored : 1; /* the program has said that it is no leak */
+    union {
+        struct {
+            uint64_t weight : 39; /* the bytes that it stands for in the profile */
+            uint64_t
+                generation : 16; /* of the process, or the recording, that it was allocated in */
+            uint64_t shape : 2;  /* this and the rest are the checker's */
+            uint64_t alignment_shift : 6;
+            uint64_t is_ignored : 1; /* the program has said that it is no leak */
+        };
+        uint64_t place : 39; /* the checker needs no weight: see checks/private.c */
+    };
 } Record;
 
 /* Open addressing, at most half full. All zeros is an empty one. */

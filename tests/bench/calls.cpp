@@ -6,7 +6,6 @@
 #include <cstdlib>
 #include <cstring>
 #include <ctime>
-#include <dlfcn.h>
 #include <malloc.h>
 #include <thread>
 
@@ -48,40 +47,17 @@ size_t burst() {
     return repeat(count, [](size_t i) { free(blocks[i]); });
 }
 
-struct Free {
-    void operator()(void *p) const {
-        free(p);
-    }
-};
-
-template <typename Allocate, typename Release = Free>
-size_t churn_with(Allocate allocate, Release release = {}) {
+template <typename Allocate> size_t churn_with(Allocate allocate) {
     size_t live = std::min(size_t{512}, MOST_LIVE_BYTES / size);
     return repeat(STEPS, [=](size_t) {
         void *&block = blocks[random_below(&generator, live)];
-        release(block);
+        free(block);
         block = touched(allocate(upper_half()));
     });
 }
 
 size_t churn() {
     return churn_with([](size_t bytes) { return malloc(bytes); });
-}
-
-template <typename Function> Function *found(const char *name) {
-    return reinterpret_cast<Function *>(dlsym(RTLD_DEFAULT, name));
-}
-
-// In a private heap of libmm's. Other allocators have none, and use malloc.
-size_t heap_churn() {
-    static auto create = found<void *(unsigned)>("mm_heap_create");
-    if (!create)
-        return churn();
-    static auto allocate = found<void *(void *, size_t)>("mm_heap_malloc");
-    static auto release = found<void(void *, void *)>("mm_heap_free");
-    static void *heap = create(0);
-    return churn_with([](size_t bytes) { return allocate(heap, bytes); },
-                      [](void *p) { release(heap, p); });
 }
 
 template <size_t Alignment> size_t aligned() {
@@ -213,7 +189,6 @@ const struct {
     {"pair", pair},
     {"burst", burst},
     {"churn", churn},
-    {"heap-churn", heap_churn},
     {"calloc", zeroed},
     {"aligned-64", aligned<64>},
     {"aligned-page", aligned<4096>},

@@ -113,9 +113,18 @@ def calls(suite: Suite) -> list[str]:
 
 
 def private_heaps(suite: Suite) -> list[str]:
-    glibc = [each for each in suite.others if each.name == "glibc"]
-    measured = suite.measure_all(workloads.private_heaps(suite.build), [suite.libmm, *glibc])
-    return [tables.calls(measured, ["glibc"])]
+    """mm::heap_resource against the standard's pools, which take their memory from libmm."""
+
+    def table(threads: int, pool: str) -> str:
+        names = {"libmm": "any-fit", "first fit": "first-fit", f"{pool} pool": pool}
+        chosen = [
+            Allocator(title, suite.libmm.library, {"RESOURCE": name})
+            for title, name in names.items()
+        ]
+        measured = suite.measure_all(workloads.private_heaps(suite.build, threads), chosen)
+        return tables.calls(measured, [f"{pool} pool"])
+
+    return [table(1, "unsynchronized"), table(2, "synchronized")]
 
 
 def memory(suite: Suite) -> list[str]:

@@ -1,5 +1,6 @@
 """What the benchmark runs."""
 
+import dataclasses
 import os
 import random
 import subprocess
@@ -110,12 +111,13 @@ def calls(build: Path) -> list[Job]:
     ]
 
 
-def private_heaps(build: Path) -> list[Job]:
-    kind = "heap-churn"
-    return [
-        job(call_name(kind, size), build / "tests/calls", kind, size, reports="wall")
-        for size in (256, 256 * KIB, 4 * KIB * KIB)
+def private_heaps(build: Path, threads: int) -> list[Job]:
+    works = "churn-1000 churn-100000 map-1000 map-100000 request-100 request-5000"
+    jobs = [
+        job(f"{work} x{threads}", build / "tests/resources", work, threads, reports="wall")
+        for work in works.split()
     ]
+    return jobs if threads == 1 else [dataclasses.replace(each, cpu=None) for each in jobs]
 
 
 def longest_calls(build: Path) -> list[Job]:

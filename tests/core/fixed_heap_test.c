@@ -17,7 +17,9 @@ Test(fixed_heap, refuses_bad_arguments) {
     cr_expect(!mm_heap_create_in(buffer, 0, 0) && !mm_heap_create_in(NULL, 4096, 0));
     cr_expect(!mm_heap_create_in(buffer, (size_t)-1, 0) && errno == EINVAL);
     errno = 0;
-    cr_expect(!mm_heap_create_in(buffer, sizeof buffer, 4) && errno == EINVAL);
+    cr_expect(!mm_heap_create_in(buffer, sizeof buffer, 8) && errno == EINVAL);
+    errno = 0;
+    cr_expect(!mm_heap_create(MM_ANY_FIT | MM_BEST_FIT) && errno == EINVAL);
     errno = 0;
     cr_expect(!mm_heap_create(1U << 31) && errno == EINVAL);
 }
@@ -28,7 +30,7 @@ Test(fixed_heap, keeps_to_its_buffer_and_its_bookkeeping_bound) {
     for (size_t size = 1; size < LARGEST; size += size / 16 + 1) {
         unsigned char *buffer = memory + GUARD - size % 31;
         memset(memory, 0x55, size + 2 * (size_t)GUARD);
-        mm_heap *heap = mm_heap_create_in(buffer, size, size % 4);
+        mm_heap *heap = mm_heap_create_in(buffer, size, size % 5);
         cr_assert(heap || size < 1024, "%zu bytes are refused", size);
         if (heap) {
             size_t room = mm_heap_free_bytes(heap);
@@ -47,7 +49,9 @@ Test(fixed_heap, keeps_to_its_buffer_and_its_bookkeeping_bound) {
 
 static int use_without_system_calls(void) {
     static char buffer[8 << 20];
-    mm_heap *heap = mm_heap_create_in(buffer, sizeof buffer, MM_ZERO_FILL);
+    mm_heap *heap = mm_heap_create_in(buffer, sizeof buffer, MM_ANY_FIT | MM_ZERO_FILL);
+    for (size_t size = 1; size < 2000; size++)
+        mm_heap_free(heap, mm_heap_malloc(heap, size));
     void *p = mm_heap_realloc(heap, mm_heap_calloc(heap, 1000, 1000), 6 << 20);
     bool worked = p && !mm_heap_malloc(heap, 4 << 20) && mm_heap_check(heap) == 0;
     mm_heap_free(heap, p);

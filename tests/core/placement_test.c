@@ -12,7 +12,8 @@ static void follow_oracle(mm_heap *heap, unsigned flags, bool can_grow, size_t s
     for (size_t step = 0; step < steps; step++) {
         size_t size = random_size(&random, 1, step % 64 ? 10 : 16);
         oracle_step(&oracle, random_below(&random, ORACLE_SLOTS), random_next(&random), size);
-        if (step % 256 == 0)
+        /* A walk merges what MM_ANY_FIT has left unmerged. */
+        if (step % (flags & MM_ANY_FIT ? 8192 : 256) == 0)
             oracle_compare(&oracle);
     }
     oracle_compare(&oracle);
@@ -27,15 +28,30 @@ Test(placement, best_fit_agrees_with_the_plain_scan_for_a_million_steps) {
     follow_oracle(mm_heap_create(MM_BEST_FIT), MM_BEST_FIT, true, 1000000);
 }
 
+Test(placement, any_fit_takes_only_free_memory_for_a_million_steps) {
+    follow_oracle(mm_heap_create(MM_ANY_FIT), MM_ANY_FIT, true, 1000000);
+}
+
+Test(placement, a_heap_owes_nothing_to_the_one_that_was_destroyed_before_it) {
+    static const unsigned rules[] = {MM_FIRST_FIT, MM_BEST_FIT, MM_ANY_FIT};
+    for (size_t i = 0; i < 18; i++) {
+        unsigned flags = rules[i % 2 ? i / 2 % 3 : i / 6] | MM_ZERO_FILL;
+        follow_oracle(mm_heap_create(flags), flags, true, 3000);
+    }
+}
+
 Test(placement, a_fixed_heap_that_keeps_running_out_agrees_too) {
     static char buffer[70000];
-    for (unsigned flags = 0; flags <= (MM_BEST_FIT | MM_ZERO_FILL); flags++)
+    for (unsigned flags = 0; flags <= (MM_ANY_FIT | MM_ZERO_FILL);
+         flags += flags == MM_ANY_FIT ? 2 : 1)
         follow_oracle(mm_heap_create_in(buffer + flags, sizeof buffer - flags, flags), flags, false,
                       100000);
 }
 
 Test(placement, zero_fill_holds_in_a_growing_heap) {
     follow_oracle(mm_heap_create(MM_ZERO_FILL), MM_ZERO_FILL, true, 100000);
+    follow_oracle(mm_heap_create(MM_ANY_FIT | MM_ZERO_FILL), MM_ANY_FIT | MM_ZERO_FILL, true,
+                  100000);
 }
 
 static size_t depth_below(const Region *region, uint32_t link) {

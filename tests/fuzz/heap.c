@@ -12,10 +12,10 @@ static size_t size_of(const uint8_t *step) {
     return 1 + ((size_t)step[2] << step[3] % 11);
 }
 
-static void fuzz_exact_heap(const uint8_t *data, size_t size) {
+static void fuzz_private_heap(const uint8_t *data, size_t size) {
     static Oracle oracle;
     static char buffer[1 << 16];
-    unsigned flags = data[0] % 4;
+    unsigned flags = data[0] & 16 ? MM_ANY_FIT | (data[0] & MM_ZERO_FILL) : data[0] % 4;
     bool can_grow = data[0] & 4;
     mm_heap *heap = can_grow ? mm_heap_create(flags)
                              : mm_heap_create_in(buffer + data[0], sizeof buffer - data[0], flags);
@@ -79,6 +79,6 @@ static void fuzz_process_heap(const uint8_t *data, size_t size) {
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     if (size > 0)
-        (data[0] % 16 == 15 ? fuzz_process_heap : fuzz_exact_heap)(data, size);
+        (data[0] % 16 == 15 ? fuzz_process_heap : fuzz_private_heap)(data, size);
     return 0;
 }

@@ -12,7 +12,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 static const char *const names[] = {"MM_MODE",       "MM_FIT",      "MM_FILL",    "MM_RETAIN",
                                     "MM_HUGE_PAGES", "MM_ON_ERROR", "MM_STATS",   "MM_LEAKS",
                                     "MM_PROFILE",    "MM_SNAPSHOT", "MM_AT_PEAK", "MM_SIGNAL",
-                                    "MM_LIMIT",      "MM_FAIL"};
+                                    "MM_LIMIT",      "MM_FAIL",     "MM_SAMPLE"};
 
 static void check_size_round_trip(size_t bytes) {
     char text[32];

@@ -79,7 +79,8 @@ CASE(in_break) {
 }
 
 CASE(in_private_heap) {
-    hold(mm_heap_malloc(mm_heap_create(0), has_word("huge") ? 40 * MIB : 64));
+    global = mm_heap_create(0);
+    hold(mm_heap_malloc((mm_heap *)global, has_word("huge") ? 40 * MIB : 64));
 }
 
 CASE(in_usable_part) {

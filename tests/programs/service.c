@@ -1,5 +1,7 @@
 /* Does what each line of its input says, and answers with its live bytes. For the tests of the
  * tools that look into a running process, and of growth over time. */
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <malloc.h>
 #include <pthread.h>
 #include <stdio.h>
@@ -7,7 +9,9 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "mm.h"
@@ -135,6 +139,23 @@ static void fork_and_allocate(void) {
         abort();
 }
 
+static void die_of_a_barrier(void) {
+    struct sock_filter filter[] = {BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
+                                   BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_membarrier, 0, 1),
+                                   BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
+                                   BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW)};
+    if (prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) != 0 ||
+        prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){4, filter}) != 0)
+        abort();
+}
+
+/* libc signals every other thread for each of these, and waits for them. */
+static void switch_users(size_t seconds) {
+    for (time_t end = time(NULL) + (time_t)seconds; time(NULL) < end;)
+        if (seteuid(geteuid()) != 0)
+            abort();
+}
+
 int main(int argc, char **argv) {
     prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
     char word[32];
@@ -160,6 +181,14 @@ int main(int argc, char **argv) {
             pthread_create(&thread, NULL, churn, NULL);
         if (strcmp(word, "cache") == 0)
             cache_put(bytes);
+        if (strcmp(word, "sandbox") == 0)
+            die_of_a_barrier();
+        if (strcmp(word, "switch") == 0)
+            switch_users(amount);
+        if (strcmp(word, "exec") == 0) {
+            usleep((useconds_t)amount * 1000);
+            execv("/proc/self/exe", argv);
+        }
         if (strcmp(word, "thin") == 0)
             thin_out();
         if (strcmp(word, "poll") == 0)

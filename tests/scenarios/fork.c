@@ -432,7 +432,7 @@ static void await_child(pid_t child, int messages) {
 
 static void fork_among_hammers(pid_t (*split)(void), size_t forks, int generations) {
     pthread_t threads[JOBS];
-    private_heap = private_heap ? private_heap : mm_heap_create(0);
+    private_heap = private_heap ? private_heap : mm_heap_create(MM_ANY_FIT);
     work_briefly(NULL);
     for (size_t job = 0; job < JOBS; job++)
         threads[job] = start_thread(hammer, (void *)job);

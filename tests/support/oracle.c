@@ -144,6 +144,55 @@ static char *resize(Oracle *oracle, char *p, size_t size) {
     return actual;
 }
 
+/* Under MM_ANY_FIT, the heap chooses. A block must lie in free memory, and may be refused only if
+ * there is none for it. False if it lies outside what the oracle knows. */
+static bool accept(Oracle *oracle, char *p, size_t size, size_t alignment) {
+    if (!p) {
+        REQUIRE(!oracle->can_grow && scan(oracle, size, alignment) == NONE);
+        return true;
+    }
+    size_t usable = mm_heap_usable_size(oracle->heap, p);
+    REQUIRE((uintptr_t)p % alignment == 0 && usable - size < SMALLEST);
+    for (size_t i = 0; i < oracle->count; i++) {
+        const mm_block *block = &oracle->blocks[i];
+        char *start = block->address;
+        REQUIRE(!block->used || p + usable < start || p > end_of(block));
+        if (block->used || p < start || p + usable > end_of(block))
+            continue;
+        if (p > start)
+            split(oracle, i++, (size_t)(p - start) - HEADER);
+        split(oracle, i, usable);
+        oracle->blocks[i].used = true;
+        /* The heap may have grown by more than was needed here. */
+        return oracle->blocks[i].size == usable;
+    }
+    return false;
+}
+
+static void accept_or_read(Oracle *oracle, char *p, size_t size, size_t alignment) {
+    if (accept(oracle, p, size, alignment))
+        return;
+    REQUIRE(oracle->can_grow);
+    read_heap(oracle);
+}
+
+static char *resize_anyhow(Oracle *oracle, char *p, size_t size) {
+    size_t i = index_of(oracle, p);
+    size_t room = oracle->blocks[i].size +
+                  (is_before_free(oracle, i) ? HEADER + oracle->blocks[i + 1].size : 0);
+    char *actual = mm_heap_realloc(oracle->heap, p, size);
+    REQUIRE(actual || rounded(size) > room);
+    if (actual == p)
+        release(oracle, p);
+    bool is_known = accept(oracle, actual, rounded(size), HEADER);
+    REQUIRE(is_known || oracle->can_grow);
+    if (!is_known)
+        read_heap(oracle);
+    else if (actual && actual != p)
+        release(oracle, p);
+    return actual;
+}
+
 static bool holds(const char *p, size_t size, char byte) {
     return size == 0 || (p && p[0] == byte && memcmp(p, p + 1, size - 1) == 0);
 }
@@ -163,12 +212,15 @@ void oracle_step(Oracle *oracle, size_t slot, unsigned choice, size_t size) {
         return;
     }
     if (p) {
-        p = resize(oracle, p, size);
+        p = (oracle->flags & MM_ANY_FIT ? resize_anyhow : resize)(oracle, p, size);
     } else {
         size_t alignment = choice % 8 == 0 ? (size_t)HEADER << choice / 8 % 8 : HEADER;
         p = choice % 8 == 1 ? mm_heap_calloc(oracle->heap, 1, size)
                             : mm_heap_aligned_alloc(oracle->heap, alignment, size);
-        expect(oracle, p, place(oracle, rounded(size), alignment));
+        if (oracle->flags & MM_ANY_FIT)
+            accept_or_read(oracle, p, rounded(size), alignment);
+        else
+            expect(oracle, p, place(oracle, rounded(size), alignment));
     }
     if (!p)
         return;
@@ -191,4 +243,8 @@ void oracle_compare(Oracle *oracle) {
     REQUIRE(mm_heap_check(oracle->heap) == 0);
     mm_heap_walk(oracle->heap, compare_block, (void *)&expected);
     REQUIRE(expected == oracle->blocks + oracle->count);
+    size_t free_bytes = 0;
+    for (size_t i = 0; i < oracle->count; i++)
+        free_bytes += oracle->blocks[i].used ? 0 : oracle->blocks[i].size;
+    REQUIRE(mm_heap_free_bytes(oracle->heap) == free_bytes);
 }

@@ -1,6 +1,6 @@
 /* The plain version of the core: an array of blocks that is scanned from the start. It says where
- * each block must go, and is then compared with a walk of the real heap. It aborts on a mismatch,
- * so that the fuzzer can use it too. */
+ * each block must go, or under MM_ANY_FIT where it may, and is then compared with a walk of the
+ * real heap. It aborts on a mismatch, so that the fuzzer can use it too. */
 #pragma once
 
 #include <stdint.h>

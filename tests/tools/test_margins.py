@@ -92,6 +92,16 @@ def test_an_attached_profile_tells_turnover_from_growth(start):
     assert cache[0] == "cache_put" and cache[1] > 3 * leak[1] and "turnover" in cache[4]
 
 
+def test_a_fine_sampling_does_not_take_a_small_leak_for_turnover(start):
+    service = start()
+    service.do("cache 30")
+    tool = start_sampling(service, "--sample=1")
+    service.do("cache 60")
+    service.do("leak 1")
+    first = rows(finish(tool).partition("at most")[0])[0]
+    assert first[0] == "leak_sessions" and "turnover" not in first[4]
+
+
 def test_an_idle_parent_names_its_busy_children(start):
     service = start()
     for line in ("idler 0", "worker 10"):

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import signal
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import pytest
@@ -195,6 +196,36 @@ def test_the_background_thread_trims_at_once(hoarding):
     text = run(MM_STAT, "--trim", service.pid).stdout
     assert float(re.search(r"gave back ([\d.]+) MiB", text)[1]) > 70
     assert service.do("leak 1") > MIB
+
+
+@pytest.mark.parametrize("order", ["--trim", "--retain=4M"])
+def test_an_order_makes_no_call_that_a_sandbox_may_kill_for(start, order):
+    service = start(MM_MEMBARRIER="on")
+    for line in ("sandbox 0", "threads 2", "burst 20"):
+        service.do(line)
+    assert "gave back" in run(MM_STAT, order, service.pid).stdout
+    assert service.do("burst 0") > 0
+
+
+def test_waking_the_background_thread_loses_no_signal(start):
+    service = start(MM_BACKGROUND="on")
+    for line in ("burst 20", "burst 0"):
+        service.do(line)
+    with ThreadPoolExecutor() as pool:
+        switching = pool.submit(service.do, "switch 5")
+        for _ in range(25):
+            run(MM_STAT, "--trim", "--wait=0", service.pid)
+        has_ended = wait([switching], timeout=30).done
+        service.process.kill()
+    assert has_ended
+
+
+def test_an_order_that_an_exec_has_dropped_is_not_called_done(start):
+    service = start()
+    service.do("leak 1")
+    print("exec 1500", file=service.process.stdin, flush=True)
+    text = run(MM_STAT, "--retain=64M", "--wait=10", service.pid, status=None).stdout
+    assert "has become another program" in text
 
 
 def test_the_bound_of_a_running_process_changes(hoarding):

@@ -101,8 +101,8 @@ def find(logs: list[Log], command: "subprocess.Popen[bytes]", request: Request) 
     for log in logs:
         gaps += [Gap(text, log.pid == command.pid) for text in of_process(log, command, request)]
         gaps += [Gap(f"{log.label} for certain: {doubt}", False) for doubt in log.doubts]
-        if log.has_private_heaps:
-            gaps.append(Gap(f"{log.name}'s private heaps: overruns there go unseen", False))
+        if log.has_fixed_heaps:
+            gaps.append(Gap(f"{log.name}'s fixed heaps: overruns there go unseen", False))
     if not gaps and not any(log.has_been_checked for log in logs):
         text = "anything: --only and --skip chose no program; they match absolute paths"
         gaps.append(Gap(text, True))

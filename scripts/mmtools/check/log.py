@@ -70,7 +70,7 @@ class Log:
     programs: list[str] = field(default_factory=list)
     spawned: dict[int, str] = field(default_factory=dict)
     allocator: str = ""
-    has_private_heaps: bool = False
+    has_fixed_heaps: bool = False
     checks_blocks: bool = True  # in every program that it has been
     finds_leaks: bool = True
     traffic: list[Counter[str]] = field(default_factory=list)  # of each program
@@ -186,8 +186,8 @@ class Reader:
             lists[fact].append(text)
         elif fact == "searched":
             log.has_leak_report = True
-        elif fact == "private heap":
-            log.has_private_heaps = True
+        elif fact == "fixed heap":
+            log.has_fixed_heaps = True
         elif fact == "allocator" and not log.is_skipped:
             log.allocator = text
         elif fact == "calls":

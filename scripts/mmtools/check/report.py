@@ -179,7 +179,7 @@ def text(run: Run) -> Iterator[str]:
     yield from caveats(run)
     counts = {"error": run.suppressed("error"), "lost block": run.suppressed(*LEAK_KINDS)}
     notes = [f"{plural(count, noun)} suppressed" for noun, count in counts.items() if count]
-    notes += ["private heaps were not checked"] * any(log.has_private_heaps for log in run.logs)
+    notes += ["fixed heaps were not checked"] * any(log.has_fixed_heaps for log in run.logs)
     notes += [share_guarded(run.logs)] * any(any(log.traffic) for log in run.logs)
     details = "; ".join([*(run.notes or [plural(len(run.logs), "process")]), *notes])
     yield f"{TOOL}: {verdict(run, merged)} ({details})"

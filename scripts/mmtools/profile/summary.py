@@ -68,7 +68,14 @@ def top_sites(profile: Profile, measure: int) -> Iterator[str]:
     largest = sorted(estimates, key=lambda each: -estimates[each].value)
     if remarks:
         others = [site for site in largest if site in remarks][:SITES_SHOWN // 2]
+        slow = {
+            site: "too few samples to be sure, but none was freed; sample for longer"
+            for site in largest
+            if estimates[site].is_noise and turnover.frees_nothing(profile.sites[site])
+        }
         grown = [site for site in largest if site not in remarks and not estimates[site].is_noise]
+        grown += slow
+        remarks = {**remarks, **slow}
         largest = grown[:SITES_SHOWN - len(others)] + others
     smallest = 0 if remarks else whole * SMALLEST_SHARE
     chosen = [site for site in largest[:SITES_SHOWN] if estimates[site].value > smallest]

@@ -78,7 +78,8 @@ def advice(part: str, view: View, most: Reading, is_private: bool) -> str:
         LIVE: f"{where}: `mm-profile --pid {most.pid}` shows what is being allocated",
         HOLES: f" in holes between live blocks{where}: it is used again, but no trim releases it",
         TRIMMABLE: f" that is kept for reuse: `mm-stat --trim {view.words}` releases it",
-        LAZY: " in lazy pages, which the kernel takes when it needs them",
+        LAZY: " in lazy pages, which the kernel takes when it needs them, and"
+        f" `mm-stat --trim {view.words}` at once",
         OUTSIDE: f"{where}: stacks, files or mappings of its own, which `pmap -x {most.pid}` lists",
     }[part]
 
@@ -114,7 +115,10 @@ def of_period(before: View, after: View) -> str:
         period += f", as the threads rose from {threads[0]} to {threads[1]},"
     is_private = after.count("private_heap_bytes") - before.count("private_heap_bytes") > size / 2
     what = advice(part, after, max(after.readings, key=gain), is_private)
-    return f"{period} the growth, {format_size(size)}, is {kind}{what}."
+    live = changes_between(before, after)[LIVE]
+    is_hidden = part != LIVE and live >= SMALLEST_GROWTH
+    also = f" Live data grew too, by {format_size(live)}." * is_hidden
+    return f"{period} the growth, {format_size(size)}, is {kind}{what}.{also}"
 
 
 def setting_as_text(name: str, value: str) -> str:
