@@ -48,7 +48,7 @@ $(LIBC_STAMP):
 	@mkdir -p $(@D) $(OUT) && rm -f $(BUILD)/for-glibc $(BUILD)/for-musl $(OUT)/libmm-check.so && touch $@
 
 # Every process has the library's code resident, so the folders off the hot paths are compiled for size.
-$(foreach folder,base io options traces checks observers,$(BUILD)/src/$(folder)/%.o): SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
+$(foreach folder,base io options traces checks observers,$(BUILD)/src/$(folder)/%.o) $(BUILD)/src/entry/private_heap.o: SIZE_FLAGS := $(if $(filter -O2 -O3,$(CFLAGS)),-Os)
 
 # The fast paths take 4% longer when they start in the middle of a cache line.
 $(BUILD)/preload/shim.o $(BUILD)/preload/cxx_operators.o $(BUILD)/src/entry/cached_calls.o: SIZE_FLAGS := -falign-functions=64

@@ -23,17 +23,19 @@ static void *allocate(size_t size, size_t alignment, bool is_nothrow) {
 static const CallSite new_site = {.function = "operator new", .is_standard = true};
 static const CallSite delete_site = {.function = "operator delete", .is_standard = true};
 
-/* Under mm-check, the checker is told which operator it was. `alignment` is 0 for the usual. */
-static void *new_checked(const char *symbol, size_t size, size_t alignment, const void *from) {
+/* Under mm-check, the checker is told which operator it was. `alignment` is 0 for the usual. False
+ * if the runtime has to take over: only it can catch what a new-handler throws in a nothrow new. */
+static bool new_checked(const char *symbol, size_t size, size_t alignment, const void *from,
+                        void **result) {
     CallSite site = new_site;
     site.symbol = symbol;
     Caller caller = {&site, from};
-    void *p;
+    bool is_nothrow = strstr(symbol, "nothrow") != NULL;
     do
-        p = alignment ? call_aligned_slowly(alignment, size, caller)
-                      : call_malloc_slowly(size, caller);
-    while (!p && cxx_handle_exhaustion(strstr(symbol, "nothrow") != NULL));
-    return p;
+        *result = alignment ? call_aligned_slowly(alignment, size, caller)
+                            : call_malloc_slowly(size, caller);
+    while (!*result && !is_nothrow && cxx_handle_exhaustion(false));
+    return *result || !cxx_has_new_handler();
 }
 
 static bool delete_if_checked(const char *symbol, void *p, size_t second, const void *from) {
@@ -51,9 +53,11 @@ static bool delete_if_checked(const char *symbol, void *p, size_t second, const 
 /* The slow halves are apart, so that the fast ones need no stack frame. */
 #define DEFINE_NEW(name, forward)                                                                  \
     static NOINLINE void *slow##name(size_t size, const void *tag, Caller caller) {                \
-        if (!IS_DIRECT && cxx_is_checked())                                                        \
-            return new_checked(#name, size, 0, caller.return_address);                             \
-        void *p = IS_DIRECT ? call_malloc_slowly(size, caller) : NULL;                             \
+        void *p;                                                                                   \
+        if (!IS_DIRECT && cxx_is_checked() &&                                                      \
+            new_checked(#name, size, 0, caller.return_address, &p))                                \
+            return p;                                                                              \
+        p = IS_DIRECT ? call_malloc_slowly(size, caller) : NULL;                                   \
         New *next = p ? NULL : (New *)cxx_next_operator(INDEX##name);                              \
         return p ? p : next ? next(size, tag) : (forward);                                         \
     }                                                                                              \
@@ -65,10 +69,10 @@ static bool delete_if_checked(const char *symbol, void *p, size_t second, const 
 #define DEFINE_ALIGNED_NEW(name, forward)                                                          \
     static NOINLINE void *slow##name(size_t size, size_t alignment, const void *tag,               \
                                      const void *from) {                                           \
-        if (!IS_DIRECT && cxx_is_checked())                                                        \
-            return new_checked(#name, size, alignment, from);                                      \
-        void *p =                                                                                  \
-            IS_DIRECT ? call_aligned_slowly(alignment, size, (Caller){&new_site, from}) : NULL;    \
+        void *p;                                                                                   \
+        if (!IS_DIRECT && cxx_is_checked() && new_checked(#name, size, alignment, from, &p))       \
+            return p;                                                                              \
+        p = IS_DIRECT ? call_aligned_slowly(alignment, size, (Caller){&new_site, from}) : NULL;    \
         AlignedNew *next = (AlignedNew *)cxx_next_operator(INDEX##name);                           \
         return p ? p : next ? next(size, alignment, tag) : (forward);                              \
     }                                                                                              \

@@ -156,9 +156,17 @@ static void throw_bad_alloc(void) {
     throw_exception(exception, type, NULL);
 }
 
-bool cxx_handle_exhaustion(bool is_nothrow) {
+static Handler new_handler(void) {
     Handler (*get_handler)(void) = FROM_RUNTIME(_ZSt15get_new_handlerv);
-    Handler handler = get_handler ? get_handler() : NULL;
+    return get_handler ? get_handler() : NULL;
+}
+
+bool cxx_has_new_handler(void) {
+    return new_handler() != NULL;
+}
+
+bool cxx_handle_exhaustion(bool is_nothrow) {
+    Handler handler = new_handler();
     if (handler)
         handler();
     if (handler || is_nothrow)

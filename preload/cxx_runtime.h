@@ -58,3 +58,5 @@ void *cxx_next_operator(CxxOperator index);
 /* What `operator new` does when there is no memory, where the runtime's own is not to be had: it
  * calls the new-handler and returns, or throws. With `is_nothrow` it returns false instead. */
 bool cxx_handle_exhaustion(bool is_nothrow);
+
+bool cxx_has_new_handler(void);

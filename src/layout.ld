@@ -8,7 +8,7 @@ SECTIONS {
         */entry/ending.o(.text.unlikely)
         */entry/mm_*.o(.text .text.unlikely .text.unlikely.*)
         */io/*.o(.text)
-        */core/best_fit.o(.text) */slabs/view.o(.text)
+        */core/best_fit.o(.text) */core/parking.o(.text) */slabs/view.o(.text)
         */process/survey.o(.text) */process/usage.o(.text) */process/diagnose.o(.text .text.unlikely)
         */entry/attachment.o(.text .text.unlikely) */entry/check_hooks.o(.text.unlikely)
         */entry/private_heap.o(.text) */entry/introspection.o(.text)

@@ -56,7 +56,8 @@ static void post(Heap *heap) {
 void heap_unlock(Heap *heap) {
     if (has_pages(heap))
         post(heap);
-    heap_unlock_quietly(heap);
+    lock_release(&heap->lock);
+    annotate_unmute();
 }
 
 Span heap_dense_part(const Heap *heap, Span payload, const Request *request) {

@@ -117,12 +117,6 @@ static inline void heap_lock(Heap *heap) {
 /* Also tells the ledger what has changed. */
 void heap_unlock(Heap *heap);
 
-/* The same when nothing has changed that the ledger must hear of. */
-static inline void heap_unlock_quietly(Heap *heap) {
-    lock_release(&heap->lock);
-    annotate_unmute();
-}
-
 static inline Region *region_holding(Region *list, const void *address) {
     while (list && !span_contains(list->blocks, address))
         list = list->next;

@@ -19,7 +19,7 @@ typedef struct HeapRecord {
     _Alignas(64) Heap heap;
 } HeapRecord;
 
-#define RECORDS_IN_A_MAPPING 128
+#define RECORDS_IN_A_MAPPING (16 * KIB / sizeof(HeapRecord))
 
 /* Each change is published by one store, so a fork leaves nothing half done. */
 static Lock lock;

@@ -66,14 +66,20 @@ static void destroy(mm_heap *handle, Caller caller) {
  * looks at the clock and at what the tools ask. */
 #define TAKES_BETWEEN_LOOKS 64
 
+/* No heap that Valgrind watches parks, and the ledger knows of the room already. */
+static ALWAYS_INLINE void lock_to_park(Heap *heap) {
+    if (UNLIKELY(lock_acquire(&heap->lock)))
+        heap_freeze(heap);
+}
+
 static ALWAYS_INLINE void *take_parked(mm_heap *handle, size_t size, size_t alignment) {
     Heap *heap = heap_of_handle(handle);
     if (!heap || !heap->parking || !is_power_of_two(alignment))
         return NULL;
-    heap_lock(heap);
+    lock_to_park(heap);
     bool must_look = ++heap->parking->takes % TAKES_BETWEEN_LOOKS == 0;
     void *p = UNLIKELY(must_look) ? NULL : parking_take(heap, size, alignment);
-    heap_unlock_quietly(heap);
+    lock_release(&heap->lock);
     return p && UNLIKELY(heap->flags & HEAP_ZERO_FILL) ? memset(p, 0, round_up(size, GRANULE)) : p;
 }
 
@@ -81,9 +87,9 @@ static ALWAYS_INLINE bool park(mm_heap *handle, void *p) {
     Heap *heap = heap_of_handle(handle);
     if (!heap || !heap->parking)
         return false;
-    heap_lock(heap);
+    lock_to_park(heap);
     bool is_parked = parking_put(heap, p);
-    heap_unlock_quietly(heap);
+    lock_release(&heap->lock);
     return is_parked;
 }
 

@@ -108,7 +108,7 @@ static size_t measure(Heap *heap, const void *p, Caller caller, bool while_freei
         heap_lock(heap);
         fault = judge(heap, p);
         usable = fault == FAULT_NONE ? block_usable(block_of(p)) : 0;
-        heap_unlock_quietly(heap);
+        heap_unlock(heap);
     }
     if (usable == 0)
         report_fault(caller, fault, p, while_freeing);
@@ -184,7 +184,7 @@ bool private_owns(Heap *heap, const void *p) {
         return checked_heap_size_of(heap, p) > 0;
     heap_lock(heap);
     bool owns = heap_has_live_block(heap, p);
-    heap_unlock_quietly(heap);
+    heap_unlock(heap);
     return owns;
 }
 

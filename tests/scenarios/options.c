@@ -93,7 +93,8 @@ static unsigned failing_calls(void) {
     results[1] = calloc(1, 5000);
     results[2] = realloc(launder(results[0]), 12);
     free(NULL);
-    CHECK(!mm_malloc(0) && mm_heap_malloc(mm_heap_create(0), 10));
+    static char buffer[1024];
+    CHECK(!mm_malloc(0) && mm_heap_malloc(mm_heap_create_in(buffer, sizeof buffer, 0), 10));
     results[3] = posix_memalign(&p, 64, 10) == 0 ? p : NULL;
     results[4] = mm_malloc(40 * MIB);
     results[5] = aligned_alloc(64, 64);

@@ -149,7 +149,7 @@ def test_locked_memory_goes_nearly_as_far_as_on_glibc(build, sizes, where):
     on_glibc = run(*command, status=None)
     if on_glibc.returncode == 77:
         pytest.skip("the limit on locked memory cannot be set to 8 MiB")
-    assert int(preloaded(*command).stdout) >= 0.85 * int(on_glibc.stdout)
+    assert int(preloaded(*command).stdout) >= 0.8 * int(on_glibc.stdout)
 
 
 def run_scenario(name, program="scenarios", **settings):

@@ -91,7 +91,6 @@ def test_a_heap_as_a_memory_resource(build):
     assert run(example).stdout == "in the heap: 1\nthe buffer is full\n"
 
 
-def test_mm_check_says_that_private_heaps_were_not_checked(build):
+def test_the_resources_pass_under_mm_check(build):
     program = build("resource.cpp", *WITH_LIBMM)
-    assert "private heaps were not checked" in summary(check(program, status=0))
-    assert "no errors" not in check("--strict", program).stderr
+    assert "fixed heaps were not checked" in summary(check(program, status=0))
