@@ -119,7 +119,7 @@ static void check_family(const Known *block, const Trace *freeing) {
 
 Fault checked_free(void *p, Trace *trace) {
     Known block = {options.leaks || may_have_zones(p) ? registry_remove(p) : (Record){0}, NULL};
-    if (block.record.shape == SHAPE_BARE)
+    if (!block.record.address || block.record.shape == SHAPE_BARE)
         return process_free(p);
     int saved_errno = errno;
     trap_unblock();

@@ -191,7 +191,7 @@ CASE(reads_late) {
 
 CASE(reads_one_more) {
     volatile char *text = hidden(calloc(1, number(0)));
-    sink = text[number(0)];
+    sink = (unsigned char)text[number(0)];
     free((void *)text);
 }
 

@@ -15,7 +15,8 @@ def program(build):
 
 
 @pytest.mark.parametrize(
-    "mode, verb, rule", [((), "read", "any"), ((), "write", "first"), (("--no-guard",), "write", "any")]
+    "mode, verb, rule",
+    [((), "read", "any"), ((), "write", "first"), (("--no-guard",), "write", "any")],
 )
 @pytest.mark.parametrize(
     "case, headline",

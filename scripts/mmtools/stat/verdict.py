@@ -115,9 +115,9 @@ def of_period(before: View, after: View) -> str:
         period += f", as the threads rose from {threads[0]} to {threads[1]},"
     is_private = after.count("private_heap_bytes") - before.count("private_heap_bytes") > size / 2
     what = advice(part, after, max(after.readings, key=gain), is_private)
-    live = changes_between(before, after)[LIVE]
-    is_hidden = part != LIVE and live >= SMALLEST_GROWTH
-    also = f" Live data grew too, by {format_size(live)}." * is_hidden
+    gained = changes_between(before, after)[LIVE]
+    is_hidden = part != LIVE and gained >= SMALLEST_GROWTH
+    also = f" Live data grew too, by {format_size(gained)}." * is_hidden
     return f"{period} the growth, {format_size(size)}, is {kind}{what}.{also}"
 
 
