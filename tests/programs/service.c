@@ -1,7 +1,5 @@
 /* Does what each line of its input says, and answers with its live bytes. For the tests of the
  * tools that look into a running process, and of growth over time. */
-#include <linux/filter.h>
-#include <linux/seccomp.h>
 #include <malloc.h>
 #include <pthread.h>
 #include <stdio.h>
@@ -139,6 +137,11 @@ static void fork_and_allocate(void) {
         abort();
 }
 
+/* Debian's musl has none of the kernel's headers. */
+#if __has_include(<linux/seccomp.h>)
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+
 static void die_of_a_barrier(void) {
     struct sock_filter filter[] = {BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
                                    BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_membarrier, 0, 1),
@@ -148,6 +151,10 @@ static void die_of_a_barrier(void) {
         prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){4, filter}) != 0)
         abort();
 }
+
+#else
+#define die_of_a_barrier abort
+#endif
 
 /* libc signals every other thread for each of these, and waits for them. */
 static void switch_users(size_t seconds) {
