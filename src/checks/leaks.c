@@ -67,6 +67,9 @@ static bool tally(Tallies *tallies, const Graph *graph) {
                          .mapped_size = size};
     bool lists_all = options.leaks == LEAKS_ALL;
     for (Node *node = graph->nodes; node < graph->nodes + graph->count; node++) {
+        /* Where every block is checked, only a private heap's list of its blocks is bare. */
+        if (node->is_bare && options_check_every_block())
+            continue;
         const Node *leader = graph_leader_of(graph, node);
         if (leader->state == LOST && (lists_all || !(node->is_inherited || leader->is_inherited)))
             add(tallies, node, node->origin, leader == node ? FATE_LOST : FATE_LOST_WITH,

@@ -41,6 +41,7 @@ static inline void annotate_allocated(MAYBE_UNUSED void *p, MAYBE_UNUSED size_t 
     ANNOTATE(VALGRIND_MALLOCLIKE_BLOCK(p, size, GRANULE / 2, zeroed));
 }
 
+/* Before a block shrinks, since its tail may then get a header, or be another thread's. */
 static inline void annotate_resized(MAYBE_UNUSED void *p, MAYBE_UNUSED size_t old_size,
                                     MAYBE_UNUSED size_t size) {
     ANNOTATE(VALGRIND_RESIZEINPLACE_BLOCK(p, old_size, size, GRANULE / 2));

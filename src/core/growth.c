@@ -27,8 +27,8 @@ static size_t padding_for(const Heap *heap) {
 
 static void unmap_tables(Heap *heap, Region *region) {
     placement_drop_added_indexes(heap, region);
-    if (region->tables.start)
-        kernel_unmap(region->tables.start, span_size(region->tables));
+    if (region->tables.start && !kernel_unmap(region->tables.start, span_size(region->tables)))
+        kernel_release(region->tables);
 }
 
 static bool cover(Heap *heap, Region *region, size_t size) {

@@ -56,8 +56,8 @@ static ALWAYS_INLINE void *parking_take(Heap *heap, size_t request, size_t align
     return block_payload(block);
 }
 
-/* `p` may be any pointer. False, with no change, unless it is plainly a small live block of this
- * heap and there is room for it. */
+/* `p` may be any pointer but NULL. False, with no change, unless it is plainly a small live block
+ * of this heap and there is room for it. */
 static ALWAYS_INLINE bool parking_put(Heap *heap, void *p) {
     Block *block = block_of(p);
     if (!heap_region_of(heap, block) || !is_aligned(p, GRANULE) || !block_is_live(block) ||

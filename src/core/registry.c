@@ -20,6 +20,7 @@ typedef struct HeapRecord {
 } HeapRecord;
 
 #define RECORDS_IN_A_MAPPING (16 * KIB / sizeof(HeapRecord))
+#define MOST_ANNEXES_AT_ONCE 256
 
 /* Each change is published by one store, so a fork leaves nothing half done. */
 static Lock lock;
@@ -34,36 +35,59 @@ Heap *registry_newest(void) {
     return LOAD_ACQUIRE(newest_heap);
 }
 
-/* A header that an earlier heap has left in the same memory must not pass for this one's. */
-static unsigned next_private_id(void) {
+/* A header that an earlier heap has left in the same memory must not pass for this one's. Nor must
+ * that of a fixed heap in one of its blocks, so those have the odd ids. */
+static unsigned next_private_id(bool is_fixed) {
     static size_t count;
-    return FIRST_PRIVATE_ID + ATOMIC_ADD(count, 1) % (UINT16_MAX + 1 - FIRST_PRIVATE_ID);
+    return FIRST_PRIVATE_ID + 2 * ATOMIC_ADD(count, 1) % (UINT16_MAX + 1 - FIRST_PRIVATE_ID) +
+           is_fixed;
 }
 
 static void initialise(Heap *heap, unsigned flags, unsigned id, Parking *parking) {
     heap->flags = flags;
     heap->parking = flags & HEAP_PARKS ? memset(parking, 0, sizeof *parking) : NULL;
-    STORE_RELEASE(heap->id, id == FIRST_PRIVATE_ID ? next_private_id() : id);
+    STORE_RELEASE(heap->id, id == FIRST_PRIVATE_ID ? next_private_id(flags & HEAP_FIXED) : id);
 }
 
 static size_t annex_size(void) {
     return round_up(sizeof(Annex), page_size);
 }
 
+typedef struct Supply {
+    char *pieces;
+    size_t left;
+} Supply;
+
+/* Little of it is touched. */
+static void *map(size_t size) {
+    return size < HUGE_PAGE_SIZE ? kernel_map(size) : kernel_map_sparse(size);
+}
+
+/* Renews it with a mapping for so many pieces if it is empty. False when there is no memory. */
+static bool stock(Supply *supply, size_t size, size_t count) {
+    if (supply->left == 0 && (supply->pieces = map(count * size)))
+        STORE_RELEASE(supply->left, count);
+    return supply->left > 0;
+}
+
+static void *cut(Supply *supply, size_t size) {
+    STORE(supply->left, supply->left - 1);
+    COMPILER_FENCE();
+    return supply->pieces + supply->left * size;
+}
+
+/* Annexes that lay between the heaps' tables would each keep a mapping once those have gone. */
 static Heap *new_record(void) {
     static HeapRecord first_few[3];
-    static HeapRecord *records = first_few;
-    static size_t left = COUNT_OF(first_few);
-    HeapRecord *more = left == 0 ? kernel_map(RECORDS_IN_A_MAPPING * sizeof *more) : NULL;
-    if (more) {
-        records = more;
-        STORE_RELEASE(left, RECORDS_IN_A_MAPPING);
-    }
-    Annex *annex = left > 0 ? kernel_map(annex_size()) : NULL;
-    if (!annex)
+    static Supply records = {(char *)first_few, COUNT_OF(first_few)};
+    static Supply annexes;
+    static size_t count;
+    if (!stock(&records, sizeof(HeapRecord), RECORDS_IN_A_MAPPING) ||
+        !stock(&annexes, annex_size(), clamp_size(count / 8, 1, MOST_ANNEXES_AT_ONCE)))
         return NULL;
-    Heap *heap = &records[--left].heap;
-    COMPILER_FENCE();
+    count++;
+    Heap *heap = cut(&records, sizeof(HeapRecord));
+    Annex *annex = cut(&annexes, annex_size());
     heap->id = FIRST_PRIVATE_ID;
     heap->annex = annex;
     heap->records = annex->regions;

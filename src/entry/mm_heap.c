@@ -85,7 +85,7 @@ static ALWAYS_INLINE void *take_parked(mm_heap *handle, size_t size, size_t alig
 
 static ALWAYS_INLINE bool park(mm_heap *handle, void *p) {
     Heap *heap = heap_of_handle(handle);
-    if (!heap || !heap->parking)
+    if (!heap || !heap->parking || !p)
         return false;
     lock_to_park(heap);
     bool is_parked = parking_put(heap, p);

@@ -127,10 +127,12 @@ static size_t resize_block(Heap *heap, char *p, size_t size) {
 }
 
 static bool resize(Heap *heap, char *p, Found found, size_t size, Trace *trace) {
+    if (size < found.usable && is_annotated(heap))
+        annotate_resized(p, found.usable, size);
     size_t usable = !is_checked(heap)                                ? resize_block(heap, p, size)
                     : checked_resize_in_place(p, found, size, trace) ? size
                                                                      : 0;
-    if (usable > 0 && is_annotated(heap))
+    if (usable > 0 && size >= found.usable && is_annotated(heap))
         annotate_resized(p, found.usable, size);
     /* Also after shrinking: what lies past the new size must be zero if the block grows again. */
     size_t kept = min_size(found.usable, size);

@@ -137,13 +137,16 @@ static void *resize(char *p, Found found, size_t size, Trace *trace) {
         return NULL;
     size_t old_size = annotated_size(p, found.usable);
     fill_freed(p, size, found);
+    if (size < old_size)
+        annotate_resized(p, old_size, size);
     char *resized = checked_resize_in_place(p, found, size, trace);
     size_t usable = resized ? checked_find(resized).usable : found.usable;
     if (tally_is_kept())
         tally_exchange(reserved, usable);
     if (!resized)
         return NULL;
-    annotate_resized(p, old_size, size);
+    if (size >= old_size)
+        annotate_resized(p, old_size, size);
     fill_new(resized, min_size(old_size, size), usable);
     return resized;
 }

@@ -13,6 +13,17 @@ static mm_heap *heap;
 static char *volatile block;
 static volatile char sink;
 
+/* The new tail's header lies partly in what was the block's. */
+static void shrink_beside_a_hole(void) {
+    char *blocks[] = {RESIZE(NULL, 98), RESIZE(NULL, 200), RESIZE(NULL, 200)};
+    blocks[1] = RESIZE(blocks[1], 0);
+    blocks[0] = RESIZE(blocks[0], 96);
+    blocks[1] = memset(RESIZE(NULL, 100), 1, 100);
+    for (size_t i = 0; i < 3; i++)
+        if (RESIZE(blocks[i], 0))
+            abort();
+}
+
 static void make_mistake(const char *mistake) {
     block = RESIZE(NULL, 10);
     memset(block, 1, 10);
@@ -34,6 +45,7 @@ int main(int argc, char **argv) {
 #ifndef WITHOUT_LIBMM
     heap = strcmp(argv[1], "private") == 0 ? mm_heap_create(0) : NULL;
 #endif
+    shrink_beside_a_hole();
     make_mistake(argv[argc - 1]);
     return 0;
 }

@@ -166,6 +166,7 @@ SCENARIO(ten_thousand_heaps_that_have_gone_keep_a_few_mib) {
     for (size_t i = 0; i < HEAPS; i++)
         mm_heap_destroy(heaps[i]);
     CHECK_AT_MOST(resident_bytes(), before + A_FEW_MIB + MIB);
+    CHECK_AT_MOST(count_mappings(), HEAPS / 20);
 }
 
 SCENARIO(free_pages_are_found_in_any_of_a_thousand_heaps) {
@@ -181,33 +182,4 @@ SCENARIO(free_pages_are_found_in_any_of_a_thousand_heaps) {
     CHECK_AT_MOST(resident_bytes(), before + MANY * (24 * KIB) + A_FEW_MIB);
     mm_trim();
     CHECK_AT_MOST(current_stats().retained_bytes, 64 * KIB);
-}
-
-static void *use_heaps(void *shared) {
-    Random random = random_seeded((uintptr_t)&shared);
-    char *own[512] = {0};
-    for (int round = 0; round < 200; round++) {
-        mm_heap *heap = mm_heap_create(MM_ANY_FIT);
-        for (size_t i = 0; i < COUNT_OF(own); i++) {
-            size_t size = random_size(&random, 8, i % 16 ? 7 : 14);
-            CHECK(!own[i] || own[i][7] == (char)i);
-            mm_heap_free(shared, own[i]);
-            own[i] = memset(mm_heap_malloc(shared, size), (char)i, size);
-            memset(mm_heap_malloc(heap, size), 1, size);
-        }
-        if (round % 16 == 0)
-            mm_trim();
-        mm_heap_destroy(heap);
-    }
-    return NULL;
-}
-
-SCENARIO(threads_share_an_any_fit_heap_while_others_come_and_go) {
-    mm_heap *shared = mm_heap_create(MM_ANY_FIT);
-    pthread_t threads[4];
-    for (size_t i = 0; i < COUNT_OF(threads); i++)
-        threads[i] = start_thread(use_heaps, shared);
-    for (size_t i = 0; i < COUNT_OF(threads); i++)
-        pthread_join(threads[i], NULL);
-    CHECK(mm_heap_check(shared) == 0);
 }

@@ -142,3 +142,32 @@ SCENARIO(threads_share_private_and_fixed_heaps) {
     CHECK(mm_heap_check(heaps[0]) == 0 && mm_heap_check(heaps[1]) == 0);
     mm_heap_destroy(heaps[0]);
 }
+
+static void *use_heaps(void *shared) {
+    Random random = random_seeded((uintptr_t)&shared);
+    char *own[512] = {0};
+    for (int round = 0; round < 200; round++) {
+        mm_heap *heap = mm_heap_create(MM_ANY_FIT);
+        for (size_t i = 0; i < COUNT_OF(own); i++) {
+            size_t size = random_size(&random, 8, i % 16 ? 7 : 14);
+            CHECK(!own[i] || own[i][7] == (char)i);
+            mm_heap_free(shared, own[i]);
+            own[i] = memset(mm_heap_malloc(shared, size), (char)i, size);
+            memset(mm_heap_malloc(heap, size), 1, size);
+        }
+        if (round % 16 == 0)
+            mm_trim();
+        mm_heap_destroy(heap);
+    }
+    return NULL;
+}
+
+SCENARIO(threads_share_an_any_fit_heap_while_others_come_and_go) {
+    mm_heap *shared = mm_heap_create(MM_ANY_FIT);
+    pthread_t threads[4];
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        threads[i] = start_thread(use_heaps, shared);
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        pthread_join(threads[i], NULL);
+    CHECK(mm_heap_check(shared) == 0);
+}

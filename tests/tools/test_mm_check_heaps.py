@@ -55,7 +55,8 @@ def test_right_use_passes(program, mode, case):
 
 def test_a_heap_that_is_lost_is_one_leak(program):
     result = check(program, "loses_the_heap")
-    assert "found 1 leak" in summary(result) and "heaps.c" in result.stderr
+    assert "found 1 leak" in summary(result) and "1032 bytes in 2 blocks lost" in summary(result)
+    assert "a heap that was never destroyed" in result.stderr
 
 
 def test_a_block_that_only_a_destroyed_heap_pointed_to_is_lost(program):

@@ -35,7 +35,10 @@ class Merged:
         if kind == "crash":
             place = f" at address {self.first.address:#x}" * (self.first.address != 0)
             return f"crash: {launch.signal_name(self.first.signal)}{place}"
-        return headline or f"leak: {amount([self])}, {FATES[kind]}"
+        stack = self.first.stacks.get("allocated")
+        is_heap = stack is not None and stack.entry == "mm_heap_create"
+        what = ": a heap that was never destroyed" * is_heap
+        return headline or f"leak: {amount([self])}, {FATES[kind]}{what}"
 
 
 @dataclass
