@@ -127,7 +127,7 @@ void growth_remove_region(Heap *heap, Region *region) {
     Region **link = &heap->regions;
     while (*link != region)
         link = &(*link)->next;
-    *link = region->next;
+    STORE(*link, region->next);
     COMPILER_FENCE();
     unmap_tables(heap, region);
     region->blocks.start = NULL;
