@@ -93,7 +93,11 @@ bool quarantine_take(Known *oldest, bool any) {
         *oldest = *place(removed);
         STORE_RELEASE(removed, removed + 1);
         bytes_held -= shape_cost(&oldest->record);
-        __builtin_prefetch(place(removed + 4)->record.address);
+        /* Its zones and its fill are about to be read. */
+        const Record *soon = &place(removed + 8)->record;
+        __builtin_prefetch((void *)((uintptr_t)soon->address - 2 * GRANULE));
+        __builtin_prefetch((void *)((uintptr_t)soon->address + soon->size / 2));
+        __builtin_prefetch((void *)((uintptr_t)soon->address + soon->size + GRANULE));
     }
     registry_unlock();
     return takes;

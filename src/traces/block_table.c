@@ -4,8 +4,13 @@
 
 #define FIRST_CAPACITY ((size_t)1024)
 
+/* Neighbours are often looked up in turn, so their records lie close together. With more of them,
+ * the runs of records would grow long. */
+#define NEIGHBOURHOOD (2 * KIB)
+
 static size_t home_of(const BlockTable *table, const void *p) {
-    return (size_t)((uint64_t)hash_word((uintptr_t)p / GRANULE) * table->capacity >> 32);
+    size_t first = (uint64_t)hash_word((uintptr_t)p / NEIGHBOURHOOD) * table->capacity >> 32;
+    return (first + (uintptr_t)p % NEIGHBOURHOOD / GRANULE) & (table->capacity - 1);
 }
 
 /* The block's record, or the empty one where it would go. */
