@@ -54,7 +54,7 @@ enum {
     /* One of these three rules, ... */
     MM_FIRST_FIT = 0, /* take the free block with the lowest address that is large enough */
     MM_BEST_FIT = 1,  /* take the smallest one, and the lowest address among equals */
-    MM_ANY_FIT = 4,   /* take any one; for small blocks this is many times as fast */
+    MM_ANY_FIT = 4,   /* take any one; for small blocks this is much faster */
     /* ... and this, if you wish. */
     MM_ZERO_FILL = 2 /* every byte that the caller has not written reads as zero */
 };

@@ -89,7 +89,7 @@ TEST_PROGRAMS := $(addprefix $(T)/,direct interposed scenarios scenarios-wrapped
 
 test-binaries: all $(TEST_PROGRAMS)
 
-test: ## install what the tests need, and run them (about six minutes)
+test: ## install what the tests need, and run them (about eight minutes)
 	@scripts/install-packages tests/packages/test.txt
 	@$(SUBMAKE) test-binaries
 	$(T)/direct
