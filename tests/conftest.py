@@ -1,5 +1,6 @@
 import contextlib
 import os
+import shutil
 import signal
 import subprocess
 from pathlib import Path
@@ -69,3 +70,17 @@ def start(build):
         with contextlib.suppress(ProcessLookupError):
             os.killpg(each.pid, signal.SIGKILL)
         each.process.communicate()
+
+
+@pytest.fixture
+def set_gid_service(start, build):
+    if os.geteuid() != 0:
+        pytest.skip("only root can read such a process")
+    program = Path(shutil.copy(build("service.c", str(ROOT / "libmm.a")), "set-gid")).resolve()
+    os.chown(program, -1, 1)
+    program.chmod(0o2755)
+    service = start(program, LD_PRELOAD="")
+    service.do("sleep 0")
+    if "Gid:\t0\t1" not in Path(f"/proc/{service.pid}/status").read_text():
+        pytest.skip("set-gid has no effect here")
+    return service

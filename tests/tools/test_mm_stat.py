@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
@@ -250,13 +249,7 @@ def test_orders_do_no_harm_to_a_busy_tree_and_never_wait_for_a_stopped_one(start
     assert service.do("fork 0") > 0 and len(children_of(service)) == 2
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="only root can read such a process")
-def test_a_set_gid_program_takes_no_order(start, build):
-    program = Path(shutil.copy(build("service.c", str(ROOT / "libmm.a")), "set-gid")).resolve()
-    os.chown(program, -1, 1)
-    program.chmod(0o2755)
-    service = start(program, LD_PRELOAD="")
+def test_a_set_gid_program_takes_no_order(set_gid_service):
+    service = set_gid_service
     service.do("leak 1")
-    if "Gid:\t0\t1" not in Path(f"/proc/{service.pid}/status").read_text():
-        pytest.skip("set-gid has no effect here")
     assert_one_line_error(run(MM_STAT, "--trim", service.pid, status=1), "set-uid or set-gid")

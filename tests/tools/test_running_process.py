@@ -183,15 +183,9 @@ def test_a_process_in_another_mount_namespace(start, build):
     assert re.search(r"leak_sessions +\S*service.c:", finish(tool))
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="only root can read such a process")
-def test_a_set_gid_program_takes_no_request(start, build):
-    program = Path(shutil.copy(build("service.c", str(ROOT / "libmm.a")), "set-gid")).resolve()
-    os.chown(program, -1, 1)
-    program.chmod(0o2755)
-    service = start(program, LD_PRELOAD="")
+def test_a_set_gid_program_takes_no_request(set_gid_service):
+    service = set_gid_service
     live = service.do("leak 1")
-    if "Gid:\t0\t1" not in Path(f"/proc/{service.pid}/status").read_text():
-        pytest.skip("set-gid has no effect here")
     assert figures(service.pid)["live_bytes"] == pytest.approx(live, abs=8192)
     assert_one_line_error(run(MM_PROFILE, "--pid", service.pid, status=1), "set-uid or set-gid")
     remote.Process(service.pid, writes=True).set_field(remote.REQUEST, 1 << 32)
