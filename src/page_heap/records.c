@@ -4,18 +4,16 @@
 
 #define CACHE_LINE 64
 
-/* Slabs come and go so often that the arenas of busy threads share a few more heaps. */
-#define ARENAS_OF_A_HEAP 9
-
-static Heap *records[(MOST_ARENAS + ARENAS_OF_A_HEAP - 1) / ARENAS_OF_A_HEAP];
+/* One for each arena. Each free writes to its slab's record, and a processor that fetches ahead
+ * would take the neighbouring lines from another thread. */
+static Heap *records[MOST_ARENAS];
 
 void *record_allocate(size_t size) {
     return record_allocate_for(0, size);
 }
 
 void *record_allocate_for(size_t arena, size_t size) {
-    Heap *heap =
-        heap_create_once(&records[arena / ARENAS_OF_A_HEAP], HEAP_FOR_RECORDS, FIRST_PRIVATE_ID);
+    Heap *heap = heap_create_once(&records[arena], HEAP_FOR_RECORDS, FIRST_PRIVATE_ID);
     if (!heap)
         return NULL;
     Request request = {.size = round_up(size + HEADER_SIZE, CACHE_LINE) - HEADER_SIZE,
@@ -35,7 +33,7 @@ void record_free(void *record) {
 }
 
 void record_free_for(size_t arena, void *record) {
-    Heap *heap = LOAD_ACQUIRE(records[arena / ARENAS_OF_A_HEAP]);
+    Heap *heap = LOAD_ACQUIRE(records[arena]);
     heap_lock(heap);
     heap_free(heap, block_of(record));
     heap_unlock(heap);
