@@ -76,7 +76,7 @@ typedef struct SlabPages {
 static void count_live_slots(SlabPages *pages, const Slab *slab, const uint8_t *states) {
     size_t size = slab_slot_size(slab);
     for (size_t i = 0; i < slab->slots && (i + 1) * size <= span_size(pages->span); i++) {
-        for (size_t at = i * size, end = at + size; states[i] == SLOT_LIVE && at < end;) {
+        for (size_t at = i * size, end = at + size; states[i] & SLOT_LIVE && at < end;) {
             size_t part = min_size(end, round_down(at, page_size) + page_size) - at;
             pages->live[at >> page_shift] += (uint32_t)part;
             at += part;

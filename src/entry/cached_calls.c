@@ -54,16 +54,15 @@ static NOINLINE void *malloc_by_refill(size_t size, Caller caller) {
 }
 
 void *call_malloc_slowly(size_t size, Caller caller) {
-    if (size <= LARGEST_UNBINNED)
-        return malloc_by_refill(size, caller);
-    return cache_pop_binned(locals.cache, size) ?: malloc_with_lock(size, caller);
+    return (size > LARGEST_UNBINNED ? cache_pop_binned(locals.cache, size) : NULL)
+               ?: malloc_by_refill(size, caller);
 }
 
 /* For a room above 0. */
 static ALWAYS_INLINE void *pop_next(size_t room) {
-    return room <= LARGEST_UNBINNED ? cache_pop_refilled(locals.cache, room)
-           : room <= LARGEST_SLOT   ? cache_pop_binned(locals.cache, room)
-                                    : NULL;
+    bool has_bin = room > LARGEST_UNBINNED && room <= LARGEST_SLOT;
+    return (has_bin ? cache_pop_binned(locals.cache, room) : NULL)
+               ?: cache_pop_refilled(locals.cache, room);
 }
 
 void *call_calloc_slowly(size_t size, Caller caller) {
@@ -85,8 +84,12 @@ void *call_aligned_slowly(size_t alignment, size_t size, Caller caller) {
                ?: aligned_with_lock(alignment, size, caller);
 }
 
-static NOINLINE void free_slot(void *p, Caller caller) {
-    if (locks_held == 0 && slot_free(p, SLOT_LIVE, &locals.cache->balance))
+/* The cache is still busy. */
+static NOINLINE void free_slot(void *p, Caller caller, Frame frame) {
+    Cache *cache = locals.cache;
+    bins_note_refusal(&cache->bins, frame);
+    cache_end(cache);
+    if (locks_held == 0 && slot_free(p, SLOT_LIVE, &cache->balance))
         finish_quickly(caller);
     else
         call_free(p, caller);
@@ -95,23 +98,22 @@ static NOINLINE void free_slot(void *p, Caller caller) {
 /* A balance that is not spent also says that the thread has a cache, and no observer is waiting. */
 void call_free_slowly(void *p, Caller caller) {
     Cache *cache = locals.cache;
-    Balance balance = LOAD(cache->balance);
-    MapEntry *entry = UNLIKELY(balance_is_spent(balance)) ? NULL : map_entry(p);
-    if (UNLIKELY(!entry)) {
-        call_free(p, caller);
-        return;
-    }
-    Frame frame = entry_frame(entry);
+    MapEntry *entry = UNLIKELY(balance_is_spent(LOAD(cache->balance))) ? NULL : map_entry(p);
     cache_begin(cache);
-    bool is_open = LOAD_ACQUIRE(cache->is_open);
-    bool is_kept = LIKELY(is_open) && bins_offer(&cache->bins, p, entry, frame);
+    if (LIKELY(entry && LOAD_ACQUIRE(cache->is_open))) {
+        Frame frame = entry_frame(entry);
+        if (bins_push(&cache->bins, p, entry, frame)) {
+            STORE(cache->balance, LOAD(cache->balance) - ONE_CALL);
+            cache_end(cache);
+            return;
+        }
+        if (frame_is_slab(frame)) {
+            free_slot(p, caller, frame);
+            return;
+        }
+    }
     cache_end(cache);
-    if (is_kept)
-        STORE(cache->balance, balance - ONE_CALL);
-    else if (frame_is_slab(frame) && is_open)
-        free_slot(p, caller);
-    else
-        call_free(p, caller);
+    call_free(p, caller);
 }
 
 static NOINLINE void *slot_to_move_to(size_t room, size_t size, Caller caller) {
@@ -126,17 +128,19 @@ static NOINLINE void *move_slot(void *p, size_t size, Slab *slab, uint8_t *state
     if (!moved)
         return call_resize(p, size, caller);
     copy_payload(moved, p, min_size(usable, size));
-    if (UNLIKELY(slab_is_binned(slab) || LOAD(*state) != SLOT_LIVE ||
-                 !slab_free(slab, LOAD(slab->review_at), state, &locals.cache->balance)))
+    if (UNLIKELY(LOAD(*state) != SLOT_LIVE ||
+                 !slab_free(slab, (Slot){state, SLOT_LIVE}, &locals.cache->balance)))
         call_free_slowly(p, caller);
     return moved;
 }
 
 void *call_realloc(void *p, size_t size, Caller caller) {
-    bool is_unobserved = LOAD(route) == ROUTE_PLAIN || locals.largest_skipped;
-    uint8_t *state;
-    Slab *slab = LIKELY(is_unobserved && size > 0) ? slab_of_live(map_entry(p), p, &state) : NULL;
-    if (!slab)
+    Frame frame = frame_at(p);
+    Slot slot = frame_slot_at(frame, p);
+    bool is_unobserved = LIKELY(LOAD(route) == ROUTE_PLAIN) || locals.largest_skipped;
+    if (UNLIKELY(!(slot.seen & SLOT_LIVE) || size == 0 || !is_unobserved))
         return call_resize(p, size, caller);
-    return resize_fits(slab_slot_size(slab), size) ? p : move_slot(p, size, slab, state, caller);
+    Slab *slab = frame_slab(frame);
+    return resize_fits(slab_slot_size(slab), size) ? p
+                                                   : move_slot(p, size, slab, slot.state, caller);
 }

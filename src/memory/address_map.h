@@ -12,9 +12,7 @@
 
 typedef enum FrameKind {
     FRAME_EMPTY = 0,
-    /* For these two, the whole word is the address of the slab's record, plus the kind. */
-    FRAME_SLAB = 1,
-    FRAME_BINNED_SLAB = 3, /* its slots may go to bins, so that a free has to take them out */
+    FRAME_SLAB = 1,   /* the whole word is the address of the slab's record, plus this */
     FRAME_MAPPED = 2, /* a block with a mapping of its own starts here, or did if its size is 0 */
     FRAME_LARGE = 4,  /* a live large block of the core starts here */
     FRAME_TAKEN_OUT = 6, /* the same, but it waits in a bin, or a thread is at work on it */

@@ -92,7 +92,9 @@ void *process_allocate(const Request *request) {
 static bool offer_to_cache(Cache *cache, void *p, Frame frame) {
     if (balance_is_spent(cache->balance))
         thread_look_up(cache);
-    bool is_kept = bins_offer(&cache->bins, p, map_entry(p), frame);
+    bool is_kept = bins_push(&cache->bins, p, map_entry(p), frame);
+    if (!is_kept)
+        bins_note_refusal(&cache->bins, frame);
     cache_end(cache);
     return is_kept;
 }

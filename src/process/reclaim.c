@@ -35,12 +35,12 @@ bool reclaim_pages(Queues queues, size_t before, PageState wanted, Release *rele
 }
 
 /* The arenas take turns. */
-static bool sweep_next(size_t wanted, bool is_exact) {
+static bool sweep_next(size_t wanted) {
     static size_t turn;
     size_t count = arenas_count();
     size_t first = LOAD(turn);
     for (size_t i = 1; i <= count; i++) {
-        if (sweep_arena(arena_numbered((first + i) % count), wanted, is_exact)) {
+        if (sweep_arena(arena_numbered((first + i) % count), wanted)) {
             STORE(turn, (first + i) % count);
             return true;
         }
@@ -48,9 +48,9 @@ static bool sweep_next(size_t wanted, bool is_exact) {
     return false;
 }
 
-bool reclaim_slabs(size_t goal, size_t steps, bool is_exact) {
+bool reclaim_slabs(size_t goal, size_t steps) {
     for (; steps > 0 && (goal == 0 || ledger_total(IN_SLABS) > goal); steps--)
-        if (!sweep_next(goal > 0 ? excess(ledger_total(IN_SLABS), goal) : SIZE_MAX, is_exact))
+        if (!sweep_next(goal > 0 ? excess(ledger_total(IN_SLABS), goal) : SIZE_MAX))
             return false;
     return true;
 }

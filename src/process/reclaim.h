@@ -15,7 +15,7 @@ bool reclaim_pages(Queues queues, size_t before, PageState wanted, Release *rele
 
 /* Sweeps until slabs retain no more than the goal, or for so many steps of a few dozen slabs. False
  * if there was nothing left to sweep before that. */
-bool reclaim_slabs(size_t goal, size_t steps, bool is_exact);
+bool reclaim_slabs(size_t goal, size_t steps);
 
 /* Merges the parked blocks of this heap and of older ones, reading about so many blocks. Returns
  * the heap to go on with, or NULL. */

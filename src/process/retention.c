@@ -196,10 +196,16 @@ static size_t kept_for_loops(size_t used) {
 #define SMALL_SLOT 256
 #define TIMES_ON_THE_WAY_DOWN 6
 
+/* What waits in a bin is in use to the ledger, but is no reason to keep more. */
+static size_t less_bins(size_t used) {
+    return excess(used, ledger_total(IN_CACHES));
+}
+
 /* A large slot may be a buffer of which little is used. */
 static size_t slot_bytes(size_t most_of_each) {
     size_t count = ledger_total(SLOT_COUNT) / SLOT_WEIGHT;
-    return excess(min_size(ledger_total(USED_SLOTS), count * most_of_each), SMALL_HEAP);
+    size_t live = less_bins(ledger_total(USED_SLOTS));
+    return excess(min_size(live, count * most_of_each), SMALL_HEAP);
 }
 
 static size_t kept_among_slots(size_t used) {
@@ -242,7 +248,7 @@ static Bounds bounds_for_threshold(size_t threshold, size_t used) {
     Bounds bounds = automatic_bounds(used);
     bounds.slabs = min_size(bounds.slabs, arenas_threads() * WORKING_MEMORY) + threshold;
     bounds.loose = bounds.idle = threshold;
-    bounds.pages = min_size(bounds.pages, excess(used, ledger_total(IN_CACHES)) / 2);
+    bounds.pages = min_size(bounds.pages, less_bins(used) / 2);
     return bounds;
 }
 
@@ -337,7 +343,7 @@ static bool are_caches_within(size_t bound) {
 }
 
 static bool sweep_down_to(size_t goal) {
-    return reclaim_slabs(goal, is_strict() ? SIZE_MAX : SWEEPS_IN_A_STEP, is_strict());
+    return reclaim_slabs(goal, is_strict() ? SIZE_MAX : SWEEPS_IN_A_STEP);
 }
 
 static void bound_caches(size_t bound) {
@@ -487,7 +493,7 @@ static void lapse_one_step(void) {
         effort += release.effort;
     }
     if (lapse.unused_before == 0 && lapse.sweeps_left > 0)
-        lapse.sweeps_left = reclaim_slabs(0, 1, false) ? lapse.sweeps_left - 1 : 0;
+        lapse.sweeps_left = reclaim_slabs(0, 1) ? lapse.sweeps_left - 1 : 0;
     else if (lapse.unused_before == 0)
         lapse.next_to_sweep = reclaim_parked(lapse.next_to_sweep, BLOCKS_SWEPT_IN_A_STEP);
 }

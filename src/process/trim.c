@@ -58,7 +58,7 @@ COLD bool trim_to_make_room(size_t size) {
     if (missing > 0 && !kernel_could_map(missing))
         return false;
     caches_close();
-    reclaim_slabs(0, MOST_SWEEPS_FOR_ROOM, false);
+    reclaim_slabs(0, MOST_SWEEPS_FOR_ROOM);
     reclaim_parked(registry_newest(), SIZE_MAX);
     chunks_shorten();
     EACH_HEAP_WITH_MEMORY(heap) {

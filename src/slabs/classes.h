@@ -10,6 +10,9 @@
 /* Page-aligned buffers up to this size need no page for a header. */
 #define LARGEST_SLOT (60 * KIB)
 
+/* Slabs of slots up to this size have enough of them: see threads/bins.h. */
+#define LARGEST_UNBINNED (2 * KIB)
+
 /* Of the large blocks that a bin may keep. */
 #define LARGEST_CACHED (16 * MIB)
 

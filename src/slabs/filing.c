@@ -31,12 +31,15 @@ static ALWAYS_INLINE SlabList list_for(const Slab *slab) {
     return slab->available < least ? LIST_NONE : LIST_PARTIAL;
 }
 
-/* Until it is worth a lease, or sparse, or empty. */
-static ALWAYS_INLINE size_t frees_to_next_step(const Slab *slab) {
+/* Until it is worth a lease, or sparse in a class that might spare it, or empty. */
+static ALWAYS_INLINE size_t frees_to_next_step(Arena *arena, const Slab *slab) {
     size_t above_half = excess(slab->live_bytes, slab_bytes(slab) / 2);
-    size_t frees = slab->list == LIST_NONE ? share_of(slab) - slab->available
-                   : above_half > 0        ? multiply(above_half, slab->reciprocal).high + 1
-                                           : slab->live;
+    size_t frees = slab->live;
+    if (slab->list == LIST_NONE)
+        frees = share_of(slab) - slab->available;
+    else if (above_half > 0 &&
+             arena_list(arena, slab->size_class, LIST_PARTIAL)->count > SPARSE_SLABS_TO_SPARE)
+        frees = multiply(above_half, slab->reciprocal).high + 1;
     return max_size(min_size(frees, slab->live), 1);
 }
 
@@ -92,9 +95,8 @@ void arena_file(Arena *arena, Slab *slab, size_t leased) {
     SlabList list = list_for(slab);
     set_list(arena, slab, list);
     set_queue(arena, slab, list == LIST_EMPTY ? SLABS_EMPTY : SLABS_UNSWEPT, most_held(slab));
-    STORE(slab->swept_review_at, LOAD(slab->frees));
-    slab_review_after(slab,
-                      slab->is_leased_whole ? NO_REVIEW_SOON : frees_to_next_step(slab) + leased);
+    slab_review_after(slab, slab->is_leased_whole ? NO_REVIEW_SOON
+                                                  : frees_to_next_step(arena, slab) + leased);
 }
 
 void arena_review(Arena *arena, Slab *slab) {

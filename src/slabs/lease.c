@@ -3,11 +3,15 @@
 #include "memory/locked.h"
 #include "slabs/supply.h"
 
-/* A renewal takes about the same time at any size, so it buys the same memory. But large slots come
- * back to a bin, and their leases only spare some locks. */
+/* A renewal takes about the same time at any size, so it buys the same memory. */
 #define EARNED_BY_A_RENEWAL 256
-#define EARNED_BESIDE_A_BIN 64
-#define MOST_RENEWALS_COUNTED 256
+#define MOST_EARNED (64 * KIB)
+
+/* Large slots come back to a bin, and their leases only spare some locks. Those of many busy
+ * threads would take all the free memory that slabs may keep, and the rest would be swept again and
+ * again. */
+#define MOST_BESIDE_A_BIN (16 * KIB)
+#define MOST_BESIDE_ALL_BINS (8 * MOST_BESIDE_A_BIN)
 
 /* A line is used again if one part in so many has come back. */
 #define WORTH_A_REFILL 8
@@ -86,9 +90,10 @@ static void take(Lease *lease, Arena *arena, Slab *slab) {
 }
 
 void *lease_renew(Lease *lease, Arena *arena, Balance *balance, size_t size_class, size_t size) {
-    size_t step = size > LARGEST_UNBINNED ? EARNED_BESIDE_A_BIN : EARNED_BY_A_RENEWAL;
-    size_t most = MOST_RENEWALS_COUNTED * step;
-    lease->earned_bytes = min_size(lease->earned_bytes + step, most);
+    size_t most = size <= LARGEST_UNBINNED
+                      ? MOST_EARNED
+                      : min_size(MOST_BESIDE_ALL_BINS / arenas_count(), MOST_BESIDE_A_BIN);
+    lease->earned_bytes = min_size(lease->earned_bytes + EARNED_BY_A_RENEWAL, most);
     if (UNLIKELY(!lease->slab) && locked_memory_is_scarce() &&
         lease->earned_bytes < min_size(SLOTS_EARNED_IN_SCARCITY * size, most))
         return NULL;

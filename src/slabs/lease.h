@@ -20,6 +20,7 @@ typedef struct Lease {
     uint8_t batch;   /* how many those were; the thread's balance does not have them yet */
     uint8_t refills; /* since its renewal */
     uint8_t enough;  /* of them, for the line to be used again */
+    uint8_t live;    /* the state that it gives a slot; its thread chooses that */
     char *start;     /* of the line's first slot */
     uint8_t *states; /* the line */
     uint8_t *last_states;
@@ -33,7 +34,7 @@ static ALWAYS_INLINE void *lease_pop(Lease *lease, uint64_t ready) {
     size_t index = lowest_bit(ready);
     char *p = lease->start + index * lease->size;
     STORE(lease->ready, ready & (ready - 1));
-    STORE(lease->states[index], SLOT_LIVE);
+    STORE(lease->states[index], lease->live);
     ASSUME(p);
     return p;
 }

@@ -19,11 +19,11 @@ Slab *recut(Slab *slab, size_t size_class);
 /* Uncovers the slots whose survivors have gone, and returns the bytes of those that are left. */
 size_t recut_review(Slab *slab);
 
-/* The record, `slab` or an earlier one, in which a slot in this state starts at `p`; or NULL. */
-static inline Slab *recut_find(Slab *slab, const void *p, SlotState expected, uint8_t **state) {
+/* The record, `slab` or an earlier one, in which such a slot starts at `p`; or NULL. */
+static inline Slab *recut_find(Slab *slab, const void *p, SlotState expected, Slot *slot) {
     Slab *each = slab;
     do {
-        if (slab_has(each, p, expected, state))
+        if ((*slot = slab_slot_at(each, p)).seen & expected)
             return each;
     } while ((each = each->next) != slab);
     return NULL;

@@ -65,8 +65,7 @@ static void point_frames(Span frames, Frame frame, size_t arena) {
 }
 
 void slab_publish(const Slab *slab, size_t arena) {
-    FrameKind kind = slab_is_binned(slab) ? FRAME_BINNED_SLAB : FRAME_SLAB;
-    point_frames(slab->run.span, (Frame){(uintptr_t)slab + kind}, arena + 1);
+    point_frames(slab->run.span, (Frame){(uintptr_t)slab + FRAME_SLAB}, arena + 1);
 }
 
 void slab_withdraw(const Slab *slab) {

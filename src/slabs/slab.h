@@ -16,9 +16,6 @@
 #include "slabs/classes.h"
 #include "slabs/states.h"
 
-/* See threads/bins.h. */
-#define LARGEST_UNBINNED (2 * KIB)
-
 #define MOST_LINES (MOST_FRAMES * FRAME_SIZE / GRANULE / LINE)
 
 /* What a free needs is in the first cache line. */
@@ -28,7 +25,6 @@ typedef struct Slab {
     Balance of_a_free;
     uint32_t frees; /* it wraps. A late free sets it back only by the frees that it has missed */
     uint32_t review_at;
-    uint32_t swept_review_at; /* see sweep.h */
     uint16_t slots;
     uint16_t live;
     uint16_t available; /* at least so many are free, and in no lease */
@@ -59,7 +55,7 @@ _Static_assert(sizeof(Slab) == 2 * LINE, "a record for a line of slots has four 
     for (Slab * (earlier) = (slab)->next; (earlier) != (slab); (earlier) = (earlier)->next)
 
 static ALWAYS_INLINE Slab *frame_slab(Frame frame) {
-    return (Slab *)(uintptr_t)(frame.word & ~(uint64_t)FRAME_BINNED_SLAB);
+    return (Slab *)(uintptr_t)(frame.word - FRAME_SLAB);
 }
 
 static ALWAYS_INLINE size_t slab_slot_size(const Slab *slab) {
@@ -91,56 +87,54 @@ static inline uint64_t slab_used(const Slab *slab, size_t line) {
     return ~(slab_line(slab, line, SLOT_FREE) | slab_line(slab, line, SLOT_COVERED));
 }
 
-static ALWAYS_INLINE bool slab_is_binned(const Slab *slab) {
-    return slab_slot_size(slab) > LARGEST_UNBINNED;
+/* A place in a record at which a slot starts. */
+typedef struct Slot {
+    uint8_t *state;
+    SlotState seen; /* SLOT_COVERED if there is none */
+} Slot;
+
+/* One multiplication divides: the low half of the product is the remainder, times the reciprocal.
+ */
+static ALWAYS_INLINE Slot slab_slot_at(Slab *slab, const void *p) {
+    Product index = multiply((uintptr_t)p - (uintptr_t)slab->run.span.start, slab->reciprocal);
+    if (UNLIKELY(index.low >= slab->reciprocal) || UNLIKELY(index.high >= slab->slots))
+        return (Slot){NULL, SLOT_COVERED};
+    return (Slot){slab->states + index.high, LOAD(slab->states[index.high])};
 }
 
-/* Whether a slot of this record starts at `p` and is in this state, and where that is. One
- * multiplication divides: the low half of the product is the remainder, times the reciprocal. */
-static ALWAYS_INLINE bool slab_has(Slab *slab, const void *p, SlotState expected, uint8_t **state) {
-    Product index = multiply((uintptr_t)p - (uintptr_t)slab->run.span.start, slab->reciprocal);
-    *state = slab->states + index.high;
-    return LIKELY(index.low < slab->reciprocal) && LIKELY(index.high < slab->slots) &&
-           LIKELY(LOAD(**state) == expected);
+/* It finds no survivor. */
+static ALWAYS_INLINE Slot frame_slot_at(Frame frame, const void *p) {
+    return LIKELY(frame_is_slab(frame)) ? slab_slot_at(frame_slab(frame), p)
+                                        : (Slot){NULL, SLOT_COVERED};
+}
+
+/* The size of a live slot that is no survivor, and otherwise 0. */
+static ALWAYS_INLINE size_t slot_size_if_live(const void *p) {
+    Frame frame = frame_at(p);
+    return LIKELY(frame_slot_at(frame, p).seen & SLOT_LIVE) ? slab_slot_size(frame_slab(frame)) : 0;
 }
 
 static inline void slab_review_after(Slab *slab, size_t frees) {
     STORE(slab->review_at, LOAD(slab->frees) + (uint32_t)frees);
 }
 
-/* Whether the next free is the one. */
-static ALWAYS_INLINE bool slab_is_due(const Slab *slab, uint32_t review_at) {
-    return (int32_t)(review_at - LOAD(slab->frees)) <= 1;
-}
-
-/* Frees a slot that is live, or taken out if it may go to a bin, unless that needs the slow path.
- * The state comes last, since the slab may be gone right after. */
-static ALWAYS_INLINE bool slab_free(Slab *slab, uint32_t review_at, uint8_t *state,
-                                    Balance *balance) {
-    Balance after = LOAD(*balance) + slab->of_a_free;
-    if (UNLIKELY(after < 0))
-        return false;
+/* Counts a free, unless it is the one that brings the review. */
+static ALWAYS_INLINE bool slab_count_free(Slab *slab) {
     uint32_t frees = LOAD(slab->frees) + 1;
-    if (UNLIKELY((int32_t)(review_at - frees) <= 0))
+    if (UNLIKELY((int32_t)(frees - LOAD(slab->review_at)) >= 0))
         return false;
-    STORE(*balance, after);
     STORE(slab->frees, frees);
-    STORE_RELEASE(*state, SLOT_FREE);
     return true;
 }
 
-/* The slab of which `p` is a live slot and no survivor, or NULL. */
-static ALWAYS_INLINE Slab *slab_of_live(const MapEntry *entry, const void *p, uint8_t **state) {
-    Frame frame = LIKELY(entry) ? entry_frame(entry) : (Frame){0};
-    return LIKELY(frame_is_slab(frame)) && slab_has(frame_slab(frame), p, SLOT_LIVE, state)
-               ? frame_slab(frame)
-               : NULL;
-}
-
-/* The size of such a slot, and otherwise 0. */
-static ALWAYS_INLINE size_t slot_size_if_live(const void *p) {
-    Slab *slab = slab_of_live(map_entry(p), p, &(uint8_t *){NULL});
-    return LIKELY(slab) ? slab_slot_size(slab) : 0;
+/* Frees a slot that is live or taken out, unless that needs the slow path. */
+static ALWAYS_INLINE bool slab_free(Slab *slab, Slot slot, Balance *balance) {
+    Balance after = LOAD(*balance) + slab->of_a_free;
+    if (UNLIKELY(after < 0) || !slab_count_free(slab))
+        return false;
+    STORE(*balance, after);
+    slot_set_free(slot.state, slot.seen);
+    return true;
 }
 
 typedef struct SlotRange {

@@ -16,10 +16,13 @@
 #endif
 
 typedef enum SlotState {
-    SLOT_FREE,
-    SLOT_LIVE,
-    SLOT_TAKEN_OUT, /* it has been freed, but waits in a bin */
-    SLOT_COVERED,   /* no slot is there, or a survivor is in its way: see recut.h */
+    SLOT_FREE = 0,
+    SLOT_LIVE = 1,
+    SLOT_TAKEN_OUT = 2, /* it has been freed, but waits in a bin */
+    SLOT_COVERED = 4,   /* no slot is there, or a survivor is in its way: see recut.h */
+    /* It is live, and may go to a bin. So each of its frees takes a compare-and-swap, or one that
+     * races could undo its taking out. */
+    SLOT_BINNABLE = SLOT_LIVE | 8,
 } SlotState;
 
 #define LINE WORD_BITS
@@ -44,7 +47,7 @@ static ALWAYS_INLINE uint64_t line_with(const uint8_t *line, SlotState state) {
     const uint64_t to_top_byte = 0x0102040810204080;
     for (size_t i = 0; i < LINE; i += sizeof bits) {
         uint64_t others = LOAD(*(const uint64_t *)(line + i)) ^ each_byte * state;
-        bits |= (~(others | others >> 1) & each_byte) * to_top_byte >> 56 << i;
+        bits |= (~(others + each_byte * INT8_MAX) >> 7 & each_byte) * to_top_byte >> 56 << i;
     }
     __atomic_thread_fence(__ATOMIC_ACQUIRE);
 #endif
@@ -52,11 +55,19 @@ static ALWAYS_INLINE uint64_t line_with(const uint8_t *line, SlotState state) {
 }
 
 /* Of two threads that try at once, exactly one succeeds. */
-static ALWAYS_INLINE bool slot_change(uint8_t *state, SlotState from, SlotState to) {
-    if (libc_is_single_threaded() && *state == from) {
-        *state = to;
+static ALWAYS_INLINE bool slot_leave_binnable(uint8_t *state, SlotState next) {
+    if (libc_is_single_threaded() && *state == SLOT_BINNABLE) {
+        *state = next;
         return true;
     }
-    return __atomic_compare_exchange_n(state, &(uint8_t){from}, to, false, __ATOMIC_ACQ_REL,
-                                       __ATOMIC_RELAXED);
+    return __atomic_compare_exchange_n(state, &(uint8_t){SLOT_BINNABLE}, next, false,
+                                       __ATOMIC_ACQ_REL, __ATOMIC_RELAXED);
+}
+
+/* The last step of a free, since the slab may be gone right after. */
+static ALWAYS_INLINE void slot_set_free(uint8_t *state, SlotState seen) {
+    if (seen == SLOT_BINNABLE)
+        slot_leave_binnable(state, SLOT_FREE);
+    else
+        STORE_RELEASE(*state, SLOT_FREE);
 }

@@ -3,28 +3,10 @@
 /* The arena's threads may be waiting for the lock. */
 #define SLABS_AT_ONCE 32
 
-/* A swept slab is reviewed when one part in so many of its live slots has gone, at the latest. */
-#define SWEPT_SHARE 4
-
 static SlotRange slots_on(const Slab *slab, const char *page) {
     char *start = slab->run.span.start;
     return slab_slots_over(slab, excess((uintptr_t)page, (uintptr_t)start),
                            (size_t)(page + page_size - start));
-}
-
-bool sweep_pages_stay_used(const Slab *slab, const uint8_t *state) {
-    size_t own = (size_t)(state - slab->states);
-    char *slot = slab->run.span.start + own * slab_slot_size(slab);
-    for (char *page = align_down(slot, page_size); page < slot + slab_slot_size(slab);
-         page += page_size) {
-        SlotRange rest = slots_on(slab, page);
-        while (rest.first < rest.end &&
-               (rest.first == own || LOAD(slab->states[rest.first]) != SLOT_LIVE))
-            rest.first++;
-        if (rest.first == rest.end)
-            return false;
-    }
-    return true;
 }
 
 /* Those of the pages on which this record has no slot that is used. */
@@ -46,7 +28,7 @@ static uint32_t whole_pages(Run run) {
     return whole.start < whole.end ? run_pages_under(run, whole) : 0;
 }
 
-static void sweep_slab(Arena *arena, Slab *slab, bool is_exact) {
+static void sweep_slab(Arena *arena, Slab *slab) {
     arena_review(arena, slab);
     if (slab->list == LIST_EMPTY) {
         arena->swings /= 2;
@@ -58,9 +40,6 @@ static void sweep_slab(Arena *arena, Slab *slab, bool is_exact) {
         arena_file_as_swept(arena, slab);
         return;
     }
-    size_t to_review = LOAD(slab->review_at) - LOAD(slab->frees);
-    size_t frees = is_exact ? 0 : min_size(to_review, slab->live / SWEPT_SHARE);
-    STORE(slab->swept_review_at, LOAD(slab->frees) + (uint32_t)frees);
     /* First, so that no free slips by after its page was looked at. */
     slab_review_after(slab, 0);
     uint32_t empty = unused_among(slab, whole_pages(slab->run) & ~slab->vacated);
@@ -74,7 +53,7 @@ static void sweep_slab(Arena *arena, Slab *slab, bool is_exact) {
     arena_file_as_swept(arena, slab);
 }
 
-bool sweep_arena(Arena *arena, size_t wanted, bool is_exact) {
+bool sweep_arena(Arena *arena, size_t wanted) {
     if (!LOAD(arena->has_work_for_a_sweep))
         return false;
     arena_lock(arena);
@@ -84,7 +63,7 @@ bool sweep_arena(Arena *arena, size_t wanted, bool is_exact) {
         Slab *slab = arena_oldest(arena, SLABS_EMPTY) ?: arena_oldest(arena, SLABS_UNSWEPT);
         if (!slab)
             break;
-        sweep_slab(arena, slab, is_exact);
+        sweep_slab(arena, slab);
     } while (++count < SLABS_AT_ONCE && arena->held > goal);
     arena_unlock(arena);
     return count > 0;
@@ -96,7 +75,7 @@ void sweep_arena_fully(Arena *arena) {
         Slab *slab;
         for (size_t left = arena_queue(arena, queue)->count;
              left > 0 && (slab = arena_oldest(arena, queue)); left--) {
-            sweep_slab(arena, slab, true);
+            sweep_slab(arena, slab);
             if (left % SLABS_AT_ONCE == 0) {
                 arena_unlock(arena);
                 arena_lock(arena);

@@ -15,7 +15,7 @@ static void add_block(SlabView *view, const Slab *slab, size_t index) {
     size_t granules = slab_slot_size(slab) / GRANULE;
     size_t first = index * granules;
     size_t last = first + granules - 1;
-    bool is_live = LOAD(slab->states[index]) == SLOT_LIVE;
+    bool is_live = LOAD(slab->states[index]) & SLOT_LIVE;
     view->starts[first / WORD_BITS] |= bit_of(first);
     view->ends[last / WORD_BITS] |= bit_of(last);
     view->live[first / WORD_BITS] |= is_live ? bit_of(first) : 0;
@@ -58,7 +58,7 @@ static bool is_past_start_of_live(const Slab *slab, const char *p) {
     size_t offset = (size_t)(p - slab->run.span.start);
     size_t index = offset / slab_slot_size(slab);
     return offset % slab_slot_size(slab) != 0 && index < slab->slots &&
-           LOAD(slab->states[index]) == SLOT_LIVE;
+           LOAD(slab->states[index]) & SLOT_LIVE;
 }
 
 bool view_is_interior(const char *p) {

@@ -59,11 +59,12 @@ static void widen(Bins *bins, size_t size_class) {
         set_room(bins, size_class, bin->room + 1U);
 }
 
-bool bins_note_miss(Bins *bins, size_t size_class) {
-    bins->history[size_class].refused--;
+bool bins_note_misses(Bins *bins, size_t size_class, size_t count) {
+    count = min_size(count, bins->history[size_class].refused);
+    bins->history[size_class].refused -= count;
     size_t bought = bins->of_class[size_class].room > 0 ? BYTES_FOR_A_MISS : FIRST_BYTES_FOR_A_MISS;
     size_t price = min_size(class_size(size_class) / bought, MOST_MISSES_FOR_A_BLOCK);
-    if (++bins->history[size_class].missed < price)
+    if ((bins->history[size_class].missed += count) < price)
         return false;
     bins->history[size_class].missed = 0;
     widen(bins, size_class);

@@ -2,8 +2,9 @@
  * So for each such size class, a thread has a *bin*: a stack of blocks that it has freed and needs
  * again all the time. What does not fit is freed as ever.
  *
- * A bin starts with no room, and earns it by the requests that it could have served. The caller is
- * busy in an open cache, or is the one that may empty a closed one. */
+ * A bin starts with no room, and earns it by the requests that took a lock although it could have
+ * served them. Until then, its slots are freed as small ones are. The caller is busy in an open
+ * cache, or is the one that may empty a closed one. */
 #pragma once
 
 #include "slabs/slab.h"
@@ -63,7 +64,7 @@ static ALWAYS_INLINE void *bin_pop_slot(Bin *bin) {
     if (bin->count == 0)
         return NULL;
     Binned slot = bin_pop(bin);
-    STORE(*slot.state, SLOT_LIVE);
+    STORE(*slot.state, SLOT_BINNABLE);
     return slot.address;
 }
 
@@ -80,10 +81,11 @@ static ALWAYS_INLINE bool bins_push(Bins *bins, void *p, MapEntry *entry, Frame 
     Binned block = {.address = p};
     Bin *bin;
     if (frame_is_slab(frame)) {
-        Slab *slab = frame_slab(frame);
-        bin = &bins->of_class[slab->size_class];
-        if (!bin_has_room(bin) || !slab_has(slab, p, SLOT_LIVE, &block.state) ||
-            !slot_change(block.state, SLOT_LIVE, SLOT_TAKEN_OUT))
+        Slot slot = slab_slot_at(frame_slab(frame), p);
+        bin = &bins->of_class[frame_slab(frame)->size_class];
+        block.state = slot.state;
+        if (slot.seen != SLOT_BINNABLE || !bin_has_room(bin) ||
+            !slot_leave_binnable(slot.state, SLOT_TAKEN_OUT))
             return false;
     } else {
         bin = &bins->of_class[frame.size_class];
@@ -96,22 +98,21 @@ static ALWAYS_INLINE bool bins_push(Bins *bins, void *p, MapEntry *entry, Frame 
     return true;
 }
 
-/* The same, but notes a block that a bin could have taken. */
-static ALWAYS_INLINE bool bins_offer(Bins *bins, void *p, MapEntry *entry, Frame frame) {
-    if (LIKELY(bins_push(bins, p, entry, frame)))
-        return true;
+/* For a free that no bin has taken. */
+static inline void bins_note_refusal(Bins *bins, Frame frame) {
     size_t size = frame.large.granules * GRANULE;
     bool is_large = frame.kind == FRAME_LARGE && size > LARGEST_SLOT && size <= LARGEST_CACHED;
-    if (is_large || (frame.word & FRAME_BINNED_SLAB) == FRAME_BINNED_SLAB) {
+    if (is_large ||
+        (frame_is_slab(frame) && slab_slot_size(frame_slab(frame)) > LARGEST_UNBINNED)) {
         size_t size_class = is_large ? regular_class_for(size) : frame_slab(frame)->size_class;
         uint16_t *refused = &bins->history[size_class].refused;
         *refused += *refused < MOST_REFUSALS_NOTED;
     }
-    return false;
 }
 
-/* For a class that has had a block refused. Returns whether that has earned room. */
-bool bins_note_miss(Bins *bins, size_t size_class);
+/* For so many requests of a class that has had a block refused. Returns whether that has earned
+ * room. */
+bool bins_note_misses(Bins *bins, size_t size_class, size_t count);
 
 /* Frees the blocks. With the second, the bins start afresh. */
 void bins_flush(Bins *bins);

@@ -3,9 +3,11 @@
 /* Far below what a balance can hold. */
 #define MOST_UNSETTLED_SLOTS 4096
 
-static void note_miss(Cache *cache, size_t size_class) {
+static void note_miss(Cache *cache, size_t size_class, size_t blocks) {
+    cache->misses++;
     STORE(cache->is_in_use, true);
-    if (cache->bins.history[size_class].refused > 0 && bins_note_miss(&cache->bins, size_class))
+    if (cache->bins.history[size_class].refused > 0 &&
+        bins_note_misses(&cache->bins, size_class, blocks))
         cache_post(cache);
 }
 
@@ -22,14 +24,13 @@ static Arena *arena_for(const Cache *cache, size_t size_class) {
 void *cache_take_slot(Cache *cache, size_t size) {
     size_t size_class = slot_class_for(size);
     Lease *lease = &cache->leases[size_class];
+    Bin *bin = &cache->bins.of_class[size_class];
     void *p = lease->ready ? lease_pop(lease, lease->ready)
-                           : bin_pop_slot(&cache->bins.of_class[size_class]);
+                           : bin_pop_slot(bin) ?: lease_refill(lease, &cache->balance);
     if (p)
         return p;
-    note_miss(cache, size_class);
-    if ((p = lease_refill(lease, &cache->balance)))
-        return p;
-    cache->misses++;
+    note_miss(cache, size_class, max_size(lease->batch, 1));
+    lease->live = bin->room > 0 ? SLOT_BINNABLE : SLOT_LIVE;
     return lease_renew(lease, arena_for(cache, size_class), &cache->balance, size_class, size);
 }
 
@@ -38,8 +39,7 @@ void *cache_take_large(Cache *cache, size_t *size, size_t alignment) {
     Bin *bin = &cache->bins.of_class[size_class];
     void *p = bin_pop_large(bin, alignment);
     if (!p) {
-        note_miss(cache, size_class);
-        cache->misses++;
+        note_miss(cache, size_class, 1);
         *size = bin->room > 0 ? bin->size : *size;
     }
     return p;

@@ -1,5 +1,6 @@
 /* A thread's cache has a lease for each size class of slots, and bins for large slots and
- * blocks. None of that takes a lock, and only a push into a bin takes a locked instruction.
+ * blocks. None of that takes a lock, and only the free of a block that may go to a bin takes a
+ * locked instruction.
  *
  * Another thread can *close* a cache. Once its own thread has passed a barrier and is not busy in
  * it, the other may empty it. The free of a slot uses only the balance, which is never another's to
@@ -60,7 +61,6 @@ static ALWAYS_INLINE void *cache_pop(Cache *cache, size_t size) {
 
 /* The next two are for when that has failed, and take no lock either. */
 
-/* For a size up to LARGEST_UNBINNED. */
 static ALWAYS_INLINE void *cache_pop_refilled(Cache *cache, size_t size) {
     void *p = NULL;
     if (LIKELY(size < cache_begin(cache))) {
@@ -72,7 +72,7 @@ static ALWAYS_INLINE void *cache_pop_refilled(Cache *cache, size_t size) {
     return p;
 }
 
-/* For any other. */
+/* For a size above LARGEST_UNBINNED. */
 static ALWAYS_INLINE void *cache_pop_binned(Cache *cache, size_t size) {
     size_t gate = cache_begin(cache);
     void *p = NULL;
@@ -89,11 +89,9 @@ static ALWAYS_INLINE bool cache_free(Cache *cache, void *p) {
     const MapEntry *entry = flat_entry(p);
     if (UNLIKELY(!entry))
         return false;
-    Slab *slab = (Slab *)(uintptr_t)(entry_frame(entry).word - FRAME_SLAB);
-    uint8_t *state;
-    return LIKELY(((uintptr_t)slab & FRAME_BINNED_SLAB) == 0) &&
-           slab_has(slab, p, SLOT_LIVE, &state) &&
-           slab_free(slab, LOAD(slab->review_at), state, &cache->balance);
+    Frame frame = entry_frame(entry);
+    Slot slot = frame_slot_at(frame, p);
+    return LIKELY(slot.seen == SLOT_LIVE) && slab_free(frame_slab(frame), slot, &cache->balance);
 }
 
 /* The rest are for the cache's own thread, while it is busy and the cache is open. */

@@ -127,6 +127,20 @@ SCENARIO(sleepers_with_large_blocks_stay_within_the_bound) {
     check_sleepers(32, 8 * MIB, 16 * KIB, 6, RETENTION_BOUND);
 }
 
+SCENARIO(what_waits_in_the_bins_of_sleepers_is_no_reason_to_keep_more) {
+    enum { THREADS = 16 };
+    const size_t for_bins = 40 * MIB;
+    const size_t for_the_rest = 6 * MIB + THREADS * (3 * MIB / 2 + THREAD_COST);
+    skip_if_emulated("it needs the real RSS");
+    Sleeper *sleepers = start_sleepers(THREADS, 4 * MIB, 2 * KIB, 2);
+    size_t before = firmly_resident_bytes();
+    for (int round = 0; round < 80; round++) {
+        in_turn(sleepers, THREADS, fill);
+        in_turn(sleepers, THREADS, free_all);
+        CHECK_AT_MOST(firmly_resident_bytes(), before + for_bins + for_the_rest);
+    }
+}
+
 SCENARIO_WITH(sleepers_stay_within_a_chosen_bound, "MM_RETAIN=8M") {
     check_sleepers(64, MIB, 64, 8, 8 * MIB);
 }
@@ -294,7 +308,7 @@ SCENARIO(ended_threads_leave_nothing_in_the_accounts) {
 }
 
 static void use_one_size(size_t size) {
-    for (int step = 0; step < 5000; step++)
+    for (int step = 0; step < 50000; step++)
         free(malloc(size));
 }
 
@@ -311,7 +325,7 @@ SCENARIO(a_trim_threshold_bounds_free_memory_and_leaves_the_bins_on) {
         if (in_core_mode())
             continue;
         for (size_t size = 16; size <= 32 * KIB; size *= 2) {
-            /* Bins that other sizes have filled take some thousand calls to make room. */
+            /* Bins that other sizes have filled take many calls to make room. */
             use_one_size(size);
             size_t calls = current_stats().system_calls;
             use_one_size(size);

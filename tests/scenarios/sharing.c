@@ -186,7 +186,7 @@ SCENARIO(waves_of_short_threads_stop_faulting) {
 
 /* mallinfo2 shows that a larger block went into its bin, and came out of it again. */
 static void check_cache_serves(size_t size) {
-    for (int i = 0; i < 3000; i++)
+    for (int i = 0; i < 100000; i++)
         free(launder(malloc(size)));
     if (size <= 2 * KIB) {
         CHECK(gets_slots(size));
@@ -213,9 +213,9 @@ static void *free_across_a_wide_heap(void *argument) {
     size_t number = (size_t)argument;
     char **blocks = scratch(WIDE_BLOCKS * sizeof *blocks);
     sem_wait(&turns[number]);
+    check_cache_serves(8 * KIB);
     for (size_t i = 0; i < WIDE_BLOCKS; i++)
         CHECK((blocks[i] = malloc(8 * KIB)));
-    check_cache_serves(8 * KIB);
     for (size_t i = 0; i < WIDE_BLOCKS; i += 50) {
         CHECK(malloc(8 * KIB));
         size_t cached = mallinfo2().fsmblks;

@@ -33,6 +33,7 @@ static void allow_calls(Player *player) {
 static char *take(Player *player, size_t size) {
     size_t size_class = slot_class_for(size);
     Lease *lease = &player->leases[size_class];
+    lease->live = SLOT_LIVE;
     allow_calls(player);
     char *p = lease->ready ? lease_pop(lease, lease->ready) : lease_refill(lease, &player->balance);
     p = p ? p : lease_renew(lease, arena, &player->balance, size_class, size);
@@ -102,13 +103,11 @@ Test(leases, two_frees_that_race_leave_one_free_slot) {
     size_t count = fill_a_slab(blocks, 64);
     Slab *slab = slab_at(blocks[0]);
     for (size_t i = 0; i < count / 2; i++) {
-        uint8_t *state;
-        cr_assert(slab_has(slab, blocks[i], SLOT_LIVE, &state));
+        Slot seen = slab_slot_at(slab, blocks[i]);
         cr_assert(give(&first, blocks[i]));
         allow_calls(&second);
         /* Where the fast path refuses, the slow one sees the first free. */
-        cr_assert(slab_free(slab, LOAD(slab->review_at), state, &second.balance) ||
-                  !give(&second, blocks[i]));
+        cr_assert(slab_free(slab, seen, &second.balance) || !give(&second, blocks[i]));
     }
     for (size_t i = 0; i < count / 2; i++)
         cr_assert(take(&first, 64) == blocks[i]);
@@ -123,7 +122,7 @@ Test(leases, a_sweep_finds_a_slab_whose_count_of_frees_has_lost_steps) {
     for (size_t i = 0; i < count; i++)
         cr_assert(give(&second, blocks[i]));
     cr_assert_not_null(slab_at(blocks[0]));
-    cr_assert(sweep_arena(arena, SIZE_MAX, false));
+    cr_assert(sweep_arena(arena, SIZE_MAX));
     cr_assert_null(slab_at(blocks[0]));
 }
 
@@ -134,30 +133,36 @@ Test(leases, a_free_that_overlaps_the_end_of_a_lease_hides_no_later_one) {
     size_t count = slab->slots;
     for (size_t i = 1; i < count; i++)
         blocks[i] = take(&first, 64);
-    uint32_t seen = slab->review_at;
+    uint32_t seen = slab->frees;
     end(&first);
-    allow_calls(&second);
-    cr_assert(slab_free(slab, seen, slab->states, &second.balance));
+    slab->frees = seen + 1; /* what is left of a free that began during the lease */
+    slab->states[0] = SLOT_FREE;
     for (size_t i = 1; i < count / 2; i++)
         cr_assert(give(&second, blocks[i]));
     cr_assert(take(&first, 64) == blocks[0]);
 }
 
-Test(leases, a_swept_slab_counts_again_as_soon_as_a_page_empties) {
+Test(leases, a_swept_slab_counts_again_once_a_page_may_have_emptied) {
     char *blocks[1024] = {0};
     size_t count = fill_a_slab(blocks, 64);
     size_t on_a_page = page_size / 64;
     if (on_a_page > count / 8)
         cr_skip_test("the slab has too few pages");
     Slab *slab = slab_at(blocks[0]);
-    sweep_arena(arena, SIZE_MAX, false);
-    for (size_t i = 0; i < on_a_page; i++) {
-        cr_assert(slab->queue == SLABS_SWEPT);
+    sweep_arena(arena, SIZE_MAX);
+    cr_assert(slab->queue == SLABS_SWEPT);
+    for (size_t i = 0; i < on_a_page; i++)
         cr_assert(give(&second, blocks[on_a_page + i]));
-    }
     cr_assert(slab->queue == SLABS_UNSWEPT);
-    sweep_arena(arena, SIZE_MAX, false);
+    sweep_arena(arena, SIZE_MAX);
     cr_assert_eq(slab->vacated, 2);
+}
+
+Test(leases, the_records_of_two_arenas_share_no_page) {
+    char *record = (char *)slab_at(take(&first, 64));
+    arena = arena_attach(BUSY_THREAD);
+    char *other = (char *)slab_at(take(&second, 1024));
+    cr_assert(magnitude(other - record) > 16 * page_size);
 }
 
 Test(leases, a_sweep_leaves_what_is_leased) {
@@ -184,7 +189,6 @@ Test(leases, blocks_keep_their_bytes_and_the_sums_are_exact) {
         size_t i = random_below(&random, BLOCKS);
         Player *player = step % 3 ? &first : &second;
         if (live[i].p) {
-
             if (slot_usable_size(live[i].p) != live[i].size || live[i].p[0] != (char)i ||
                 live[i].p[live[i].size - 1] != (char)i)
                 cr_assert_fail("step %zu", step);
@@ -195,7 +199,7 @@ Test(leases, blocks_keep_their_bytes_and_the_sums_are_exact) {
         bytes += live[i].size = GRANULE * (1 + step / BLOCKS / 2 * 7 % 31);
         live[i].p = memset(take(player, live[i].size), (char)i, live[i].size);
         if (step % 5000 == 0)
-            sweep_arena(arena, SIZE_MAX, step % 2);
+            sweep_arena(arena, SIZE_MAX);
     }
     end(&first);
     end(&second);

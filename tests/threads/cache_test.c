@@ -24,7 +24,7 @@ static void set_up(void) {
 TestSuite(caches, .init = set_up);
 
 static bool push(Cache *cache, void *p) {
-    return bins_offer(&cache->bins, p, map_entry(p), frame_at(p));
+    return bins_push(&cache->bins, p, map_entry(p), frame_at(p));
 }
 
 static void *take(Cache *cache, size_t size) {
@@ -41,6 +41,7 @@ static void give(Cache *cache, void *p) {
     cache_allow_calls(cache, 1000);
     if (push(cache, p))
         return;
+    bins_note_refusal(&cache->bins, frame);
     if (frame_is_slab(frame) ? !slot_free(p, SLOT_LIVE, &cache->balance)
                              : heaps_free(p, 0, FRAME_LARGE) != FAULT_NONE)
         cr_assert_fail("a live block was refused");
@@ -68,11 +69,31 @@ Test(caches, a_block_in_one_bin_goes_neither_to_another_nor_back_to_its_slab_or_
 
 /* Its plain store could undo a racing free's taking the slot out. */
 Test(caches, the_fast_free_refuses_a_slot_that_may_go_to_a_bin) {
-    for (size_t size = LARGEST_UNBINNED; size <= LARGEST_UNBINNED + 1; size++) {
-        void *p = take(first, size);
-        slab_review_after(frame_slab(frame_at(p)), 100);
-        cr_assert_eq(cache_free(first, p), size == LARGEST_UNBINNED);
-    }
+    earn_a_bin(first, 4 * KIB);
+    void *p = take(first, 4 * KIB);
+    slab_review_after(frame_slab(frame_at(p)), 100);
+    cache_allow_calls(second, 1000);
+    cr_assert(!cache_free(first, p) && !cache_free(second, p));
+    cr_assert(push(first, p));
+}
+
+Test(caches, a_slot_that_the_fast_free_takes_goes_to_no_bin) {
+    earn_a_bin(first, 4 * KIB);
+    void *p = take(second, 4 * KIB);
+    slab_review_after(frame_slab(frame_at(p)), 100);
+    cr_assert(!push(first, p) && cache_free(first, p));
+}
+
+Test(caches, a_free_that_loses_a_race_leaves_the_slot_in_the_winners_bin) {
+    earn_a_bin(first, 4 * KIB);
+    void *p = take(first, 4 * KIB);
+    Slab *slab = frame_slab(frame_at(p));
+    Slot seen = slab_slot_at(slab, p);
+    cr_assert(push(first, p));
+    slab_review_after(slab, 100);
+    cache_allow_calls(second, 1000);
+    cr_assert(slab_free(slab, seen, &second->balance));
+    cr_assert_eq(*seen.state, SLOT_TAKEN_OUT);
 }
 
 Test(caches, a_thread_that_only_frees_keeps_nothing) {
