@@ -21,15 +21,15 @@ static void wake(pid_t thread) {
     ptrace(PTRACE_DETACH, thread, NULL, (void *)(uintptr_t)(is_event ? 0 : WSTOPSIG(status)));
 }
 
-/* The top byte of a balance is only its calls left: see slabs/balance.h. If the thread stores its
- * own over this one, it is busy, and will soon look anyway. */
+/* Ends each thread's countdown. If the thread stores its own over this one, it is busy, and will
+ * soon look anyway. */
 void nudge(pid_t background) {
     static Thread thread;
-    const int8_t overdrawn = -1;
-    size_t top_byte = offsetof(Thread, cache.balance) + sizeof(Balance) - 1;
+    const int32_t none = 0;
     EACH_REMOTE (thread, at, remote_pointer(beacon.bearings.newest_thread), older)
-        if (thread.cache.has_thread && thread.cache.balance >= 0)
-            remote_write((const void *)(at + top_byte), &overdrawn, sizeof overdrawn);
+        if (thread.cache.has_thread && thread.cache.calls_left > 0)
+            remote_write((const void *)(at + offsetof(Thread, cache.calls_left)), &none,
+                         sizeof none);
     if (background > 0 && options.background)
         wake(background);
 }

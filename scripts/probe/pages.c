@@ -62,9 +62,9 @@ static const MapEntry *leaf_for(uintptr_t address) {
     return leaf && address / LEAF_SPAN == number ? entries : NULL;
 }
 
-static Frame frame_of(const char *address) {
+static MapEntry entry_of(const char *address) {
     const MapEntry *leaf = leaf_for((uintptr_t)address);
-    return leaf ? leaf[(uintptr_t)address / FRAME_SIZE % MAP_FANOUT].frame : (Frame){0};
+    return leaf ? leaf[(uintptr_t)address / FRAME_SIZE % MAP_FANOUT] : (MapEntry){0};
 }
 
 typedef struct SlabPages {
@@ -76,7 +76,7 @@ typedef struct SlabPages {
 static void count_live_slots(SlabPages *pages, const Slab *slab, const uint8_t *states) {
     size_t size = slab_slot_size(slab);
     for (size_t i = 0; i < slab->slots && (i + 1) * size <= span_size(pages->span); i++) {
-        for (size_t at = i * size, end = at + size; states[i] & SLOT_LIVE && at < end;) {
+        for (size_t at = i * size, end = at + size; states[i] == STATE_LIVE && at < end;) {
             size_t part = min_size(end, round_down(at, page_size) + page_size) - at;
             pages->live[at >> page_shift] += (uint32_t)part;
             at += part;
@@ -87,12 +87,13 @@ static void count_live_slots(SlabPages *pages, const Slab *slab, const uint8_t *
 /* A slab that has gone meanwhile counts as empty. */
 static size_t live_in_slab_page(const Slab *record, const char *page) {
     static SlabPages pages;
-    static uint8_t states[MOST_LINES * LINE];
+    static uint8_t states[MOST_FRAMES * FRAME_SIZE / GRANULE];
     Slab slab = {.next = (Slab *)record};
     for (size_t cuts = 0;
          (cuts == 0 ? record != pages.record : slab.next != record) && cuts < MOST_CUTS; cuts++) {
         const Slab *at = slab.next;
-        bool is_sound = remote_try(&slab, at, sizeof slab) && slab.slots <= sizeof states &&
+        bool is_sound = remote_try(&slab, at, sizeof slab) && slab.size_class < SLOT_CLASSES &&
+                        slab.slots <= sizeof states &&
                         slab_bytes(&slab) <= MOST_FRAMES * FRAME_SIZE &&
                         remote_try(states, at->states, slab.slots);
         if (cuts == 0)
@@ -107,14 +108,16 @@ static size_t live_in_slab_page(const Slab *record, const char *page) {
 }
 
 static void add_used_page(Walk *walk, Sums *sums, char *page, uint64_t entry) {
-    Frame frame = walk->has_frames ? frame_of(page) : (Frame){0};
+    MapEntry described = walk->has_frames ? entry_of(page) : (MapEntry){0};
+    Frame frame = described.frame;
     if (frame_is_slab(frame)) {
         size_t live = live_in_slab_page(frame_slab(frame), page);
         add(sums, LIVE, live, entry);
         add(sums, live > 0 ? HOLES : TRIMMABLE, page_size - live, entry);
         return;
     }
-    if (frame.kind == FRAME_TAKEN_OUT && page >= walk->binned.end - page_size) {
+    if (frame.kind == FRAME_LARGE && described.state != STATE_LIVE &&
+        page >= walk->binned.end - page_size) {
         char *start = align_down(page, FRAME_SIZE) + frame.large.offset * GRANULE;
         walk->binned = (Span){start, start + frame.large.granules * GRANULE};
     }

@@ -12,6 +12,7 @@
 Beacon beacon;
 Options options;
 Ledger ledger;
+SizeClass size_classes[CLASS_COUNT];
 Tally tally;
 MappedTotals mapped_totals;
 size_t system_call_counts[SYSTEM_CALLS];
@@ -69,6 +70,7 @@ void remote_open(int descriptor, const void *beacon_address) {
         exit(OTHER_LAYOUT);
     FETCH(options, beacon.bearings.options);
     FETCH(ledger, beacon.bearings.ledger);
+    FETCH(size_classes, beacon.bearings.size_classes);
     FETCH(tally, beacon.bearings.tally);
     FETCH(mapped_totals, beacon.bearings.mapped_totals);
     FETCH(system_call_counts, beacon.bearings.system_call_counts);

@@ -18,6 +18,8 @@ const char *fault_describe(Fault fault, bool while_freeing) {
         return "invalid pointer: not a live block of this heap (it is of another heap, or of none)";
     case FAULT_DAMAGED:
         return "damaged block header, probably by an overflow";
+    case FAULT_RACED:
+        return "an earlier double free, by two threads at once";
     case FAULT_NOT_A_HEAP:
         return "not a heap, or a destroyed one";
     case FAULT_PROCESS_HEAP:

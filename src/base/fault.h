@@ -12,6 +12,7 @@ typedef enum Fault {
     FAULT_FOREIGN,
     FAULT_OTHER_HEAP,
     FAULT_DAMAGED,
+    FAULT_RACED,
     FAULT_NOT_A_HEAP,
     FAULT_PROCESS_HEAP,
     FAULT_REPORTED, /* by the checker, in its own words */

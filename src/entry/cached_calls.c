@@ -6,9 +6,9 @@
 #include "entry/calls.h"
 #include "entry/lifecycle.h"
 #include "process/resize.h"
-#include "slabs/slots.h"
+#include "threads/refill.h"
 
-/* These calls leave the clock to the one that renews the balance. */
+/* These calls leave the clock to the one that ends the countdown. */
 static ALWAYS_INLINE void finish_quickly(Caller caller) {
     if (UNLIKELY(options.signal))
         dump_watch_signal_handler();
@@ -27,11 +27,11 @@ static ALWAYS_INLINE bool is_skipped(size_t room, size_t size, uint64_t *left) {
 static ALWAYS_INLINE void *take_slot(size_t room, Request *request, Caller caller) {
     Cache *cache = locals.cache;
     uint64_t left = locals.to_skip.both;
-    bool is_admitted = room < cache_begin(cache) ||
+    bool is_admitted = room < cache_begin(cache).sizes ||
                        (is_skipped(room, request->size, &left) && LOAD_ACQUIRE(cache->is_open));
     void *p = NULL;
-    if (LIKELY(is_admitted && !balance_is_spent(cache->balance) && locks_held == 0)) {
-        p = cache_take_slot(cache, room);
+    if (LIKELY(is_admitted && --cache->calls_left >= 0 && locks_held == 0)) {
+        p = refill_slot(cache, room);
         request->needs_block = !p;
     }
     cache_end(cache);
@@ -48,30 +48,18 @@ static NOINLINE void *malloc_with_lock(size_t size, Caller caller) {
                ?: call_allocate(&request, caller);
 }
 
-static NOINLINE void *malloc_by_refill(size_t size, Caller caller) {
-    return (size > 0 ? cache_pop_refilled(locals.cache, size) : NULL)
-               ?: malloc_with_lock(size, caller);
-}
-
 void *call_malloc_slowly(size_t size, Caller caller) {
-    return (size > LARGEST_UNBINNED ? cache_pop_binned(locals.cache, size) : NULL)
-               ?: malloc_by_refill(size, caller);
-}
-
-/* For a room above 0. */
-static ALWAYS_INLINE void *pop_next(size_t room) {
-    bool has_bin = room > LARGEST_UNBINNED && room <= LARGEST_SLOT;
-    return (has_bin ? cache_pop_binned(locals.cache, room) : NULL)
-               ?: cache_pop_refilled(locals.cache, room);
+    return (size > LARGEST_SLOT ? cache_pop_large(locals.cache, size) : NULL)
+               ?: malloc_with_lock(size, caller);
 }
 
 void *call_calloc_slowly(size_t size, Caller caller) {
     Request request = {.size = size, .alignment = GRANULE, .zeroed = true};
-    void *p = size > 0 ? pop_next(size) ?: take_slot(size, &request, caller) : NULL;
+    void *p = size > 0 ? take_slot(size, &request, caller) : NULL;
     return p ? memset(p, 0, size) : call_allocate(&request, caller);
 }
 
-static NOINLINE void *aligned_with_lock(size_t alignment, size_t size, Caller caller) {
+void *call_aligned_slowly(size_t alignment, size_t size, Caller caller) {
     if (!is_power_of_two(alignment))
         return report_failure(caller, EINVAL, size);
     Request request = {.size = size, .alignment = max_size(alignment, GRANULE), .is_aligned = true};
@@ -79,68 +67,48 @@ static NOINLINE void *aligned_with_lock(size_t alignment, size_t size, Caller ca
                ?: call_allocate(&request, caller);
 }
 
-void *call_aligned_slowly(size_t alignment, size_t size, Caller caller) {
-    return pop_next(aligned_slot_size(alignment, size))
-               ?: aligned_with_lock(alignment, size, caller);
-}
-
 /* The cache is still busy. */
-static NOINLINE void free_slot(void *p, Caller caller, Frame frame) {
+static NOINLINE void free_with_lock(void *p, Caller caller) {
     Cache *cache = locals.cache;
-    bins_note_refusal(&cache->bins, frame);
+    bool is_pushed = locks_held == 0 && frame_at(p).kind >= FRAME_SLAB && flush_and_push(cache, p);
     cache_end(cache);
-    if (locks_held == 0 && slot_free(p, SLOT_LIVE, &cache->balance))
+    if (is_pushed)
         finish_quickly(caller);
     else
         call_free(p, caller);
 }
 
-/* A balance that is not spent also says that the thread has a cache, and no observer is waiting. */
 void call_free_slowly(void *p, Caller caller) {
     Cache *cache = locals.cache;
-    MapEntry *entry = UNLIKELY(balance_is_spent(LOAD(cache->balance))) ? NULL : map_entry(p);
-    cache_begin(cache);
-    if (LIKELY(entry && LOAD_ACQUIRE(cache->is_open))) {
-        Frame frame = entry_frame(entry);
-        if (bins_push(&cache->bins, p, entry, frame)) {
-            STORE(cache->balance, LOAD(cache->balance) - ONE_CALL);
-            cache_end(cache);
-            return;
-        }
-        if (frame_is_slab(frame)) {
-            free_slot(p, caller, frame);
-            return;
-        }
+    if (UNLIKELY(cache_begin(cache).kind == FRAME_EMPTY)) {
+        cache_end(cache);
+        call_free(p, caller);
+    } else if (bins_push(cache, p)) {
+        cache_end(cache);
+    } else {
+        free_with_lock(p, caller);
     }
-    cache_end(cache);
-    call_free(p, caller);
 }
 
 static NOINLINE void *slot_to_move_to(size_t room, size_t size, Caller caller) {
     Request request = plain_request(size);
-    return pop_next(room) ?: take_slot(room, &request, caller);
+    return take_slot(room, &request, caller);
 }
 
-static NOINLINE void *move_slot(void *p, size_t size, Slab *slab, uint8_t *state, Caller caller) {
-    size_t usable = slab_slot_size(slab);
+static NOINLINE void *move_slot(void *p, size_t size, size_t usable, Caller caller) {
     size_t room = resize_with_slack(usable, size);
     void *moved = pop_slot(room) ?: slot_to_move_to(room, size, caller);
     if (!moved)
         return call_resize(p, size, caller);
     copy_payload(moved, p, min_size(usable, size));
-    if (UNLIKELY(LOAD(*state) != SLOT_LIVE ||
-                 !slab_free(slab, (Slot){state, SLOT_LIVE}, &locals.cache->balance)))
-        call_free_slowly(p, caller);
+    CALL_FREE(p, caller);
     return moved;
 }
 
 void *call_realloc(void *p, size_t size, Caller caller) {
-    Frame frame = frame_at(p);
-    Slot slot = frame_slot_at(frame, p);
-    bool is_unobserved = LIKELY(LOAD(route) == ROUTE_PLAIN) || locals.largest_skipped;
-    if (UNLIKELY(!(slot.seen & SLOT_LIVE) || size == 0 || !is_unobserved))
+    bool is_unobserved = LOAD(route) == ROUTE_PLAIN || locals.largest_skipped;
+    size_t usable = LIKELY(is_unobserved && size > 0) ? slot_size_if_live(p) : 0;
+    if (usable == 0)
         return call_resize(p, size, caller);
-    Slab *slab = frame_slab(frame);
-    return resize_fits(slab_slot_size(slab), size) ? p
-                                                   : move_slot(p, size, slab, slot.state, caller);
+    return resize_fits(usable, size) ? p : move_slot(p, size, usable, caller);
 }

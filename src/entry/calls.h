@@ -58,7 +58,7 @@ static ALWAYS_INLINE void *pop_zeroed_slot(size_t size) {
 #define CALL_ALIGNED(alignment, size, caller)                                                      \
     (pop_aligned_slot(alignment, size) ?: call_aligned_slowly(alignment, size, caller))
 #define CALL_FREE(p, caller)                                                                       \
-    (cache_free(locals.cache, p) || !(p) ? (void)0 : call_free_slowly(p, caller))
+    (cache_push(locals.cache, p) || !(p) ? (void)0 : call_free_slowly(p, caller))
 #define CALL_REALLOC(p, size, caller)                                                              \
     ((p) ? call_realloc(p, size, caller) : CALL_MALLOC(size, caller))
 #define CALL_USABLE_SIZE(p, caller) (slot_size_if_live(p) ?: call_measure_slowly(p, caller))

@@ -10,21 +10,26 @@
 
 #define FRAME_SIZE (16 * KIB)
 
+/* The kinds of slab have their arena's number added. */
 typedef enum FrameKind {
-    FRAME_EMPTY = 0,
-    FRAME_SLAB = 1,   /* the whole word is the address of the slab's record, plus this */
-    FRAME_MAPPED = 2, /* a block with a mapping of its own starts here, or did if its size is 0 */
-    FRAME_LARGE = 4,  /* a live large block of the core starts here */
-    FRAME_TAKEN_OUT = 6, /* the same, but it waits in a bin, or a thread is at work on it */
+    FRAME_EMPTY,
+    FRAME_LARGE,  /* a large block of the core starts here */
+    FRAME_MAPPED, /* a block with a mapping of its own starts here, or did if its size is 0 */
+    FRAME_SWEPT_SLAB = 64,
+    FRAME_SLAB = 128,
 } FrameKind;
 
 /* One word, so that a reader with no lock never sees half of a change. */
 typedef union Frame {
     uint64_t word;
     struct {
+        uint8_t size_class;
         uint8_t kind;
-        uint8_t size_class; /* of a large block that a bin may keep */
     };
+    struct {
+        uint64_t : 16;
+        uint64_t states : 48; /* their address, plus the record's version */
+    } slab;
     struct {
         uint64_t : 16;
         uint64_t offset : 10; /* of the payload in the frame, in granules */
@@ -38,15 +43,12 @@ typedef union Frame {
     } mapped;
 } Frame;
 
-_Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the kind is the word's low byte");
-
-static ALWAYS_INLINE bool frame_is_slab(Frame frame) {
-    return frame.word & FRAME_SLAB;
-}
+_Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the class is the word's low byte");
 
 typedef struct MapEntry {
     Frame frame;
-    uint8_t slab_arena;   /* its number plus 1 */
+    uint32_t slab_start;  /* the low half of its address */
+    uint8_t state;        /* of a large block */
     bool is_advised;      /* a mapped block has huge pages */
     bool has_had_foreign; /* see entry/foreign.h */
 } MapEntry;
@@ -93,6 +95,16 @@ static ALWAYS_INLINE MapEntry *map_entry(const void *address) {
 
 static ALWAYS_INLINE Frame entry_frame(const MapEntry *entry) {
     return (Frame){LOAD_ACQUIRE(entry->frame.word)};
+}
+
+static ALWAYS_INLINE bool entry_is(const MapEntry *entry, Frame frame) {
+#if defined(__x86_64__) /* compilers do not fold an atomic load into the comparison */
+    bool is_same;
+    __asm__ volatile("cmp %2, %1" : "=@cce"(is_same) : "m"(entry->frame.word), "r"(frame.word));
+    return is_same;
+#else
+    return LOAD(entry->frame.word) == frame.word;
+#endif
 }
 
 static ALWAYS_INLINE Frame frame_at(const void *address) {

@@ -1,17 +1,18 @@
 /* The one account of the memory that the process keeps without using it.
  *
  * Every resident page that holds nothing live is counted by whoever has it: a heap, an arena or a
- * cache. The ledger may count too much, and too little only by the frees that threads have yet
- * to tell it. It only counts: the bounds are in process/retention.c. */
+ * cache. The ledger may count too much, but never too little. It only counts: the bounds are in
+ * process/retention.c. */
 #pragma once
 
 #include "base/lock.h"
 
 typedef enum Item {
-    /* These five are the retained memory. */
+    /* These six are the retained memory. */
     IDLE,      /* free pages that any thread can release */
-    IN_SLABS,  /* free bytes of slabs, but for those that a sweep could not release */
-    IN_CACHES, /* the bins' room */
+    IN_SLABS,  /* free bytes of slabs that have not been swept */
+    IN_CACHES, /* the bins at their depth */
+    IN_SPARES, /* the records of slabs that are gone */
     PARKED,    /* the room for small freed blocks that private heaps have not merged */
     LAZY,      /* free pages that the kernel may take */
 
@@ -37,7 +38,6 @@ typedef struct Ledger {
     /* These change seldom and are read often, so they have a cache line of their own. */
     _Alignas(64) size_t now; /* orders pages by their last use; the policy advances it */
     size_t most_slack;
-    size_t most_untold; /* what all threads together may have freed without telling an arena */
     _Alignas(64) size_t totals[ITEMS];
     size_t regrown; /* pages that were released and are used again, since the policy last looked */
     size_t peak_use;
@@ -49,10 +49,8 @@ extern Ledger ledger HIDDEN;
 /* Whether this thread has changed a total, and so has to see to the bounds as its call ends. */
 extern THREAD_LOCAL bool ledger_has_changed;
 
-/* One thread may have posted the frees of slots that another has yet to post as taken. */
 static inline size_t ledger_total(Item item) {
-    size_t total = LOAD(ledger.totals[item]);
-    return (ptrdiff_t)total > 0 ? total : 0;
+    return LOAD(ledger.totals[item]);
 }
 
 static inline size_t ledger_free_pages(void) {
@@ -61,7 +59,7 @@ static inline size_t ledger_free_pages(void) {
 
 static inline size_t ledger_retained(void) {
     return ledger_free_pages() + ledger_total(IN_SLABS) + ledger_total(IN_CACHES) +
-           ledger_total(PARKED);
+           ledger_total(IN_SPARES) + ledger_total(PARKED);
 }
 
 /* By the process heap. */
@@ -90,7 +88,7 @@ static ALWAYS_INLINE void ledger_post(Account *account, Item item, size_t amount
     size_t posted = account->posted[item];
     if (posted == amount)
         return;
-    size_t slack = min_size(magnitude((ptrdiff_t)amount) / 2, LOAD(ledger.most_slack));
+    size_t slack = min_size(amount / 2, LOAD(ledger.most_slack));
     if (UNLIKELY(posted - amount > 2 * slack))
         ledger_post_exactly(account, item, amount + (item == USED_BLOCKS ? 0 : slack));
 }

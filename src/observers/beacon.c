@@ -18,7 +18,7 @@ Beacon beacon = {.magic = "libmm-beacon\n",
                               BEARING(map_roots), BEARING(mapped_totals), BEARING(ledger),
                               BEARING(tally), BEARING(system_call_counts), BEARING(options),
                               BEARING(trim_threshold), BEARING(background_wake_up),
-                              BEARING(profile_path), BEARING(recording_path),
+                              BEARING(size_classes), BEARING(profile_path), BEARING(recording_path),
                               BEARING(snapshot_path)}};
 
 AT_START void beacon_start(const char *release) {

@@ -42,7 +42,7 @@ typedef union Orders {
 /* The addresses of the variables with these names. */
 typedef struct Bearings {
     const void *newest_heap, *arenas, *newest_thread, *map_roots, *mapped_totals, *ledger, *tally;
-    const void *system_call_counts, *options, *trim_threshold, *background_wake_up;
+    const void *system_call_counts, *options, *trim_threshold, *background_wake_up, *size_classes;
     const void *profile_path, *recording_path, *snapshot_path;
 } Bearings;
 

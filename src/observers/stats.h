@@ -18,7 +18,7 @@ typedef struct Statistics {
 static inline void stats_complete(Statistics *stats) {
     size_t peak = tally_is_kept() ? LOAD(tally.peak) : LOAD(ledger.peak_use);
     stats->peak_bytes = max_size(peak, stats->usage.live_bytes);
-    stats->retained_bytes = ledger_retained() + stats->usage.untold_bytes;
+    stats->retained_bytes = ledger_retained();
     for (size_t call = 0; call < SYSTEM_CALLS; call++)
         stats->system_calls += LOAD(system_call_counts[call]);
 }

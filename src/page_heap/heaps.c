@@ -21,19 +21,24 @@ Heap *heap_of_arena(size_t arena) {
 }
 
 /* Needs the lock. A large block that the map has no memory for is found as a small one is. */
-static bool describe(const Block *block, size_t size_class) {
+static void describe(const Block *block, size_t size_class) {
     char *p = block_payload(block);
     bool is_large = block_usable(block) >= FRAME_SIZE && !options.core_mode;
     MapEntry *entry = is_large ? map_cover(p, block_heap_id(block) == 0) : NULL;
     if (!entry)
-        return false;
+        return;
     Frame frame = {.large = {.offset = (uintptr_t)p % FRAME_SIZE / GRANULE,
                              .arena = block_heap_id(block),
                              .granules = block_usable(block) / GRANULE}};
     frame.kind = FRAME_LARGE;
     frame.size_class = (uint8_t)size_class;
+    STORE(entry->state, STATE_LIVE);
     STORE_RELEASE(entry->frame.word, frame.word);
-    return true;
+}
+
+static void forget(const void *p) {
+    if (frame_starts(frame_at(p), FRAME_LARGE, p))
+        frame_set(p, (Frame){0});
 }
 
 /* A program that never lets memory go touches a reserve so as to have no page faults later. That
@@ -87,79 +92,64 @@ void *heaps_allocate_for(size_t arena, const Request *request, size_t size_class
     return heaps_allocate(own, request, size_class);
 }
 
-static bool is_described(Frame frame, const void *p) {
-    return frame_starts(frame, FRAME_LARGE, p) || frame_starts(frame, FRAME_TAKEN_OUT, p);
-}
-
-/* A large block is taken out too, so that no racing free can put it into a bin. */
-static bool lock_if_holder(Heap *heap, const void *p, FrameKind kind) {
+static bool lock_if_holder(Heap *heap, const void *p, uint8_t state) {
     heap_lock(heap);
     Frame frame = frame_at(p);
-    bool holds = is_described(frame, p)
-                     ? frame.large.arena == heap->id && frame.kind == kind &&
-                           (kind == FRAME_TAKEN_OUT || large_take_out(map_entry(p), frame))
-                     : kind == FRAME_LARGE && is_arena_heap(heap) && heap_has_live_block(heap, p);
+    bool holds = frame_starts(frame, FRAME_LARGE, p)
+                     ? frame.large.arena == heap->id && large_state(frame, p) == state
+                     : state == STATE_LIVE && is_arena_heap(heap) && heap_has_live_block(heap, p);
     if (!holds)
         heap_unlock(heap);
     return holds;
 }
 
-/* Locks and returns the heap in which `p` is such a block, or NULL. */
-static Heap *lock_holder(const void *p, size_t arena, FrameKind kind) {
+/* Locks and returns the heap in which `p` is a block in this state, or NULL. */
+static Heap *lock_holder(const void *p, size_t arena, uint8_t state) {
     Frame frame = frame_at(p);
-    Heap *likeliest = LOAD_ACQUIRE(heaps[is_described(frame, p) ? frame.large.arena : arena]);
-    if (LIKELY(likeliest && lock_if_holder(likeliest, p, kind)))
+    Heap *likeliest =
+        LOAD_ACQUIRE(heaps[frame_starts(frame, FRAME_LARGE, p) ? frame.large.arena : arena]);
+    if (LIKELY(likeliest && lock_if_holder(likeliest, p, state)))
         return likeliest;
     EACH_HEAP (heap)
-        if (heap != likeliest && is_arena_heap(heap) && lock_if_holder(heap, p, kind))
+        if (heap != likeliest && is_arena_heap(heap) && lock_if_holder(heap, p, state))
             return heap;
     return NULL;
 }
 
-static void put_back(const void *p) {
-    if (large_is_cached(p))
-        large_set_live(map_entry(p));
-}
-
 size_t heaps_usable_size(const void *p, size_t arena) {
     Frame frame = frame_at(p);
-    if (is_described(frame, p))
-        return frame.kind == FRAME_LARGE ? frame.large.granules * GRANULE : 0;
-    Heap *heap = lock_holder(p, arena, FRAME_LARGE);
+    if (large_state(frame, p) == STATE_LIVE)
+        return frame.large.granules * GRANULE;
+    Heap *heap = lock_holder(p, arena, STATE_LIVE);
     if (!heap)
         return 0;
     size_t usable = block_usable(block_of(p));
-    put_back(p);
     heap_unlock(heap);
     return usable;
 }
 
-Fault heaps_free(void *p, size_t arena, FrameKind kind) {
-    Heap *heap = lock_holder(p, arena, kind);
+Fault heaps_free(void *p, size_t arena, uint8_t state) {
+    Heap *heap = lock_holder(p, arena, state);
     if (!heap)
         return FAULT_FOREIGN;
-    /* First, before its address may be another heap's. */
+    /* First, so that no racing free can take it, and before its address may be another heap's. */
     Frame frame = frame_at(p);
-    if (is_described(frame, p))
-        frame_set(p, (Frame){0});
+    forget(p);
     Fault fault = block_is_live(block_of(p)) ? heap_free(heap, block_of(p)) : FAULT_DAMAGED;
-    if (UNLIKELY(fault != FAULT_NONE) && is_described(frame, p)) {
-        frame.kind = (uint8_t)kind;
+    if (UNLIKELY(fault != FAULT_NONE) && frame_starts(frame, FRAME_LARGE, p))
         frame_set(p, frame);
-    }
     heap_unlock(heap);
     return fault;
 }
 
 bool heaps_resize(void *p, size_t arena, size_t size) {
-    Heap *heap = lock_holder(p, arena, FRAME_LARGE);
+    Heap *heap = lock_holder(p, arena, STATE_LIVE);
     if (!heap)
         return false;
     bool is_resized = block_is_live(block_of(p)) && heap_resize(heap, block_of(p), size);
-    if (!is_resized || !describe(block_of(p), 0)) {
-        if (is_resized && large_is_cached(p))
-            frame_set(p, (Frame){0});
-        put_back(p);
+    if (is_resized) {
+        forget(p);
+        describe(block_of(p), 0);
     }
     heap_unlock(heap);
     return is_resized;

@@ -6,6 +6,7 @@
 #include "process/diagnose.h"
 #include "process/trim.h"
 #include "slabs/slots.h"
+#include "threads/refill.h"
 
 /* Slabs start on frames, so slots whose size is a multiple of the alignment are aligned. 0 if no
  * slot serves the request. */
@@ -62,8 +63,8 @@ static void *allocate_with_class(Cache *cache, const Request *request) {
     size_t size = request->size;
     size_t slot_size = slot_size_for(size, request->alignment);
     bool is_large = size > LARGEST_SLOT;
-    void *p = slot_size > 0 ? cache_take_slot(cache, slot_size)
-              : is_large    ? cache_take_large(cache, &size, request->alignment)
+    void *p = slot_size > 0 ? refill_slot(cache, slot_size)
+              : is_large    ? refill_large(cache, &size, request->alignment)
                             : NULL;
     cache_end(cache);
     if (p)
@@ -79,7 +80,7 @@ static void *allocate_with_class(Cache *cache, const Request *request) {
 
 void *process_allocate(const Request *request) {
     Cache *cache = thread_enter_cache(false);
-    if (cache && balance_is_spent(cache->balance))
+    if (cache && cache->calls_left < 0)
         thread_look_up(cache);
     if (cache && request->size <= LARGEST_CACHED && heaps_have_slabs() && !request->needs_block)
         return allocate_with_class(cache, request);
@@ -88,25 +89,17 @@ void *process_allocate(const Request *request) {
     return process_allocate_block(request);
 }
 
-/* Whether the block has gone into a bin. */
-static bool offer_to_cache(Cache *cache, void *p, Frame frame) {
-    if (balance_is_spent(cache->balance))
-        thread_look_up(cache);
-    bool is_kept = bins_push(&cache->bins, p, map_entry(p), frame);
-    if (!is_kept)
-        bins_note_refusal(&cache->bins, frame);
-    cache_end(cache);
-    return is_kept;
-}
-
 Fault process_free(void *p) {
     Cache *cache = thread_enter_cache(true);
-    Frame frame = frame_at(p);
-    Balance *balance = cache ? &cache->balance : &(Balance){0};
-    if ((cache && offer_to_cache(cache, p, frame)) ||
-        (frame_is_slab(frame) ? slot_free(p, SLOT_LIVE, balance) : mapped_free(p)))
+    if (cache) {
+        bool is_cached = flush_and_push(cache, p);
+        cache_end(cache);
+        if (is_cached)
+            return FAULT_NONE;
+    }
+    if (frame_is_slab(frame_at(p)) ? slot_free(p) : mapped_free(p))
         return FAULT_NONE;
-    Fault fault = frame_is_slab(frame) ? FAULT_FOREIGN : heaps_free(p, thread_arena(), FRAME_LARGE);
+    Fault fault = heaps_free(p, thread_arena(), STATE_LIVE);
     return fault == FAULT_FOREIGN ? diagnose(p) : fault;
 }
 

@@ -3,7 +3,9 @@
 #include "core/parking.h"
 #include "core/reserving.h"
 #include "core/shrinking.h"
+#include "slabs/spares.h"
 #include "slabs/sweep.h"
+#include "threads/taking.h"
 
 typedef struct Candidate {
     Heap *heap;
@@ -53,6 +55,20 @@ bool reclaim_slabs(size_t goal, size_t steps) {
         if (!sweep_next(goal > 0 ? excess(ledger_total(IN_SLABS), goal) : SIZE_MAX))
             return false;
     return true;
+}
+
+void reclaim_all_slabs(void) {
+    EACH_ARENA (arena)
+        sweep_arena_fully(arena);
+}
+
+/* A free that has lost a race may still point into one, so the caches are closed first. */
+bool reclaim_spares(size_t most) {
+    Slab *spares = spares_detach(most);
+    if (spares && !libc_is_single_threaded())
+        caches_close();
+    spares_free(spares);
+    return spares;
 }
 
 /* About what it costs to lock a heap, in blocks. */

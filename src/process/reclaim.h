@@ -17,6 +17,12 @@ bool reclaim_pages(Queues queues, size_t before, PageState wanted, Release *rele
  * if there was nothing left to sweep before that. */
 bool reclaim_slabs(size_t goal, size_t steps);
 
+/* Also those that a sweep has found to be pinned. */
+void reclaim_all_slabs(void);
+
+/* Frees up to so many spare records. False if there was none. */
+bool reclaim_spares(size_t most);
+
 /* Merges the parked blocks of this heap and of older ones, reading about so many blocks. Returns
  * the heap to go on with, or NULL. */
 Heap *reclaim_parked(Heap *heap, size_t blocks);

@@ -10,6 +10,7 @@
 #include "memory/huge_pages.h"
 #include "page_heap/heaps.h"
 #include "process/reclaim.h"
+#include "threads/depth.h"
 #include "threads/taking.h"
 
 size_t trim_threshold = NO_TRIM_THRESHOLD;
@@ -155,6 +156,7 @@ void retention_forget(void) {
 typedef struct Bounds {
     size_t caches;
     size_t slabs;
+    size_t spares;
     size_t indexes;
     size_t loose; /* idle pages that can go without splitting a huge page */
     size_t idle;  /* those and the rest */
@@ -170,7 +172,7 @@ static size_t kept_unasked(size_t used) {
     return clamp_size(used / UNASKED_SHARE, LEAST_UNASKED, MOST_UNASKED);
 }
 
-/* For the leases and the empty slabs of the first thread, of each other, and of all the others. */
+/* For the partly used slabs of the first thread, of each other, and of all the others. */
 #define KEPT_FOR_THE_FIRST_THREAD (4 * MIB)
 #define KEPT_FOR_A_THREAD MIB
 #define KEPT_FOR_OTHER_THREADS (24 * MIB)
@@ -213,12 +215,13 @@ static size_t kept_among_slots(size_t used) {
            min_size(TIMES_ON_THE_WAY_DOWN * slot_bytes(SMALL_SLOT), below_peak(used));
 }
 
-/* A thread's bins earn their room by thousands of calls. This is the largest block, and more. */
+/* A thread's bins earn their depth by thousands of calls. This is the largest block, and more. */
 #define ONE_CACHE (LARGEST_CACHED + A_FEW_MIB)
 #define ALL_CACHES (2 * ONE_CACHE)
 
-/* Indexes that nothing needs just now, beyond a share of what they describe. */
-#define SPARE_INDEXES (512 * KIB)
+/* Records and indexes that nothing needs just now, beyond a share of what they describe. */
+#define SPARE_BOOKKEEPING (512 * KIB)
+#define SPARES_SHARE 16
 
 static Bounds automatic_bounds(size_t used) {
     size_t needed = needed_again(used);
@@ -231,7 +234,8 @@ static Bounds automatic_bounds(size_t used) {
     return (Bounds){
         .caches = ALL_CACHES,
         .slabs = KEPT_FOR_THE_FIRST_THREAD + kept_for_other_threads() + among_slots,
-        .indexes = SPARE_INDEXES + used / 2,
+        .spares = SPARE_BOOKKEEPING + (ledger_total(USED_SLOTS) + needed) / SPARES_SHARE,
+        .indexes = SPARE_BOOKKEEPING + used / 2,
         .loose = loose,
         .idle = loose + in_newest_huge_page + excess(among_slots, ledger_total(IN_SLABS)),
         .pages = pages,
@@ -244,7 +248,8 @@ static Bounds automatic_bounds(size_t used) {
 
 static Bounds bounds_for_threshold(size_t threshold, size_t used) {
     if (threshold == NEVER_TRIM)
-        return (Bounds){UNBOUNDED, UNBOUNDED, UNBOUNDED, UNBOUNDED, UNBOUNDED, UNBOUNDED};
+        return (Bounds){UNBOUNDED, UNBOUNDED, UNBOUNDED, UNBOUNDED,
+                        UNBOUNDED, UNBOUNDED, UNBOUNDED};
     Bounds bounds = automatic_bounds(used);
     bounds.slabs = min_size(bounds.slabs, arenas_threads() * WORKING_MEMORY) + threshold;
     bounds.loose = bounds.idle = threshold;
@@ -258,10 +263,12 @@ static Bounds bounds_for_threshold(size_t threshold, size_t used) {
 /* Each kind may have half of what those before it leave, and the pages have the rest. */
 static Bounds bounds_for_all(size_t all) {
     all -= all / RECORDS_SHARE;
-    size_t beside_caches = excess(all, ledger_total(PARKED) + ledger_total(IN_CACHES));
+    size_t beside_caches =
+        excess(all, ledger_total(PARKED) + ledger_total(IN_SPARES) + ledger_total(IN_CACHES));
     size_t beside_slabs = excess(beside_caches, ledger_total(IN_SLABS));
     size_t pages = excess(beside_slabs, ledger_total(IN_INDEXES));
-    return (Bounds){all / 2, beside_caches / 2, beside_slabs / 2, pages, pages, 0};
+    return (Bounds){all / 2, beside_caches / 2, all / SPARES_SHARE, beside_slabs / 2, pages, pages,
+                    0};
 }
 
 static Bounds bounds_now(void) {
@@ -278,10 +285,6 @@ static Bounds bounds_now(void) {
 /* By how much an account may be ahead of the truth, and sweeping goes below its bound. */
 #define MOST_SLACK (128 * KIB)
 
-/* What threads may have freed without the ledger's knowing, and at most what part of MM_RETAIN. */
-#define MOST_UNTOLD (32 * MIB)
-#define UNTOLD_SHARE 8
-
 #define PARKED_SHARE 8
 
 /* What the layers below have to know of the bounds. */
@@ -289,7 +292,7 @@ static void set_limits(void) {
     size_t threshold = LOAD(trim_threshold);
     size_t chosen = min_size(LOAD(options.retain), threshold);
     size_t for_cache = max_size(chosen / 4, min_size(LOAD(options.retain) / 4, WORKING_MEMORY));
-    STORE(bins_limit, min_size(for_cache, ONE_CACHE));
+    STORE(depth_limit, min_size(for_cache, ONE_CACHE));
     STORE(parking_limit, chosen / PARKED_SHARE);
     STORE(huge_pages_are_wanted,
           options.huge_pages != HUGE_PAGES_OFF && chosen >= LEAST_BOUND_FOR_HUGE_PAGES);
@@ -297,7 +300,6 @@ static void set_limits(void) {
     /* Some hundred accounts may each be ahead by this much. */
     size_t slack = min_size(LOAD(options.retain) / 256, threshold / 64 + 8 * KIB);
     STORE(ledger.most_slack, min_size(slack, MOST_SLACK));
-    STORE(ledger.most_untold, min_size(LOAD(options.retain) / UNTOLD_SHARE, MOST_UNTOLD));
 }
 
 /* 3. Keeping the bounds.
@@ -307,6 +309,7 @@ static void set_limits(void) {
 
 /* About a millisecond of them. */
 #define SWEEPS_IN_A_STEP 32
+#define SPARES_IN_A_STEP 512
 
 static bool is_strict(void) {
     return LOAD(options.retain) != RETAIN_AUTOMATIC;
@@ -354,15 +357,16 @@ static void bound_caches(size_t bound) {
     note_outcome(IN_CACHES, bound);
 }
 
-/* Leased slots keep their pages. Sweeping costs the threads less than losing those. */
+/* Slots in bins keep their pages. Sweeping costs the threads less than losing those. */
 static void bound_slabs(size_t bound) {
     size_t goal = excess(bound, LOAD(ledger.most_slack));
     if (!sweep_down_to(goal) && ledger_total(IN_SLABS) > bound) {
-        if (is_strict())
+        if (is_strict()) {
             caches_take_all();
-        else
+            reclaim_all_slabs();
+        } else {
             caches_take_until(sweep_down_to, goal, is_worth_a_barrier());
-        sweep_down_to(goal);
+        }
     }
     note_outcome(IN_SLABS, bound);
 }
@@ -399,6 +403,8 @@ static void keep_bounds(void) {
     if (UNLIKELY(is_over(IN_SLABS, bounds.slabs))) {
         bound_slabs(bounds.slabs);
         bounds = bounds_now();
+    }
+    while (UNLIKELY(ledger_total(IN_SPARES) > bounds.spares) && reclaim_spares(SPARES_IN_A_STEP)) {
     }
     if (UNLIKELY(is_over(IN_INDEXES, bounds.indexes)))
         reclaim_indexes();
@@ -588,7 +594,7 @@ void retention_set_trim_threshold(size_t bytes) {
     follow_new_bounds();
 }
 
-/* Bins keep the room that they have earned under the old bound, until they are emptied. */
+/* Bins keep the depth that they have earned under the old bound, until they are emptied. */
 void retention_set_bound(size_t bytes) {
     STORE(options.retain, bytes);
     caches_close();

@@ -4,7 +4,6 @@
 #include "core/shrinking.h"
 #include "process/reclaim.h"
 #include "process/retention.h"
-#include "slabs/sweep.h"
 #include "threads/taking.h"
 
 /* Busy threads may make work for a sweep as fast as it is done. */
@@ -15,14 +14,10 @@
     EACH_HEAP (heap)                                                                               \
         if (LOAD((heap)->regions))
 
-static void sweep_all(void) {
-    EACH_ARENA (arena)
-        sweep_arena_fully(arena);
-}
-
 COLD size_t trim_all(bool uses_barrier) {
     (uses_barrier ? caches_take_all : caches_close)();
-    sweep_all();
+    reclaim_all_slabs();
+    reclaim_spares(SIZE_MAX);
     reclaim_parked(registry_newest(), SIZE_MAX);
     size_t released = 0;
     /* Cutting a heap's end touches the huge page there, which the second pass finds. */
@@ -59,6 +54,7 @@ COLD bool trim_to_make_room(size_t size) {
         return false;
     caches_close();
     reclaim_slabs(0, MOST_SWEEPS_FOR_ROOM);
+    reclaim_spares(SIZE_MAX);
     reclaim_parked(registry_newest(), SIZE_MAX);
     chunks_shorten();
     EACH_HEAP_WITH_MEMORY(heap) {

@@ -26,25 +26,19 @@ static inline void usage_add_arena(Usage *usage, const Arena *arena) {
     usage_add_blocks(usage, (ptrdiff_t)arena->used_slots, (ptrdiff_t)arena->used_bytes);
 }
 
-/* What waits in a bin is in use to its arena or heap, and the rest they do not know of yet. */
+/* What waits in a bin is in use to its arena or heap. */
 static inline void usage_add_cache(Usage *usage, const Cache *cache) {
-    Balance balance = LOAD(cache->balance);
-    usage_add_blocks(usage, -balance_slots(balance), -balance_bytes(balance));
-    usage->untold_bytes += balance_bytes(balance) > 0 ? (size_t)balance_bytes(balance) : 0;
-    for (size_t i = 0; i < SLOT_CLASSES && LOAD(cache->is_in_use); i++) {
-        const Lease *lease = &cache->leases[i];
-        if (LOAD(lease->batch) > 0) {
-            ptrdiff_t taken = (ptrdiff_t)lease_uncounted(lease);
-            usage_add_blocks(usage, taken, taken * LOAD(lease->size));
-            usage->cached_bytes += (size_t)count_bits(LOAD(lease->ready)) * LOAD(lease->size);
-        }
+    if (!cache_may_hold_anything(cache))
+        return;
+    size_t bytes = LOAD(cache->outbound_bytes);
+    size_t blocks = bin_count(&cache->outbound);
+    for (size_t size_class = 1; size_class < CLASS_COUNT; size_class++) {
+        size_t count = bin_count(&cache->bins[size_class]);
+        bytes += count > 0 ? count * class_size(size_class) : 0;
+        blocks += count;
     }
-    for (size_t i = 0; i < CLASS_COUNT && LOAD(cache->account.posted[IN_CACHES]) > 0; i++) {
-        const Bin *bin = &cache->bins.of_class[i];
-        ptrdiff_t count = LOAD(bin->count);
-        usage_add_blocks(usage, -count, -count * LOAD(bin->size));
-        usage->cached_bytes += (size_t)count * LOAD(bin->size);
-    }
+    usage_add_blocks(usage, -(ptrdiff_t)blocks, -(ptrdiff_t)bytes);
+    usage->cached_bytes += bytes;
 }
 
 /* Sums that are taken while threads run may be off. */

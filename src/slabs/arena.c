@@ -1,15 +1,11 @@
 #include "slabs/arena.h"
 
 #include "page_heap/records.h"
+#include "slabs/spares.h"
 
 /* Asking for the number of CPUs would be one more system call, and a pinned thread would get the
  * wrong answer. */
 #define QUIET_ARENAS 9
-
-/* An arena keeps a few empty slabs, and more each time that it needs one after giving a few up. */
-#define LEAST_KEPT_EMPTY (32 * KIB)
-#define KEPT_FOR_A_SWING (32 * KIB)
-#define MOST_KEPT_EMPTY (4 * MIB)
 
 static size_t arena_limit = MOST_ARENAS;
 
@@ -73,17 +69,14 @@ void arena_detach(Arena *arena) {
 
 COLD void arena_abandon_slabs(Arena *arena) {
     arena->epoch = ATOMIC_ADD(latest_epoch, 1);
-    arena->empty_bytes = 0;
-    arena->doomed = (List){0};
-    for (SlabQueue queue = SLABS_UNSWEPT; queue <= SLABS_EMPTY; queue++)
-        *arena_queue(arena, queue) = (List){0};
+    arena->used_bytes = arena->used_slots = arena->charge = arena->spare_bytes = 0;
+    *arena_queue(arena, SLABS_UNSWEPT) = *arena_queue(arena, SLABS_PINNED) = (List){0};
     for (size_t word = 0; word < COUNT_OF(arena->donors); word++)
         STORE(arena->donors[word], 0);
-    for (size_t size_class = 0; size_class < SLOT_CLASSES; size_class++) {
-        for (SlabList list = LIST_PARTIAL; list < LISTS; list++)
-            *arena_list(arena, size_class, list) = (List){0};
-        STORE(arena->classes[size_class].offered, 0);
-        arena->classes[size_class].sparse = 0;
+    for (ClassSlabs *slabs = arena->classes; slabs < arena->classes + SLOT_CLASSES; slabs++) {
+        slabs->lists[LIST_DENSE] = slabs->lists[LIST_SPARSE] = (List){0};
+        STORE(slabs->available, 0);
+        slabs->spares = NULL;
     }
 }
 
@@ -95,62 +88,112 @@ void arena_lock_second(Arena *held, Arena *other) {
         arena_lock(held);
 }
 
-/* Only the holder of an arena's lock writes that arena's number into an entry, or takes it out. */
 Arena *arena_lock_slab(const void *address, Slab **slab) {
-    const MapEntry *entry = map_entry(address);
-    for (size_t number; entry && (number = LOAD_ACQUIRE(entry->slab_arena)) > 0;) {
-        Arena *arena = arena_numbered(number - 1);
+    for (Frame frame = frame_at(address); frame_is_slab(frame);) {
+        Arena *arena = arena_numbered(frame.kind % MOST_ARENAS);
         arena_lock(arena);
-        Frame frame = entry_frame(entry);
+        frame = frame_at(address);
         *slab = frame_slab(frame);
-        bool is_here = LOAD(entry->slab_arena) == number;
-        if (LIKELY(is_here && frame_is_slab(frame)))
+        if (LIKELY(frame_is_slab(frame) && frame.kind % MOST_ARENAS == arena->number))
             return arena;
         arena_unlock(arena);
-        if (is_here) /* a fork has cut its publishing short */
-            break;
     }
     return NULL;
 }
 
-static NOINLINE void unlock_and_destroy(Arena *arena) {
-    Link *link = arena->doomed.first;
-    arena->doomed = (List){0};
-    lock_release(&arena->lock);
-    for (Link *next; link; link = next) {
-        next = link->next;
-        slab_destroy(CONTAINER_OF(link, Slab, queued));
-    }
-}
-
-static NOINLINE void evict_empty_slabs(Arena *arena) {
-    size_t kept = min_size(LEAST_KEPT_EMPTY + arena->swings * KEPT_FOR_A_SWING, MOST_KEPT_EMPTY);
-    /* After a long swing, a few would spare little, and keep their chunks from large blocks. */
-    while (arena->empty_bytes > (arena->evicted_bytes > MOST_KEPT_EMPTY ? 0 : kept)) {
-        Slab *slab = arena_oldest(arena, SLABS_EMPTY);
-        arena->evicted_bytes += slab_bytes(slab);
-        arena->evicted_classes |= bit_of(slab->size_class);
-        arena_destroy(arena, slab);
-    }
-}
-
-void arena_note_shortage(Arena *arena, size_t size_class) {
-    arena->swings +=
-        arena->evicted_classes & bit_of(size_class) && arena->evicted_bytes <= MOST_KEPT_EMPTY;
-    arena->evicted_classes = arena->evicted_bytes = 0;
-}
-
 void arena_unlock(Arena *arena) {
-    if (arena->empty_bytes > LEAST_KEPT_EMPTY)
-        evict_empty_slabs(arena);
-    bool has_work = arena->empty_bytes > 0 || arena_oldest(arena, SLABS_UNSWEPT);
-    if (UNLIKELY(has_work != arena->has_work_for_a_sweep))
-        STORE(arena->has_work_for_a_sweep, has_work);
+    bool has_unswept = arena_queue(arena, SLABS_UNSWEPT)->first;
+    if (UNLIKELY(has_unswept != arena->has_unswept))
+        STORE(arena->has_unswept, has_unswept);
+    ledger_post(&arena->account, IN_SPARES, arena->spare_bytes);
     ledger_post(&arena->account, SLOT_COUNT, arena->used_slots * SLOT_WEIGHT);
     ledger_post(&arena->account, USED_SLOTS, arena->used_bytes);
-    ledger_post(&arena->account, IN_SLABS, arena->held - arena->used_bytes);
-    if (UNLIKELY(arena->doomed.first))
-        unlock_and_destroy(arena);
-    else
-        lock_release(&arena->lock);
+    ledger_post(&arena->account, IN_SLABS, arena->charge);
+    lock_release(&arena->lock);
+}
+
+/* What counts as retained: any of its free bytes may lie on a page that holds nothing live. */
+static size_t charge_of(const Slab *slab) {
+    if (slab->is_swept || slab->taken == slab->slots)
+        return 0;
+    size_t vacated = slab->vacated ? count_bits(slab->vacated) * page_size : 0;
+    return excess(slab_bytes(slab) - vacated, slab_used_bytes(slab));
+}
+
+static ALWAYS_INLINE void count(Arena *arena, const Slab *slab, size_t sign) {
+    ClassSlabs *slabs = &arena->classes[slab->size_class];
+    STORE(slabs->available, (uint32_t)(slabs->available + sign * slab->available));
+    arena->used_bytes += sign * slab_used_bytes(slab);
+    arena->used_slots += sign * (slab->taken + slab->survivors);
+    arena->charge += sign * charge_of(slab);
+}
+
+static void set_list(Arena *arena, Slab *slab, SlabList list) {
+    if (slab->list == list)
+        return;
+    List *lists = arena->classes[slab->size_class].lists;
+    if (slab->list != LIST_NONE)
+        list_remove(&lists[slab->list], &slab->listed);
+    if (list != LIST_NONE)
+        list_append(&lists[list], &slab->listed);
+    slab->list = (uint8_t)list;
+    if ((lists[LIST_SPARSE].count > SPARSE_SLABS_TO_SPARE) !=
+        bitmap_test(arena->donors, slab->size_class)) {
+        uint64_t *word = &arena->donors[slab->size_class / WORD_BITS];
+        STORE(*word, *word ^ bit_of(slab->size_class));
+    }
+}
+
+void arena_set_queue(Arena *arena, Slab *slab, SlabQueue queue) {
+    if (slab->queue == queue)
+        return;
+    if (slab->queue != NOT_QUEUED)
+        list_remove(arena_queue(arena, slab->queue), &slab->queued);
+    if (queue != NOT_QUEUED)
+        list_append(arena_queue(arena, queue), &slab->queued);
+    slab->queue = (uint8_t)queue;
+}
+
+void arena_begin_change(Arena *arena, Slab *slab) {
+    count(arena, slab, (size_t)-1);
+    if (UNLIKELY(slab->is_swept)) {
+        slab->is_swept = false;
+        slab_publish(slab);
+    }
+}
+
+void arena_end_change(Arena *arena, Slab *slab) {
+    count(arena, slab, 1);
+    set_list(arena, slab, slab->available == 0 ? LIST_NONE : list_for(slab, slab_used_bytes(slab)));
+    arena_set_queue(arena, slab, charge_of(slab) > 0 ? SLABS_UNSWEPT : NOT_QUEUED);
+}
+
+void arena_add(Arena *arena, Slab *slab) {
+    slab->arena = (uint8_t)arena->number;
+    slab->epoch = arena->epoch;
+    slab->list = LIST_NONE;
+    arena->classes[slab->size_class].frames += (uint32_t)run_frames(slab->run);
+    arena_end_change(arena, slab);
+    slab_publish(slab);
+}
+
+void arena_remove(Arena *arena, Slab *slab) {
+    count(arena, slab, (size_t)-1);
+    set_list(arena, slab, LIST_NONE);
+    arena_set_queue(arena, slab, NOT_QUEUED);
+    arena->classes[slab->size_class].frames -= (uint32_t)run_frames(slab->run);
+}
+
+bool arena_destroy(Arena *arena, Slab *slab) {
+    arena_remove(arena, slab);
+    slab_withdraw(slab);
+    slab_recount(slab);
+    if (UNLIKELY(slab->taken > 0)) {
+        arena_add(arena, slab);
+        return false;
+    }
+    class_note_shrinking(slab->size_class);
+    run_give(slab->run);
+    spares_add(arena, slab);
+    return true;
 }

@@ -11,7 +11,7 @@
 #define TOLERATED_WASTE 16
 #define LEAST_SAVING 64
 
-_Alignas(64) size_t class_sizes[CLASS_COUNT];
+_Alignas(64) SizeClass size_classes[CLASS_COUNT];
 _Alignas(64) uint8_t class_table[LARGEST_SLOT / GRANULE + 1];
 
 /* Racing updates may lose one another, which costs a vote or a second calculation. They are
@@ -26,12 +26,16 @@ static Lock lock; /* for making a class, and fixing them */
 static size_t exact_classes_used;
 static bool are_fixed;
 
+static void define_class(size_t size_class, size_t size) {
+    size_classes[size_class] = (SizeClass){size, UINT64_MAX / size + 1};
+}
+
 void classes_start(void) {
     size_t size = 0;
     size_t entries = 0;
     for (size_t size_class = EXACT_CLASSES + 1; size_class < CLASS_COUNT; size_class++) {
         size += size < 512 ? GRANULE : (size_t)1 << (floor_log2(size) - 3);
-        class_sizes[size_class] = size;
+        define_class(size_class, size);
         if (size <= LARGEST_SLOT) {
             memset(class_table + entries, (int)size_class, size / GRANULE + 1 - entries);
             entries = size / GRANULE + 1;
@@ -76,7 +80,7 @@ void class_note_growth(size_t size_class, size_t size) {
     lock_acquire(&lock);
     if (!are_fixed && exact_classes_used < EXACT_CLASSES) {
         size_t exact = ++exact_classes_used;
-        class_sizes[exact] = size;
+        define_class(exact, size);
         STORE_RELEASE(class_table[size / GRANULE], (uint8_t)exact);
     }
     lock_release(&lock);

@@ -10,9 +10,6 @@
 /* Page-aligned buffers up to this size need no page for a header. */
 #define LARGEST_SLOT (60 * KIB)
 
-/* Slabs of slots up to this size have enough of them: see threads/bins.h. */
-#define LARGEST_UNBINNED (2 * KIB)
-
 /* Of the large blocks that a bin may keep. */
 #define LARGEST_CACHED (16 * MIB)
 
@@ -20,7 +17,12 @@
 #define SLOT_CLASSES (EXACT_CLASSES + 88)
 #define CLASS_COUNT (EXACT_CLASSES + 153)
 
-extern size_t class_sizes[CLASS_COUNT] HIDDEN;
+typedef struct SizeClass {
+    size_t size;
+    uint64_t reciprocal; /* 2^64 over the size, rounded up */
+} SizeClass;
+
+extern SizeClass size_classes[CLASS_COUNT] HIDDEN;
 extern uint8_t class_table[LARGEST_SLOT / GRANULE + 1] HIDDEN;
 
 void classes_start(void);
@@ -36,7 +38,7 @@ static ALWAYS_INLINE size_t regular_class_for(size_t size) {
 }
 
 static ALWAYS_INLINE size_t class_size(size_t size_class) {
-    return class_sizes[size_class];
+    return size_classes[size_class].size;
 }
 
 /* From now on no size changes its class, since the program has been told what some will get. */

@@ -1,96 +1,110 @@
 #include "slabs/recut.h"
 
-#include <string.h>
-
-#include "page_heap/records.h"
+#include "slabs/spares.h"
 
 /* Less than one part in so many is not worth a record, nor slowing the survivors' frees. */
 #define LEAST_AVAILABLE_SHARE 8
 
-/* The slab is reviewed when one part in so many of a record's survivors has gone. */
-#define SURVIVORS_SHARE 2
-
-/* A free may still be reading an earlier record that has no survivors, so those stay too. */
-#define MOST_UNUSED_RECORDS 3
-
-/* Marks the slots of `slab` that lie under a live one of `earlier`, and counts the latter. */
-static void mark_under(const Slab *slab, Slab *earlier, uint64_t *under) {
-    size_t size = slab_slot_size(earlier);
-    size_t live = 0;
-    EACH_USED_SLOT (index, earlier) {
-        SlotRange range = slab_slots_over(slab, index * size, (index + 1) * size);
-        for (size_t i = range.first; i < range.end; i++)
-            under[i / LINE] |= bit_of(i);
-        live++;
-    }
-    earlier->live = (uint16_t)live;
-    slab_review_after(earlier, live / SURVIVORS_SHARE);
+/* The slots of `slab` that a slot of `other` overlaps. */
+static SlotRange slots_under(const Slab *slab, const Slab *other, size_t index) {
+    size_t size = slab_slot_size(other);
+    return slab_slots_over(slab, index * size, (index + 1) * size);
 }
 
-/* `ring` is any record of the slab. A lease may be looking, so only what changes is written. */
-static size_t cover(Slab *slab, Slab *ring) {
-    uint64_t under[MOST_LINES];
-    memset(under, 0, slab_lines(slab) * sizeof *under);
-    size_t survivor_bytes = 0;
-    Slab *earlier = ring;
-    do {
-        if (earlier != slab && earlier->live > 0) {
-            mark_under(slab, earlier, under);
-            survivor_bytes += earlier->live * slab_slot_size(earlier);
-        }
-    } while ((earlier = earlier->next) != ring);
-    slab->covered = 0;
-    for (size_t line = 0; line < slab_lines(slab); line++) {
-        slab->covered += count_bits(under[line]);
-        for (uint64_t wrong = slab_line(slab, line, SLOT_COVERED) ^ under[line]; wrong;
-             wrong &= wrong - 1) {
-            size_t i = line * LINE + lowest_bit(wrong);
-            if (i < slab->slots)
-                STORE_RELEASE(slab->states[i], under[line] & bit_of(i) ? SLOT_COVERED : SLOT_FREE);
-        }
-    }
-    return survivor_bytes;
+static void cover_survivors_of(Slab *slab, const Slab *earlier) {
+    for (SlotRange rest = slab_slots(earlier); slab_find_taken(earlier, &rest); rest.first++)
+        for (SlotRange under = slots_under(slab, earlier, rest.first); under.first < under.end;
+             under.first++)
+            STORE(slab->states[under.first], STATE_COVERED);
 }
 
-size_t recut_review(Slab *slab) {
-    size_t survivor_bytes = 0;
-    bool have_gone = false;
+/* Drops an earlier record if it has no survivors. */
+static void recount_earlier(Slab *slab, Slab *earlier) {
+    size_t counted = earlier->taken;
+    slab_recount(earlier);
+    slab->survivors += earlier->taken - counted;
+    slab->survivor_bytes += (earlier->taken - counted) * slab_slot_size(earlier);
+    if (earlier->taken > 0)
+        return;
+    Slab *before = slab;
+    while (before->next != earlier)
+        before = before->next;
+    STORE_RELEASE(before->next, earlier->next);
+    spares_add(arena_numbered(slab->arena), earlier);
+}
+
+/* The ring's record for a class, with nothing covered. */
+static Slab *record_for(Slab *slab, size_t size_class) {
     EACH_EARLIER (earlier, slab) {
-        size_t before = earlier->live;
-        if (before > 0)
-            slab_recount(earlier);
-        have_gone |= earlier->live != before;
-        survivor_bytes += earlier->live * slab_slot_size(earlier);
-        slab_review_after(earlier, earlier->live / SURVIVORS_SHARE);
+        if (earlier->size_class != size_class)
+            continue;
+        for (size_t i = 0; i < earlier->slots; i++)
+            if (LOAD(earlier->states[i]) == STATE_COVERED)
+                STORE(earlier->states[i], STATE_AVAILABLE);
+        earlier->version++;
+        return earlier;
     }
-    return have_gone ? cover(slab, slab) : survivor_bytes;
+    Slab *fresh = spares_take(arena_numbered(slab->arena), slab->run, size_class);
+    if (fresh) {
+        fresh->next = slab->next;
+        STORE_RELEASE(slab->next, fresh);
+    }
+    return fresh;
 }
 
 Slab *recut(Slab *old, size_t size_class) {
-    Slab *known = NULL;
-    size_t unused = 0;
-    EACH_EARLIER (earlier, old) {
-        known = earlier->size_class == size_class ? earlier : known;
-        unused += earlier->live == 0;
-    }
-    Slab *slab = known || unused >= MOST_UNUSED_RECORDS
-                     ? known
-                     : slab_create(old->run, size_class, old->maker);
+    Slab *slab = record_for(old, size_class);
     if (!slab)
         return NULL;
-    slab_recount(old);
-    size_t survivor_bytes = cover(slab, old);
+    slab->survivors = 0;
+    slab->survivor_bytes = 0;
+    EACH_EARLIER (earlier, slab) {
+        cover_survivors_of(slab, earlier);
+        slab->survivors += earlier->taken;
+        slab->survivor_bytes += earlier->taken * slab_slot_size(earlier);
+    }
+    size_t counted = slab->taken;
     slab_recount(slab);
     if (slab->available * slab_slot_size(slab) < slab_bytes(slab) / LEAST_AVAILABLE_SHARE) {
-        if (!known)
-            record_free_for(slab->maker, slab);
+        slab->taken = (uint16_t)counted;
+        recount_earlier(old, slab);
         return NULL;
     }
-    if (!known) {
-        slab->next = old->next;
-        STORE_RELEASE(old->next, slab);
-    }
-    slab->live_bytes = (uint32_t)(slab->live * slab_slot_size(slab) + survivor_bytes);
+    slab->arena = old->arena;
     slab->vacated = old->vacated;
+    slab->is_swept = false;
+    /* Until the address map has changed, the later of two racing frees can still take a slot. */
+    slab_publish(slab);
+    size_t survivors = slab->survivors;
+    recount_earlier(slab, old);
+    if (UNLIKELY(slab->survivors > survivors)) {
+        cover_survivors_of(slab, old);
+        slab_recount(slab);
+    }
     return slab;
+}
+
+static bool is_under_survivor(const Slab *slab, size_t index) {
+    EACH_EARLIER (earlier, slab) {
+        SlotRange under = slots_under(earlier, slab, index);
+        if (slab_find_taken(earlier, &under))
+            return true;
+    }
+    return false;
+}
+
+void recut_put(Slab *slab, Slab *earlier, uint8_t *state) {
+    SlotRange under = slots_under(slab, earlier, (size_t)(state - earlier->states));
+    STORE(*state, STATE_AVAILABLE);
+    earlier->taken--;
+    slab->survivors--;
+    slab->survivor_bytes -= slab_slot_size(earlier);
+    if (earlier->taken == 0)
+        recount_earlier(slab, earlier);
+    for (size_t i = under.first; i < under.end; i++) {
+        if (LOAD(slab->states[i]) == STATE_COVERED && !is_under_survivor(slab, i)) {
+            STORE(slab->states[i], STATE_AVAILABLE);
+            slab->available++;
+        }
+    }
 }

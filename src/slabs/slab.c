@@ -2,86 +2,115 @@
 
 #include <string.h>
 
-#include "page_heap/records.h"
-
-/* Of a slab that was made for another class: one part in so many. */
-#define TOLERATED_WASTE 4
-
-static size_t slots_in(Run run, size_t size_class) {
-    return (uint32_t)span_size(run.span) / (uint32_t)class_size(size_class);
+static size_t states_in(Run run, size_t size_class) {
+    uint32_t bytes = (uint32_t)(run_frames(run) * FRAME_SIZE);
+    return round_up(bytes / (uint32_t)class_size(size_class) + 1, STATES_AT_ONCE);
 }
 
-static size_t record_size_for(size_t slots) {
-    return sizeof(Slab) + (slots + LINE - 1) / LINE * (LINE + sizeof(uint64_t));
+size_t slab_record_size(Run run, size_t size_class) {
+    return sizeof(Slab) + states_in(run, size_class);
 }
 
-/* The record is all zeros. */
-static Slab *format(Slab *slab, Run run, size_t size_class, size_t maker) {
-    size_t size = class_size(size_class);
-    size_t slots = slots_in(run, size_class);
-    slab->maker = (uint8_t)maker;
-    slab->run = run;
-    slab->reciprocal = UINT64_MAX / size + 1;
-    slab->of_a_free = balance_of_freeing(size);
-    slab->slots = slab->available = (uint16_t)slots;
-    slab->size_class = (uint8_t)size_class;
-    slab->next = slab;
-    memset(slab->states + slots, SLOT_COVERED, slab_lines(slab) * LINE - slots);
-    return slab;
+void slab_format(Slab *slab, Run run, size_t size_class) {
+    uint32_t size = (uint32_t)class_size(size_class);
+    size_t room = states_in(run, size_class);
+    uint16_t slots = (uint16_t)((uint32_t)span_size(run.span) / size);
+    memcpy(slab,
+           &(Slab){.next = slab,
+                   .version = (uint8_t)(slab->version + 1),
+                   .maker = slab->maker,
+                   .run = run,
+                   .slots = slots,
+                   .available = slots,
+                   .size_class = (uint8_t)size_class},
+           sizeof *slab);
+    uint64_t *words = (uint64_t *)slab->states;
+    for (size_t i = 0; i < room / STATES_AT_ONCE; i++)
+        STORE(words[i], EACH_BYTE(STATE_AVAILABLE));
+    for (size_t i = slots; i < room; i++)
+        STORE(slab->states[i], STATE_COVERED);
 }
 
-Slab *slab_create(Run run, size_t size_class, size_t arena) {
-    Slab *slab = record_allocate_for(arena, record_size_for(slots_in(run, size_class)));
-    return slab ? format(slab, run, size_class, arena) : NULL;
-}
-
-bool slab_can_serve(const Slab *slab, size_t size_class) {
-    size_t slots = slots_in(slab->run, size_class);
-    return slab->next == slab && !slab->vacated && record_size_for(slots) <= record_size(slab) &&
-           slots * class_size(size_class) >= slab_bytes(slab) - slab_bytes(slab) / TOLERATED_WASTE;
-}
-
-Slab *slab_reformat(Slab *slab, size_t size_class) {
-    Run run = slab->run;
-    size_t maker = slab->maker;
-    return format(memset(slab, 0, record_size(slab)), run, size_class, maker);
-}
-
-void slab_destroy(Slab *slab) {
-    run_give(slab->run);
-    for (Slab *earlier = slab->next, *next; earlier != slab; earlier = next) {
-        next = earlier->next;
-        record_free_for(earlier->maker, earlier);
-    }
-    record_free_for(slab->maker, slab);
-}
-
-static void point_frames(Span frames, Frame frame, size_t arena) {
-    for (char *at = frames.start; at < frames.end; at += FRAME_SIZE) {
+static void point_frames_at(const Slab *slab, Frame frame) {
+    for (char *at = slab->run.span.start; at < slab->run.span.end; at += FRAME_SIZE) {
         MapEntry *entry = map_entry(at);
-        STORE(entry->slab_arena, (uint8_t)arena);
+        STORE(entry->slab_start, (uint32_t)(uintptr_t)slab->run.span.start);
         STORE_RELEASE(entry->frame.word, frame.word);
     }
+    if (!libc_is_single_threaded())
+        FULL_FENCE();
 }
 
-void slab_publish(const Slab *slab, size_t arena) {
-    point_frames(slab->run.span, (Frame){(uintptr_t)slab + FRAME_SLAB}, arena + 1);
+void slab_publish(const Slab *slab) {
+    Frame frame = {.slab.states = (uintptr_t)slab->states + slab->version % SLAB_VERSIONS};
+    frame.size_class = slab->size_class;
+    frame.kind = (slab->is_swept ? FRAME_SWEPT_SLAB : FRAME_SLAB) + slab->arena;
+    point_frames_at(slab, frame);
 }
 
 void slab_withdraw(const Slab *slab) {
-    point_frames(slab->run.span, (Frame){0}, 0);
+    point_frames_at(slab, (Frame){0});
 }
 
-size_t slab_recount(Slab *slab) {
-    size_t free = 0;
-    size_t leased = 0;
-    for (size_t line = 0; line < slab_lines(slab); line++) {
-        uint64_t bits = slab_line(slab, line, SLOT_FREE);
-        free += count_bits(bits);
-        if (UNLIKELY(slab_leased(slab, line)))
-            leased += count_bits(bits & slab_leased(slab, line));
+/* The top bit of each byte that is 0. */
+static uint64_t zero_bytes(uint64_t word) {
+    return ~(((word & EACH_BYTE(0x7f)) + EACH_BYTE(0x7f)) | word) & EACH_BYTE(0x80);
+}
+
+static size_t count_bytes(uint64_t top_bits) {
+    return EACH_BYTE(top_bits >> 7) >> 56;
+}
+
+static uint64_t taken_bytes(uint64_t states) {
+    return zero_bytes(states & ~EACH_BYTE(STATE_COVERED)) ^ EACH_BYTE(0x80);
+}
+
+void slab_recount(Slab *slab) {
+    size_t available = 0;
+    size_t taken = 0;
+    for (size_t first = 0; first < slab->slots; first += STATES_AT_ONCE) {
+        uint64_t states = slab_states(slab, first);
+        available += count_bytes(zero_bytes(states));
+        taken += count_bytes(taken_bytes(states));
     }
-    slab->live = (uint16_t)excess(slab->slots - slab->covered, free);
-    slab->available = (uint16_t)(free - leased);
-    return leased;
+    slab->available = (uint16_t)available;
+    slab->taken = (uint16_t)taken;
+}
+
+static void claim_pages(Slab *slab, const Slot *slots, size_t count) {
+    Span span = {slab->run.span.end, slab->run.span.start};
+    for (const Slot *slot = slots; slot < slots + count; slot++) {
+        span.start = slot->address < span.start ? slot->address : span.start;
+        span.end = slot->address >= span.end ? slot->address + slab_slot_size(slab) : span.end;
+    }
+    uint32_t pages = count > 0 ? run_pages_under(slab->run, span) : 0;
+    if (slab->vacated & pages)
+        run_claim(slab->run, span);
+    slab->vacated &= ~pages;
+}
+
+size_t slab_take(Slab *slab, Slot *end, size_t wanted, uint8_t mark) {
+    wanted = min_size(wanted, slab->available);
+    size_t size = slab_slot_size(slab);
+    char *start = slab->run.span.start;
+    size_t first = slab->cursor;
+    size_t got = 0;
+    do {
+        uint64_t found = zero_bytes(slab_states(slab, first));
+        for (; found && got < wanted; found &= found - 1, got++) {
+            size_t index = first + lowest_bit(found) / 8;
+            STORE(slab->states[index], mark);
+            *--end = (Slot){start + index * size, &slab->states[index]};
+        }
+        if (!found)
+            first = first + STATES_AT_ONCE < slab->slots ? first + STATES_AT_ONCE : 0;
+    } while (got < wanted && first != slab->cursor);
+    slab->cursor = (uint16_t)first;
+    slab->available -= got;
+    slab->taken += got;
+    if (UNLIKELY(slab->vacated))
+        claim_pages(slab, end, got);
+    if (UNLIKELY(got < wanted))
+        slab_recount(slab);
+    return got;
 }

@@ -1,140 +1,118 @@
 /* A slab is a run of frames, cut into headerless slots of one size. Each slot has a state byte in
- * the slab's record, where no overflow reaches it.
+ * the slab's record, where no overflow reaches it:
  *
- * The states are the truth. Any thread frees a slot by storing its state, and only the thread that
- * has leased a slot makes it live. Neither takes a lock, so the counts here are as of the slab's
- * last *review*, and a count of frees says when the next one is due. Racing frees may lose a step
- * of that, which only puts the review off until the slab is swept.
+ *                 refill          malloc
+ *     available  -------->  mark  ------>  live
+ *                <--------        <------
+ *                  flush           free
  *
- * A live slot keeps its slab and all that slab's records. Whatever is not inline needs the lock of
- * the slab's arena. */
+ * The steps on the left need the lock of the slab's arena, as does every function here that is not
+ * inline. Those on the right are plain stores, which any thread may make. */
 #pragma once
 
 #include "base/list.h"
 #include "page_heap/chunks.h"
-#include "slabs/balance.h"
 #include "slabs/classes.h"
-#include "slabs/states.h"
 
-#define MOST_LINES (MOST_FRAMES * FRAME_SIZE / GRANULE / LINE)
+#define SLAB_VERSIONS 32
 
-/* What a free needs is in the first cache line. */
+/* What a flush needs is in the first cache line. */
 typedef struct Slab {
     Run run;
-    uint64_t reciprocal; /* 2^64 over the slots' size, rounded up */
-    Balance of_a_free;
-    uint32_t frees; /* it wraps. A late free sets it back only by the frees that it has missed */
-    uint32_t review_at;
-    uint16_t slots;
-    uint16_t live;
-    uint16_t available; /* at least so many are free, and in no lease */
-    uint16_t leases;
-    bool is_leased_whole;
-    uint8_t size_class;
-    uint8_t list;
-
     struct Slab *next; /* itself, unless it has been recut: see recut.h */
-    Link listed;
-    Link queued;
-    uint32_t epoch;      /* of its arena */
-    uint32_t vacated;    /* one bit for each page that the heap has back as idle */
-    uint32_t live_bytes; /* with the survivors */
-    uint32_t held;       /* this and the next two are in its arena's sums */
-    uint16_t offered;
-    bool is_sparse;
-    uint16_t covered; /* of its slots */
-    uint8_t maker;    /* the arena for which the record was allocated */
+    uint32_t epoch;    /* of its arena */
+    uint32_t vacated;  /* one bit for each page that the heap has back as idle */
+    uint32_t survivor_bytes;
+    uint16_t survivors;
+    uint16_t slots;
+    uint16_t available;
+    uint16_t taken; /* in a cache, or live */
+    uint16_t cursor;
+    uint16_t returning; /* available, but not yet counted so: see slots.c */
+    uint8_t size_class;
+    uint8_t arena;
+    uint8_t maker; /* the arena for which the record was allocated */
+    uint8_t list;
     uint8_t queue;
-    /* Whole lines, and after them a mask of the leased slots for each. */
-    _Alignas(LINE) uint8_t states[];
+    bool is_swept;   /* see sweep.h */
+    uint8_t version; /* so that no frame reads the same when the record is used anew */
+    Link listed;     /* with its class, while it has a slot available */
+    Link queued;     /* while it counts as retained */
+    _Alignas(SLAB_VERSIONS) uint8_t states[]; /* and at least one STATE_COVERED after them */
 } Slab;
-
-_Static_assert(sizeof(Slab) == 2 * LINE, "a record for a line of slots has four lines");
 
 #define EACH_EARLIER(earlier, slab)                                                                \
     for (Slab * (earlier) = (slab)->next; (earlier) != (slab); (earlier) = (earlier)->next)
 
-static ALWAYS_INLINE Slab *frame_slab(Frame frame) {
-    return (Slab *)(uintptr_t)(frame.word - FRAME_SLAB);
+/* A free slot or large block, with its state so that malloc need not look that up. */
+typedef struct Slot {
+    char *address;
+    uint8_t *state;
+} Slot;
+
+static ALWAYS_INLINE bool frame_is_slab(Frame frame) {
+    return frame.kind >= FRAME_SWEPT_SLAB;
 }
 
-static ALWAYS_INLINE size_t slab_slot_size(const Slab *slab) {
-    return (uint16_t)slab->of_a_free;
+/* Not by the bit field, which gcc would keep in one more register throughout a free. */
+static ALWAYS_INLINE uint8_t *frame_states(Frame frame) {
+    return (uint8_t *)round_down(frame.word >> 16, SLAB_VERSIONS);
+}
+
+static inline Slab *frame_slab(Frame frame) {
+    return (Slab *)((uintptr_t)frame_states(frame) - offsetof(Slab, states));
+}
+
+/* The number of the slot that starts so far into a slab. False if none does. One multiplication
+ * divides: the low half of the product is the remainder, times the reciprocal. */
+static ALWAYS_INLINE bool find_slot(size_t offset, uint64_t reciprocal, size_t *index) {
+    Product product = multiply(offset, reciprocal);
+    *index = product.high;
+    return LIKELY(product.low < reciprocal);
+}
+
+/* Whether `p` is a live slot of the slab on its frame, and if so, where its state is. A survivor
+ * does not keep that record from being reused, so the frame is read again. */
+static ALWAYS_INLINE bool slot_is_live(const MapEntry *entry, Frame frame, uint64_t reciprocal,
+                                       const void *p, uint8_t **state) {
+    uint32_t offset = (uint32_t)(uintptr_t)p - LOAD(entry->slab_start);
+    size_t index;
+    if (!find_slot(offset, reciprocal, &index))
+        return false;
+    *state = frame_states(frame) + index;
+    return LIKELY(LOAD_ACQUIRE(**state) == STATE_LIVE) && LIKELY(entry_is(entry, frame));
+}
+
+/* The size of a live slot that is no survivor, and otherwise 0. */
+static ALWAYS_INLINE size_t slot_size_if_live(const void *p) {
+    const MapEntry *entry = map_entry(p);
+    Frame frame = LIKELY(entry) ? entry_frame(entry) : (Frame){0};
+    const SizeClass *size_class = &size_classes[frame.size_class];
+    uint8_t *state;
+    return LIKELY(frame_is_slab(frame)) &&
+                   slot_is_live(entry, frame, size_class->reciprocal, p, &state)
+               ? size_class->size
+               : 0;
+}
+
+static inline size_t slab_slot_size(const Slab *slab) {
+    return class_size(slab->size_class);
 }
 
 static inline size_t slab_bytes(const Slab *slab) {
     return span_size(slab->run.span);
 }
 
-static inline size_t slab_lines(const Slab *slab) {
-    return (slab->slots + LINE - 1) / LINE;
+static inline size_t run_frames(Run run) {
+    return round_up(span_size(run.span), FRAME_SIZE) / FRAME_SIZE;
 }
 
-static inline uint64_t *slab_masks(const Slab *slab) {
-    return (uint64_t *)(slab->states + slab_lines(slab) * LINE);
+static inline size_t slab_used_bytes(const Slab *slab) {
+    return slab->taken * slab_slot_size(slab) + slab->survivor_bytes;
 }
 
-static inline uint64_t slab_leased(const Slab *slab, size_t line) {
-    return slab->leases == 0 ? 0 : slab->is_leased_whole ? UINT64_MAX : slab_masks(slab)[line];
-}
-
-static ALWAYS_INLINE uint64_t slab_line(const Slab *slab, size_t line, SlotState state) {
-    return line_with(slab->states + line * LINE, state);
-}
-
-/* The slots that are live, or in a bin. */
-static inline uint64_t slab_used(const Slab *slab, size_t line) {
-    return ~(slab_line(slab, line, SLOT_FREE) | slab_line(slab, line, SLOT_COVERED));
-}
-
-/* A place in a record at which a slot starts. */
-typedef struct Slot {
-    uint8_t *state;
-    SlotState seen; /* SLOT_COVERED if there is none */
-} Slot;
-
-/* One multiplication divides: the low half of the product is the remainder, times the reciprocal.
- */
-static ALWAYS_INLINE Slot slab_slot_at(Slab *slab, const void *p) {
-    Product index = multiply((uintptr_t)p - (uintptr_t)slab->run.span.start, slab->reciprocal);
-    if (UNLIKELY(index.low >= slab->reciprocal) || UNLIKELY(index.high >= slab->slots))
-        return (Slot){NULL, SLOT_COVERED};
-    return (Slot){slab->states + index.high, LOAD(slab->states[index.high])};
-}
-
-/* It finds no survivor. */
-static ALWAYS_INLINE Slot frame_slot_at(Frame frame, const void *p) {
-    return LIKELY(frame_is_slab(frame)) ? slab_slot_at(frame_slab(frame), p)
-                                        : (Slot){NULL, SLOT_COVERED};
-}
-
-/* The size of a live slot that is no survivor, and otherwise 0. */
-static ALWAYS_INLINE size_t slot_size_if_live(const void *p) {
-    Frame frame = frame_at(p);
-    return LIKELY(frame_slot_at(frame, p).seen & SLOT_LIVE) ? slab_slot_size(frame_slab(frame)) : 0;
-}
-
-static inline void slab_review_after(Slab *slab, size_t frees) {
-    STORE(slab->review_at, LOAD(slab->frees) + (uint32_t)frees);
-}
-
-/* Counts a free, unless it is the one that brings the review. */
-static ALWAYS_INLINE bool slab_count_free(Slab *slab) {
-    uint32_t frees = LOAD(slab->frees) + 1;
-    if (UNLIKELY((int32_t)(frees - LOAD(slab->review_at)) >= 0))
-        return false;
-    STORE(slab->frees, frees);
-    return true;
-}
-
-/* Frees a slot that is live or taken out, unless that needs the slow path. */
-static ALWAYS_INLINE bool slab_free(Slab *slab, Slot slot, Balance *balance) {
-    Balance after = LOAD(*balance) + slab->of_a_free;
-    if (UNLIKELY(after < 0) || !slab_count_free(slab))
-        return false;
-    STORE(*balance, after);
-    slot_set_free(slot.state, slot.seen);
-    return true;
+static inline bool slab_is_empty(const Slab *slab) {
+    return slab->taken == 0 && slab->next == slab;
 }
 
 typedef struct SlotRange {
@@ -142,30 +120,50 @@ typedef struct SlotRange {
     size_t end;
 } SlotRange;
 
-/* The slots that overlap the bytes from `from` up to `to` of the slab. */
-static inline SlotRange slab_slots_over(const Slab *slab, size_t from, size_t to) {
-    return (SlotRange){multiply(from, slab->reciprocal).high,
-                       min_size(multiply(to - 1, slab->reciprocal).high + 1, slab->slots)};
+static inline SlotRange slab_slots(const Slab *slab) {
+    return (SlotRange){0, slab->slots};
 }
 
-#define EACH_USED_SLOT(index, slab)                                                                \
-    for (size_t line_ = 0, index; line_ < slab_lines(slab); line_++)                               \
-        for (uint64_t used_ = slab_used(slab, line_);                                              \
-             used_ && ((index) = line_ * LINE + lowest_bit(used_), true); used_ &= used_ - 1)
+/* The slots that overlap the bytes from `from` up to `to` of the slab. */
+static inline SlotRange slab_slots_over(const Slab *slab, size_t from, size_t to) {
+    uint64_t reciprocal = size_classes[slab->size_class].reciprocal;
+    return (SlotRange){multiply(from, reciprocal).high,
+                       min_size(multiply(to - 1, reciprocal).high + 1, slab->slots)};
+}
 
-/* A record with every slot free, which the address map does not know yet; or NULL. */
-Slab *slab_create(Run run, size_t size_class, size_t arena);
+#define STATES_AT_ONCE 8
+#define EACH_BYTE(value) (0x0101010101010101ULL * (value))
 
-/* An empty slab that is in no list can be cut anew, which takes no lock that others need. */
-bool slab_can_serve(const Slab *slab, size_t size_class);
-Slab *slab_reformat(Slab *slab, size_t size_class);
+/* The word of states that holds this slot's. */
+static inline uint64_t slab_states(const Slab *slab, size_t index) {
+    return LOAD(((const uint64_t *)slab->states)[index / STATES_AT_ONCE]);
+}
 
-/* Gives back the frames and the records of a slab that has been withdrawn. It needs no lock. */
-void slab_destroy(Slab *slab);
+/* Moves the start of a range to its first slot that is taken. False if none is. */
+static inline bool slab_find_taken(const Slab *slab, SlotRange *range) {
+    for (size_t from = range->first; from < range->end; from = round_up(from + 1, STATES_AT_ONCE)) {
+        uint64_t taken =
+            (slab_states(slab, from) & ~EACH_BYTE(STATE_COVERED)) >> from % STATES_AT_ONCE * 8;
+        if (taken) {
+            range->first = from + lowest_bit(taken) / 8;
+            return range->first < range->end;
+        }
+    }
+    return false;
+}
 
-/* Makes the address map lead to it and its arena; or to nothing. */
-void slab_publish(const Slab *slab, size_t arena);
+size_t slab_record_size(Run run, size_t size_class);
+
+/* Makes a record that of a slab with every slot available. The address map does not know it yet. */
+void slab_format(Slab *slab, Run run, size_t size_class);
+
+/* Makes the address map lead to it, as it now is; or to nothing. States that are read afterwards
+ * show every free that will not see the change, unless the two are within nanoseconds. */
+void slab_publish(const Slab *slab);
 void slab_withdraw(const Slab *slab);
 
-/* Works `live` and `available` out from the states. Returns how many free slots are leased. */
-size_t slab_recount(Slab *slab);
+/* Works `available` and `taken` out from the states, for when a racing free may have upset them. */
+void slab_recount(Slab *slab);
+
+/* Marks up to `wanted` available slots, and writes them downwards from `end`. Returns how many. */
+size_t slab_take(Slab *slab, Slot *end, size_t wanted, uint8_t mark);

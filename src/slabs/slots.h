@@ -1,11 +1,18 @@
-/* What the fast paths leave to be done for a slot. Each function takes the lock that it needs. */
+/* How slots leave the arenas and come back to them. Each function takes the locks that it needs. */
 #pragma once
 
 #include "slabs/arena.h"
 
-/* Frees a slot that is live or taken out, as `expected` says, and returns true; or changes nothing.
- * `balance` is the caller's, and one that has no calls left will do for a thread that has none. */
-bool slot_free(void *p, SlotState expected, Balance *balance);
+/* Marks up to `wanted` slots for a request of `size` bytes, and writes them to the start of
+ * `slots`, the lowest address last. Returns how many, which is 0 when there is no memory. */
+size_t slots_fetch(Arena *arena, size_t size_class, size_t size, Slot *slots, size_t wanted,
+                   uint8_t mark);
+
+/* Gives back slots of any arenas, which should have this mark. The array is overwritten. */
+void slots_return(Slot *slots, size_t count, uint8_t mark);
+
+/* Frees a live slot with no cache. False, with nothing changed, for any other pointer. */
+bool slot_free(void *p);
 
 /* The size of a live slot, and 0 for any other pointer. */
 size_t slot_usable_size(const void *p);

@@ -1,26 +1,32 @@
 #include "slabs/supply.h"
 
 #include "slabs/recut.h"
+#include "slabs/spares.h"
 
 /* A slot up to this size is taken to be touched on most of its pages. Buffers of 8 KiB and more
  * often are not. */
 #define LARGEST_DENSE_SLOT (5 * KIB)
 
 /* Long slabs take fewer locks, and short ones waste less. So a new one is at most this long, and no
- * longer than one part in so many of what its class has, or than the lease has earned. */
+ * longer than one part in so many of what its class has. */
 #define USUAL_FRAMES 4
 #define NEW_SLAB_SHARE 2
 
 /* An arena keeps so many available bytes of a class for itself, or two that are both busy would
  * take slabs from each other. */
-#define KEPT_AVAILABLE (16 * KIB)
+#define KEPT_AVAILABLE (64 * KIB)
 
 #define MOST_TRIES 16
 
-static size_t frames_for(const Arena *arena, size_t size_class, size_t lease_bytes) {
+/* The fuller first, so that the others can empty. */
+Slab *supply_own(const Arena *arena, size_t size_class) {
+    return arena_first(arena, size_class, LIST_DENSE)
+               ?: arena_first(arena, size_class, LIST_SPARSE);
+}
+
+static size_t frames_for(const Arena *arena, size_t size_class) {
     size_t least = class_frames(size_class);
-    size_t share = arena->classes[size_class].frames / NEW_SLAB_SHARE;
-    size_t wanted = min_size(max_size(share, lease_bytes / FRAME_SIZE), USUAL_FRAMES);
+    size_t wanted = min_size(arena->classes[size_class].frames / NEW_SLAB_SHARE, USUAL_FRAMES);
     return max_size(wanted - wanted % least, least);
 }
 
@@ -31,47 +37,19 @@ static Slab *create(Arena *arena, size_t size_class, size_t frames, bool may_gro
     arena_unlock(arena);
     Run run = may_grow ? run_take(frames, is_dense)
                        : run_take_resident(size / FRAME_SIZE + 1, frames, is_dense);
-    Slab *slab = run.chunk ? slab_create(run, size_class, arena->number) : NULL;
+    arena_lock(arena);
+    Slab *slab = run.chunk ? spares_take(arena, run, size_class) : NULL;
     if (run.chunk && !slab)
         run_give(run);
-    arena_lock(arena);
     return slab;
 }
 
-static Slab *reformat_empty(Arena *arena, size_t size_class) {
-    Link *link = arena_queue(arena, SLABS_EMPTY)->first;
-    for (size_t tries = 0; link && tries < MOST_TRIES; link = link->next, tries++) {
-        Slab *slab = CONTAINER_OF(link, Slab, queued);
-        if (slab_can_serve(slab, size_class)) {
-            arena_remove(arena, slab);
-            slab_withdraw(slab);
-            class_note_shrinking(slab->size_class);
-            return slab_reformat(slab, size_class);
-        }
-    }
-    return NULL;
-}
-
-/* The oldest on a list that has no lease, or NULL. */
-static Slab *find_unleased(Arena *arena, size_t size_class, SlabList list) {
-    size_t tries = 0;
-    LIST_EACH (link, arena_list(arena, size_class, list)) {
-        if (CONTAINER_OF(link, Slab, listed)->leases == 0)
-            return CONTAINER_OF(link, Slab, listed);
-        if (++tries == MOST_TRIES)
-            break;
-    }
-    return NULL;
-}
-
 static bool has_plenty(const Arena *arena, size_t size_class) {
-    return LOAD(arena->classes[size_class].offered) * class_size(size_class) > KEPT_AVAILABLE;
+    return LOAD(arena->classes[size_class].available) * class_size(size_class) > KEPT_AVAILABLE;
 }
 
 static Slab *take_from(Arena *arena, Arena *other, size_t size_class) {
-    Slab *slab = NULL;
-    for (SlabList list = LIST_EMPTY; !slab && list > LIST_NONE; list--)
-        slab = find_unleased(other, size_class, list);
+    Slab *slab = arena_first(other, size_class, LIST_SPARSE) ?: supply_own(other, size_class);
     if (slab) {
         arena_remove(other, slab);
         arena_add(arena, slab);
@@ -95,17 +73,14 @@ static Slab *recut_from(Arena *arena, Arena *other, size_t size_class) {
         donor = next_donor(other, donor + 1);
         if (donor == SLOT_CLASSES && (donor = next_donor(other, 0)) == SLOT_CLASSES)
             break;
-        Slab *old = find_unleased(other, donor, LIST_PARTIAL);
-        if (!old || slab_bytes(old) < class_size(size_class))
+        Slab *old = arena_first(other, donor, LIST_SPARSE);
+        if (slab_bytes(old) < 2 * class_size(size_class))
             continue;
-        bool is_sparse = old->is_sparse;
         arena_remove(other, old);
-        Slab *slab = !is_sparse ? NULL : donor == size_class ? old : recut(old, size_class);
+        Slab *slab = donor == size_class ? old : recut(old, size_class);
         arena_add(slab ? arena : other, slab ? slab : old);
         if (slab)
             return slab;
-        if (is_sparse)
-            arena_review(other, old);
     }
     return NULL;
 }
@@ -126,10 +101,9 @@ static Slab *from_others(Arena *arena, size_t size_class, bool (*may_have)(const
     return slab;
 }
 
-Slab *supply_new(Arena *arena, size_t size_class, size_t size, size_t lease_bytes) {
-    arena_note_shortage(arena, size_class);
-    size_t frames = frames_for(arena, size_class, lease_bytes);
-    Slab *slab = reformat_empty(arena, size_class) ?: create(arena, size_class, frames, false);
+Slab *supply_new(Arena *arena, size_t size_class, size_t size) {
+    size_t frames = frames_for(arena, size_class);
+    Slab *slab = create(arena, size_class, frames, false);
     if (!slab) {
         Slab *used = from_others(arena, size_class, has_plenty, take_from)
                          ?: recut_from(arena, arena, size_class)

@@ -15,7 +15,7 @@ static void add_block(SlabView *view, const Slab *slab, size_t index) {
     size_t granules = slab_slot_size(slab) / GRANULE;
     size_t first = index * granules;
     size_t last = first + granules - 1;
-    bool is_live = LOAD(slab->states[index]) & SLOT_LIVE;
+    bool is_live = LOAD(slab->states[index]) == STATE_LIVE;
     view->starts[first / WORD_BITS] |= bit_of(first);
     view->ends[last / WORD_BITS] |= bit_of(last);
     view->live[first / WORD_BITS] |= is_live ? bit_of(first) : 0;
@@ -32,11 +32,11 @@ bool view_slab(const char *start, SlabView *view) {
                        .slot_size = slab_slot_size(slab),
                        .has_survivors = slab->next != slab};
     for (size_t i = 0; i < slab->slots; i++)
-        if (LOAD(slab->states[i]) != SLOT_COVERED)
+        if (LOAD(slab->states[i]) != STATE_COVERED)
             add_block(view, slab, i);
     EACH_EARLIER (earlier, slab)
-        EACH_USED_SLOT (index, earlier)
-            add_block(view, earlier, index);
+        for (SlotRange rest = slab_slots(earlier); slab_find_taken(earlier, &rest); rest.first++)
+            add_block(view, earlier, rest.first);
     arena_unlock(arena);
     return true;
 }
@@ -56,9 +56,8 @@ int view_blocks(const SlabView *view, BlockVisitor visit, void *context) {
 
 static bool is_past_start_of_live(const Slab *slab, const char *p) {
     size_t offset = (size_t)(p - slab->run.span.start);
-    size_t index = offset / slab_slot_size(slab);
-    return offset % slab_slot_size(slab) != 0 && index < slab->slots &&
-           LOAD(slab->states[index]) & SLOT_LIVE;
+    return offset % slab_slot_size(slab) != 0 &&
+           LOAD(slab->states[offset / slab_slot_size(slab)]) == STATE_LIVE;
 }
 
 bool view_is_interior(const char *p) {
@@ -74,24 +73,21 @@ bool view_is_interior(const char *p) {
 }
 
 static const char *find_breach(const Slab *slab) {
+    size_t available = 0;
+    size_t survivors = 0;
+    for (size_t i = 0; i < slab->slots; i++)
+        available += LOAD(slab->states[i]) == STATE_AVAILABLE;
     EACH_EARLIER (earlier, slab) {
         size_t size = slab_slot_size(earlier);
-        EACH_USED_SLOT (index, earlier)
-            for (SlotRange under = slab_slots_over(slab, index * size, (index + 1) * size);
-                 under.first < under.end; under.first++)
-                if (LOAD(slab->states[under.first]) != SLOT_COVERED)
+        for (SlotRange rest = slab_slots(earlier); slab_find_taken(earlier, &rest); rest.first++) {
+            SlotRange range = slab_slots_over(slab, rest.first * size, (rest.first + 1) * size);
+            survivors++;
+            for (; range.first < range.end; range.first++)
+                if (LOAD(slab->states[range.first]) != STATE_COVERED)
                     return "a slot overlaps a block from before its slab was recut";
+        }
     }
-    size_t available = 0;
-    size_t covered = 0;
-    for (size_t line = 0; line < slab_lines(slab); line++) {
-        available += count_bits(slab_line(slab, line, SLOT_FREE) & ~slab_leased(slab, line));
-        covered += count_bits(slab_line(slab, line, SLOT_COVERED));
-        if (slab->leases == 0 && slab_masks(slab)[line] != 0)
-            return "a slot is in a lease that has ended";
-    }
-    if (available < slab->available ||
-        covered != slab->covered + slab_lines(slab) * LINE - slab->slots)
+    if (available != slab->available || survivors != slab->survivors)
         return "a slab's counts and its states disagree";
     return NULL;
 }

@@ -1,10 +1,19 @@
 #include "threads/closing.h"
 
+#include "threads/depth.h"
+#include "threads/refill.h"
+
 Diversion cache_diversion;
 
 static void set_open(Cache *cache, bool is_open) {
-    bool is_fast = is_open && LOAD(cache_diversion) == DIVERT_NOTHING;
-    STORE_RELEASE(cache->gate, is_fast ? LARGEST_SLOT + 1 : 0);
+    Diversion diversion = LOAD(cache_diversion);
+    Gate gate = {0};
+    if (is_open && diversion != DIVERT_BOTH) {
+        gate.mark = cache->mark;
+        gate.kind = cache->slab_kind;
+        gate.sizes = diversion == DIVERT_NOTHING ? LARGEST_SLOT + 1 : 0;
+    }
+    STORE_RELEASE(cache->gate.word, gate.word);
     STORE_RELEASE(cache->is_open, is_open);
 }
 
@@ -21,8 +30,10 @@ static bool lock_cache(Cache *cache) {
 }
 
 static void empty(Cache *cache) {
-    if (LOAD(cache->is_in_use))
-        cache_reset(cache);
+    if (cache_may_hold_anything(cache)) {
+        flush_all(cache);
+        depth_reset(cache);
+    }
     STORE(cache->naps, 0);
 }
 
@@ -35,32 +46,41 @@ bool cache_reopen(Cache *cache) {
     return true;
 }
 
+static void set_arena(Cache *cache, Arena *arena) {
+    cache->arena = arena;
+    cache->slab_kind = (uint8_t)(FRAME_SLAB + arena->number);
+}
+
 bool cache_adopt(Cache *cache, Arena *arena) {
     if (!lock_cache(cache))
         return false;
-    cache->arena = arena;
+    set_arena(cache, arena);
     STORE(cache->has_thread, true);
-    cache_post(cache);
+    depth_note_new_thread(cache);
+    depth_post(cache);
     set_open(cache, true);
     lock_release(&cache->lock);
     return true;
 }
 
+/* The bins keep their depth, which spares a short thread most of the slow paths. */
 void cache_abandon(Cache *cache) {
     if (!lock_cache(cache))
         return;
-    cache_leave(cache);
+    flush_all(cache);
+    cache->fetches /= 2;
     STORE(cache->has_thread, false);
     STORE_RELEASE(cache->is_busy, false);
-    cache_post(cache);
+    depth_post(cache);
     lock_release(&cache->lock);
 }
 
 void cache_move(Cache *cache, Arena *arena) {
     if (!lock_cache(cache))
         return;
-    cache_flush(cache);
-    cache->arena = arena;
+    flush_all(cache);
+    set_arena(cache, arena);
+    set_open(cache, cache->is_open);
     lock_release(&cache->lock);
 }
 
@@ -72,7 +92,7 @@ void cache_follow_diversion(Cache *cache) {
 }
 
 bool cache_close(Cache *cache) {
-    if (!LOAD(cache->is_in_use) || !lock_cache(cache))
+    if (!cache_may_hold_anything(cache) || !lock_cache(cache))
         return false;
     set_open(cache, false);
     lock_release(&cache->lock);
@@ -80,7 +100,7 @@ bool cache_close(Cache *cache) {
 }
 
 bool cache_drain(Cache *cache, bool has_passed_barrier) {
-    if (!LOAD(cache->is_in_use) || !lock_cache(cache))
+    if (!cache_may_hold_anything(cache) || !lock_cache(cache))
         return true;
     bool is_in_use = cache->has_thread && (!has_passed_barrier || LOAD_ACQUIRE(cache->is_busy));
     bool is_done = cache->is_open || !is_in_use;

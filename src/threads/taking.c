@@ -46,7 +46,7 @@ void caches_take_until(bool (*suffices)(size_t goal), size_t goal, bool uses_bar
     Thread *first = next_to_take ?: threads_newest();
     Thread *thread = first;
     for (size_t taken = 0; thread && taken < MOST_CACHES_AT_ONCE && !suffices(goal);) {
-        taken += LOAD(thread->cache.is_in_use);
+        taken += cache_may_hold_anything(&thread->cache);
         if (close_and_try(thread) && uses_barrier && kernel_barrier())
             cache_drain(&thread->cache, true);
         next_to_take = thread->older ?: threads_newest();

@@ -20,12 +20,12 @@ void caches_take_until(bool (*suffices)(size_t goal), size_t goal, bool uses_bar
 /* Empties the caller's own. */
 void caches_drain_own(void);
 
-/* The caller's next free takes the slow path, and the calls after it do less and less often. */
+/* The caller's next malloc takes the slow path, and the calls after it do less and less often. */
 static inline void caches_look_up_soon(void) {
     if (locals.thread) {
         Cache *cache = &locals.thread->cache;
         cache->calls_between_looks = 0;
-        STORE(cache->balance, balance_sums(cache->balance));
+        STORE(cache->calls_left, 0);
     }
 }
 

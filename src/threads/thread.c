@@ -22,6 +22,7 @@ static Lock lock;
 Thread *newest_thread;
 static Thread *next_to_check;
 static Thread *spares;
+static size_t records_made;
 
 static pthread_key_t exit_key;
 static bool has_exit_key;
@@ -84,6 +85,7 @@ static Thread *take_record(void) {
     if (thread) {
         spares = thread->next_spare;
     } else if ((thread = record_allocate(sizeof *thread))) {
+        thread->cache.mark = mark_numbered(records_made++);
         thread->older = newest_thread;
         STORE_RELEASE(newest_thread, thread);
     }
@@ -101,9 +103,9 @@ static void watch(Thread *thread) {
 }
 
 static Tenant tenant_for(const Thread *thread) {
-    return !thread->older                                    ? FIRST_THREAD
-           : thread->cache.misses >= MISSES_OF_A_BUSY_THREAD ? BUSY_THREAD
-                                                             : QUIET_THREAD;
+    return !thread->older                                     ? FIRST_THREAD
+           : thread->cache.fetches >= MISSES_OF_A_BUSY_THREAD ? BUSY_THREAD
+                                                              : QUIET_THREAD;
 }
 
 static Thread *enlist(void) {
@@ -155,16 +157,11 @@ void thread_set_up(void) {
 void thread_look_up(Cache *cache) {
     if (UNLIKELY(locals.thread->tenant != tenant_for(locals.thread)))
         move_to_own_arena(locals.thread);
-    /* Frees that an observer has to see are kept off the fast path by this alone. */
-    if (LOAD(cache_diversion) == DIVERT_BOTH) {
-        cache_allow_calls(cache, 0);
-        return;
-    }
     uint64_t now = kernel_milliseconds();
     size_t calls = min_size(2 * cache->calls_between_looks + 1, LOAD(most_calls_between_looks));
     cache->calls_between_looks = now - cache->last_look < LONG_PAUSE_MILLISECONDS ? calls : 0;
     cache->last_look = now;
-    cache_allow_calls(cache, cache->calls_between_looks);
+    STORE(cache->calls_left, (int32_t)cache->calls_between_looks);
 }
 
 void threads_start(Diversion diversion, void (*at_end)(void)) {

@@ -34,7 +34,7 @@ typedef struct ThreadLocals {
     Thread *thread;
     bool is_ending;
     uint8_t calls_without_cache;
-    /* While allocations are only sampled, those within both may still come from the leases. */
+    /* While allocations are only sampled, those within both may still come from the bins. */
     size_t largest_skipped;
     Countdown to_skip;
 } ThreadLocals;
@@ -69,7 +69,7 @@ static inline Cache *thread_enter_cache(bool is_to_free) {
 /* The policy sets this. */
 extern size_t most_calls_between_looks HIDDEN;
 
-/* Renews a balance that is spent. */
+/* Sets the countdown to the next slow call, which has run out. */
 void thread_look_up(Cache *cache);
 
 static inline size_t thread_arena(void) {

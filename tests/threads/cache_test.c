@@ -1,139 +1,151 @@
-/* Bins and closing, step by step: the test plays the threads of two caches. */
+/* Two frees that race, step by step: the test plays the threads of two caches. */
 #include <criterion/criterion.h>
 
 #include "mm.h"
 #include "page_heap/records.h"
 #include "slabs/slots.h"
+#include "threads/refill.h"
 #include "threads/thread.h"
 
-static Cache *first;
-static Cache *second;
+static Cache *winner;
+static Cache *loser;
 
-static Cache *new_cache(void) {
+static Cache *warm_cache(uint8_t mark) {
     Cache *cache = record_allocate(sizeof *cache);
+    cache->mark = mark;
     cr_assert(cache_adopt(cache, locals.cache->arena));
+    for (size_t size = 2 * KIB; size <= 4 * KIB; size += KIB)
+        for (int i = 0; i < 5000; i++)
+            for (void *a = refill_slot(cache, size), *b = refill_slot(cache, size); a;
+                 a = b, b = NULL)
+                cr_assert(flush_and_push(cache, a) || slot_free(a));
+    flush_all(cache);
+    cache->calls_left = INT32_MAX;
     return cache;
 }
 
 static void set_up(void) {
     mm_free(mm_malloc(1));
-    first = new_cache();
-    second = new_cache();
+    winner = warm_cache(mark_numbered(10));
+    loser = warm_cache(mark_numbered(11));
 }
 
-TestSuite(caches, .init = set_up);
-
-static bool push(Cache *cache, void *p) {
-    return bins_push(&cache->bins, p, map_entry(p), frame_at(p));
+/* Both see the slot live, and the winner's store comes last. */
+static void *free_twice_at_once(size_t size) {
+    void *p = refill_slot(winner, size);
+    flush_all(winner);
+    cr_assert(cache_push(loser, p));
+    *loser->bins[slot_class_for(size)].top[-1].state = STATE_LIVE;
+    cr_assert(cache_push(winner, p));
+    return p;
 }
 
-static void *take(Cache *cache, size_t size) {
-    cache_allow_calls(cache, 1000);
-    if (size <= LARGEST_SLOT)
-        return cache_take_slot(cache, size);
-    return cache_take_large(cache, &size, GRANULE)
-               ?: heaps_allocate_for(0, &(Request){.size = size, .alignment = GRANULE},
-                                     regular_class_for(size));
+Test(racing_frees, only_the_winner_hands_the_slot_out, .init = set_up) {
+    void *p = free_twice_at_once(2 * KIB);
+    cr_assert_null(cache_pop(loser, 2 * KIB));
+    cr_assert(refill_slot(loser, 2 * KIB) != p);
+    cr_assert(late_fault.fault == FAULT_RACED && late_fault.address == p);
+    cr_assert(cache_pop(winner, 2 * KIB) == p);
 }
 
-static void give(Cache *cache, void *p) {
-    Frame frame = frame_at(p);
-    cache_allow_calls(cache, 1000);
-    if (push(cache, p))
-        return;
-    bins_note_refusal(&cache->bins, frame);
-    if (frame_is_slab(frame) ? !slot_free(p, SLOT_LIVE, &cache->balance)
-                             : heaps_free(p, 0, FRAME_LARGE) != FAULT_NONE)
-        cr_assert_fail("a live block was refused");
+Test(racing_frees, the_loser_is_not_misled_once_the_slab_is_gone, .init = set_up) {
+    free_twice_at_once(3 * KIB);
+    flush_all(winner);
+    mm_trim();
+    cr_assert(cache_close(loser) && cache_reopen(loser));
+    cr_assert(late_fault.fault == FAULT_RACED);
+    late_fault.fault = FAULT_NONE;
+    cr_assert(mm_heap_check(mm_process_heap()) == 0);
 }
 
-static void earn_a_bin(Cache *cache, size_t size) {
-    for (int i = 0; i < 10000; i++)
-        give(cache, take(cache, size));
-    cache_flush(cache);
-}
-
-static const size_t binned_sizes[] = {4 * KIB, 48 * KIB, 256 * KIB};
-
-Test(caches, a_block_in_one_bin_goes_neither_to_another_nor_back_to_its_slab_or_heap) {
-    for (const size_t *size = binned_sizes; size < binned_sizes + COUNT_OF(binned_sizes); size++) {
-        earn_a_bin(first, *size);
-        earn_a_bin(second, *size);
-        void *p = take(first, *size);
-        cr_assert(push(first, p) && !push(second, p) && !mm_owns(p));
-        cr_assert(!cache_free(second, p) && !slot_free(p, SLOT_LIVE, &second->balance));
-        cr_assert(heaps_free(p, 0, FRAME_LARGE) != FAULT_NONE);
-        cr_assert(take(second, *size) != p);
+Test(racing_frees, a_record_that_is_reused_does_not_get_the_losers_mark, .init = set_up) {
+    /* With a slot available elsewhere, the class does not keep the slab when it empties. */
+    void *others[40];
+    for (size_t i = 0; i < COUNT_OF(others); i++)
+        others[i] = refill_slot(winner, 4 * KIB);
+    void *p = free_twice_at_once(4 * KIB);
+    for (size_t i = 1; i < COUNT_OF(others); i++)
+        cr_assert(slot_free(others[i]));
+    flush_all(winner);
+    cr_assert(!frame_is_slab(frame_at(p)));
+    void *blocks[80];
+    for (size_t i = 0; i < COUNT_OF(blocks); i++)
+        blocks[i] = refill_slot(loser, 2 * KIB);
+    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
+        cr_assert(flush_and_push(loser, blocks[i]));
+        cr_assert_null(cache_pop(loser, 4 * KIB));
     }
 }
 
-/* Its plain store could undo a racing free's taking the slot out. */
-Test(caches, the_fast_free_refuses_a_slot_that_may_go_to_a_bin) {
-    earn_a_bin(first, 4 * KIB);
-    void *p = take(first, 4 * KIB);
-    slab_review_after(frame_slab(frame_at(p)), 100);
-    cache_allow_calls(second, 1000);
-    cr_assert(!cache_free(first, p) && !cache_free(second, p));
-    cr_assert(push(first, p));
+Test(racing_frees, a_state_is_not_trusted_once_its_frame_has_changed, .init = set_up) {
+    void *p = refill_slot(loser, 2 * KIB);
+    flush_all(loser);
+    const MapEntry *entry = map_entry(p);
+    Frame before = entry_frame(entry);
+    mm_trim(); /* sweeps the slab */
+    cr_assert_not(slot_is_live(entry, before, size_classes[before.size_class].reciprocal, p,
+                               &(uint8_t *){NULL}));
 }
 
-Test(caches, a_slot_that_the_fast_free_takes_goes_to_no_bin) {
-    earn_a_bin(first, 4 * KIB);
-    void *p = take(second, 4 * KIB);
-    slab_review_after(frame_slab(frame_at(p)), 100);
-    cr_assert(!push(first, p) && cache_free(first, p));
+Test(racing_frees, a_free_that_overlaps_a_change_of_its_slab_is_undone, .init = set_up) {
+    void *p = refill_slot(loser, 2 * KIB);
+    flush_all(loser);
+    const MapEntry *entry = map_entry(p);
+    Frame before = entry_frame(entry);
+    Bin *bin = &loser->bins[before.size_class];
+    Slot slot = {p, NULL};
+    cr_assert(slot_is_live(entry, before, bin->reciprocal, p, &slot.state));
+    mm_trim(); /* sweeps the slab */
+    cr_assert_not(bin_push(bin, slot, loser->mark, entry, before));
+    cr_assert(bin_count(bin) == 0 && mm_owns(p));
 }
 
-Test(caches, a_free_that_loses_a_race_leaves_the_slot_in_the_winners_bin) {
-    earn_a_bin(first, 4 * KIB);
-    void *p = take(first, 4 * KIB);
-    Slab *slab = frame_slab(frame_at(p));
-    Slot seen = slab_slot_at(slab, p);
-    cr_assert(push(first, p));
-    slab_review_after(slab, 100);
-    cache_allow_calls(second, 1000);
-    cr_assert(slab_free(slab, seen, &second->balance));
-    cr_assert_eq(*seen.state, SLOT_TAKEN_OUT);
+/* The loser sees the slot live and is preempted. The winner frees it, and the loser goes on. */
+static void *free_twice_around_a_pause(bool winner_flushes) {
+    void *p = refill_slot(winner, 2 * KIB);
+    const MapEntry *entry = map_entry(p);
+    Frame frame = entry_frame(entry);
+    Bin *bin = &loser->bins[frame.size_class];
+    Slot slot = {p, NULL};
+    flush_all(winner);
+    cr_assert(slot_is_live(entry, frame, bin->reciprocal, p, &slot.state));
+    cr_assert(cache_push(winner, p));
+    if (winner_flushes)
+        flush_all(winner);
+    cr_assert(bin_push(bin, slot, loser->mark, entry, frame));
+    return p;
 }
 
-Test(caches, a_thread_that_only_frees_keeps_nothing) {
-    for (int i = 0; i < 10000; i++)
-        give(second, take(first, 8 * KIB));
-    cr_assert(first->bins.room_bytes == 0 && second->bins.room_bytes == 0);
+Test(racing_frees, a_late_loser_does_not_take_the_slot_from_its_slab, .init = set_up) {
+    void *p = free_twice_around_a_pause(true);
+    cr_assert_null(cache_pop(loser, 2 * KIB));
+    flush_all(loser);
+    cr_assert(late_fault.fault == FAULT_RACED && late_fault.address == p);
 }
 
-Test(caches, bins_stay_within_their_limit_and_make_room_for_a_new_size) {
-    bins_limit = MIB;
-    for (size_t size = 512 * KIB; size <= MIB; size += 128 * KIB) {
-        earn_a_bin(first, size);
-        cr_assert(push(first, take(first, size)));
-        cr_assert(first->bins.room_bytes <= MIB);
+Test(racing_frees, a_late_loser_cannot_take_what_the_winner_may_be_handing_on, .init = set_up) {
+    for (size_t pair = 0; pair < (size_t)MARKS * MARKS; pair++) {
+        winner->mark = mark_numbered(pair / MARKS);
+        loser->mark = mark_numbered(pair % MARKS);
+        cache_follow_diversion(winner);
+        cache_follow_diversion(loser);
+        void *p = free_twice_around_a_pause(false);
+        bool share_a_mark = pair / MARKS == pair % MARKS;
+        cr_assert((cache_pop(loser, 2 * KIB) == p) == share_a_mark, "pair %zu", pair);
+        cr_assert_null(cache_pop(winner, 2 * KIB));
+        flush_all(loser);
+        flush_all(winner);
+        cr_assert(late_fault.fault == FAULT_RACED, "pair %zu", pair);
+        late_fault.fault = FAULT_NONE;
     }
 }
 
-Test(caches, a_closed_cache_is_emptied_only_after_a_barrier_and_while_it_is_not_busy) {
-    cr_assert_not_null(take(first, 16));
-    cr_assert_not_null(cache_pop(first, 16));
-    const Lease *lease = &first->leases[slot_class_for(16)];
-    cr_assert(cache_close(first));
-    cr_assert_null(cache_pop(first, 16));
-    cr_assert(!cache_drain(first, false) && lease->slab);
-    cache_begin(first);
-    cr_assert(!cache_drain(first, true) && lease->slab);
-    cache_end(first);
-    cr_assert(cache_drain(first, true) && !lease->slab);
-}
-
-Test(caches, a_closed_cache_still_frees_and_its_counts_stay_exact) {
-    mm_stats before;
-    mm_stats after;
-    mm_get_stats(&before, sizeof before);
-    void *kept = mm_malloc(64);
-    void *freed = mm_malloc(64);
-    cr_assert(cache_close(locals.cache) && cache_drain(locals.cache, true));
-    mm_free(freed);
-    mm_get_stats(&after, sizeof after);
-    cr_assert(mm_owns(kept) && !mm_owns(freed));
-    cr_assert(after.live_bytes == before.live_bytes + 64);
-    cr_assert(after.live_blocks == before.live_blocks + 1);
+Test(racing_frees, a_mark_turns_no_other_state_into_one_that_has_a_meaning) {
+    for (size_t i = 0; i < MARKS; i++) {
+        uint8_t mark = mark_numbered(i);
+        uint8_t with_outbound = mark & STATE_OUTBOUND;
+        cr_assert((mark & STATE_LIVE) == mark && (mark & STATE_COVERED) == STATE_COVERED);
+        cr_assert(with_outbound > STATE_COVERED && with_outbound != mark &&
+                  with_outbound != STATE_OUTBOUND);
+    }
 }
