@@ -13,6 +13,9 @@
 #define SLOT_BYTES_FOR_A_MISS 16
 #define MOST_MISSES_FOR_A_SLOT 2048
 
+/* A burst that is far larger than any bin should not buy one. */
+#define MOST_FLUSHED_NOTED 256
+
 /* A stack grows fourfold, and with its record's header fills a power of two. */
 #define FIRST_REFILL 6
 #define SHORTEST_STACK 15
@@ -50,7 +53,7 @@ void depth_note_fetch(Cache *cache, size_t size_class, size_t slots) {
 
 void depth_note_flush(Cache *cache, size_t size_class, size_t slots) {
     Misses *misses = &cache->misses[size_class];
-    misses->flushed = (uint16_t)min_size(misses->flushed + slots, DEEPEST);
+    misses->flushed = (uint16_t)min_size(misses->flushed + slots, MOST_FLUSHED_NOTED);
     earn(cache, size_class, slots, 0);
 }
 
