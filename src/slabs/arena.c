@@ -3,11 +3,11 @@
 #include "page_heap/records.h"
 #include "slabs/spares.h"
 
-/* Asking for the number of CPUs would be one more system call, and a pinned thread would get the
- * wrong answer. */
-#define QUIET_ARENAS 9
+/* More arenas contend less, but each has a partly used slab of every class. Asking for the number
+ * of CPUs would be one more system call, and a pinned thread would get the wrong answer. */
+#define DEFAULT_ARENAS 16
 
-static size_t arena_limit = MOST_ARENAS;
+static size_t arena_limit = DEFAULT_ARENAS;
 
 Arena *arenas[MOST_ARENAS + 1];
 static size_t arena_count;
@@ -43,11 +43,10 @@ static Arena *ensure_arena(size_t number) {
     return arena;
 }
 
-Arena *arena_attach(Tenant tenant) {
-    size_t limit = tenant == FIRST_THREAD ? 1 : tenant == QUIET_THREAD ? QUIET_ARENAS : MOST_ARENAS;
-    limit = min_size(limit, LOAD(arena_limit));
+Arena *arena_attach(bool is_first_thread) {
     /* A vacant one, or else a new one, or else each in turn. */
     static size_t turn;
+    size_t limit = is_first_thread ? 1 : LOAD(arena_limit);
     size_t count = min_size(arenas_count(), limit);
     size_t number = min_size(count, 1);
     while (number < count && LOAD(arena_numbered(number)->threads) > 0)

@@ -45,12 +45,9 @@ typedef struct Arena {
     _Alignas(64) ClassSlabs classes[SLOT_CLASSES];
 } Arena;
 
-/* Each arena has partly used slabs of its own, so only a thread that often needs its lock gets one
- * to itself. The first thread has the first. */
-typedef enum Tenant { FIRST_THREAD, QUIET_THREAD, BUSY_THREAD } Tenant;
-
-/* NULL when there is no memory. */
-Arena *arena_attach(Tenant tenant);
+/* The first thread has the first arena to itself, unless there is only one. NULL when there is no
+ * memory. */
+Arena *arena_attach(bool is_first_thread);
 void arena_detach(Arena *arena);
 void arenas_set_limit(size_t count);
 size_t arenas_threads(void);

@@ -27,10 +27,9 @@ size_t slots_fetch(Arena *arena, size_t size_class, size_t size, Slot *slots, si
     return wanted - missing;
 }
 
-/* A class keeps its last slab of one frame, which threads that come and go would make each time. */
+/* A class keeps its last slab, or churn and short threads would make one again and again. */
 static bool is_worth_keeping(const Arena *arena, const Slab *slab) {
-    return slab_bytes(slab) <= FRAME_SIZE &&
-           arena->classes[slab->size_class].available == slab->available;
+    return arena->classes[slab->size_class].available < 2U * slab->available;
 }
 
 static void finish_return(Arena *arena, Slab *slab) {

@@ -58,7 +58,6 @@ typedef struct Cache {
     Misses misses[CLASS_COUNT];
     size_t depth_bytes;
     size_t stack_bytes;
-    size_t fetches; /* and other misses that took a lock */
     size_t calls_between_looks;
     uint64_t last_look;
     Account account;

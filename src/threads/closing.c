@@ -46,15 +46,11 @@ bool cache_reopen(Cache *cache) {
     return true;
 }
 
-static void set_arena(Cache *cache, Arena *arena) {
-    cache->arena = arena;
-    cache->slab_kind = (uint8_t)(FRAME_SLAB + arena->number);
-}
-
 bool cache_adopt(Cache *cache, Arena *arena) {
     if (!lock_cache(cache))
         return false;
-    set_arena(cache, arena);
+    cache->arena = arena;
+    cache->slab_kind = (uint8_t)(FRAME_SLAB + arena->number);
     STORE(cache->has_thread, true);
     depth_note_new_thread(cache);
     depth_post(cache);
@@ -68,19 +64,9 @@ void cache_abandon(Cache *cache) {
     if (!lock_cache(cache))
         return;
     flush_all(cache);
-    cache->fetches /= 2;
     STORE(cache->has_thread, false);
     STORE_RELEASE(cache->is_busy, false);
     depth_post(cache);
-    lock_release(&cache->lock);
-}
-
-void cache_move(Cache *cache, Arena *arena) {
-    if (!lock_cache(cache))
-        return;
-    flush_all(cache);
-    set_arena(cache, arena);
-    set_open(cache, cache->is_open);
     lock_release(&cache->lock);
 }
 

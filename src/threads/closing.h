@@ -26,9 +26,6 @@ static inline bool cache_enter(Cache *cache) {
 bool cache_adopt(Cache *cache, Arena *arena);
 void cache_abandon(Cache *cache);
 
-/* Its own thread goes on in another arena. */
-void cache_move(Cache *cache, Arena *arena);
-
 /* After `cache_diversion` has changed. */
 void cache_follow_diversion(Cache *cache);
 

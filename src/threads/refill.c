@@ -81,7 +81,6 @@ void *refill_slot(Cache *cache, size_t size) {
         depth_note_fetch(cache, size_class, 1);
         return NULL;
     }
-    cache->fetches++;
     Slot only;
     Slot *slots = bin_depth(bin) > 0 ? bin->floor : &only;
     size_t got = slots_fetch(cache->arena, size_class, size, slots,
@@ -101,7 +100,6 @@ void *refill_large(Cache *cache, size_t *size, size_t alignment) {
     if (p)
         return p;
     flush_oldest(cache, size_class, bin_count(&cache->bins[size_class]));
-    cache->fetches++;
     depth_note_fetch(cache, size_class, 1);
     deepen(cache, size_class);
     if (bin_depth(&cache->bins[size_class]) > 0)

@@ -10,9 +10,6 @@
 /* A thread whose calls are far apart looks at the clock in each, and a busy one seldom. */
 #define LONG_PAUSE_MILLISECONDS 50
 
-/* Until then, its locks cost less than the slabs of an arena of its own would. */
-#define MISSES_OF_A_BUSY_THREAD 4096
-
 size_t most_calls_between_looks;
 Cache no_cache;
 THREAD_LOCAL ThreadLocals locals = {.cache = &no_cache};
@@ -102,12 +99,6 @@ static void watch(Thread *thread) {
     lock_release(&lock);
 }
 
-static Tenant tenant_for(const Thread *thread) {
-    return !thread->older                                     ? FIRST_THREAD
-           : thread->cache.fetches >= MISSES_OF_A_BUSY_THREAD ? BUSY_THREAD
-                                                              : QUIET_THREAD;
-}
-
 static Thread *enlist(void) {
     for (;;) {
         lock_acquire(&lock);
@@ -115,8 +106,7 @@ static Thread *enlist(void) {
         lock_release(&lock);
         if (!thread)
             return NULL;
-        thread->tenant = tenant_for(thread);
-        Arena *arena = arena_attach(thread->tenant);
+        Arena *arena = arena_attach(!thread->older);
         if (!arena) {
             add_spare(thread);
             return NULL;
@@ -124,16 +114,6 @@ static Thread *enlist(void) {
         if (cache_adopt(&thread->cache, arena))
             return thread;
         arena_detach(arena);
-    }
-}
-
-static COLD void move_to_own_arena(Thread *thread) {
-    thread->tenant = BUSY_THREAD;
-    Arena *shared = thread->cache.arena;
-    Arena *own = LOAD(shared->threads) > 1 ? arena_attach(BUSY_THREAD) : NULL;
-    if (own) {
-        cache_move(&thread->cache, own);
-        arena_detach(thread->cache.arena == own ? shared : own);
     }
 }
 
@@ -155,8 +135,6 @@ void thread_set_up(void) {
 }
 
 void thread_look_up(Cache *cache) {
-    if (UNLIKELY(locals.thread->tenant != tenant_for(locals.thread)))
-        move_to_own_arena(locals.thread);
     uint64_t now = kernel_milliseconds();
     size_t calls = min_size(2 * cache->calls_between_looks + 1, LOAD(most_calls_between_looks));
     cache->calls_between_looks = now - cache->last_look < LONG_PAUSE_MILLISECONDS ? calls : 0;

@@ -14,7 +14,6 @@ typedef struct Thread {
      * qemu-user nothing says so, and such a thread leaves its cache behind. */
     pthread_mutex_t life;
     bool is_watched;
-    Tenant tenant;
 } Thread;
 
 /* What is left before the profile's next sample, and before the checker's. One subtraction counts
