@@ -13,6 +13,8 @@
 #include "threads/depth.h"
 #include "threads/taking.h"
 
+#define A_FEW_MIB (4 * MIB)
+
 size_t trim_threshold = NO_TRIM_THRESHOLD;
 
 static struct {
@@ -73,6 +75,11 @@ static size_t take_from(size_t *sum, size_t bytes) {
     return min_size(has, bytes);
 }
 
+/* What waits in a bin is in use to the ledger, but is no reason to keep more. */
+static size_t less_bins(size_t used) {
+    return excess(used, ledger_total(IN_CACHES));
+}
+
 static size_t below_peak(size_t used) {
     return excess(max_size(LOAD(demand.current.peak), LOAD(demand.last.peak)), used);
 }
@@ -121,7 +128,8 @@ static size_t needed_again(size_t used) {
  * job that frees what it has built falls from its peak by all that was learned. */
 static size_t needed_for_churn(size_t used) {
     size_t at_peak = excess(LOAD(demand.learned), below_peak(used));
-    return min_size(min_size(CHURN_SWING * at_peak, needed_again(used)), used);
+    size_t most = min_size(used, less_bins(used) + A_FEW_MIB);
+    return min_size(min_size(CHURN_SWING * at_peak, needed_again(used)), most);
 }
 
 static void set_period(Period *period, Period value) {
@@ -173,7 +181,7 @@ static size_t kept_unasked(size_t used) {
 }
 
 /* For the partly used slabs of the first thread, of each other, and of all the others. */
-#define KEPT_FOR_THE_FIRST_THREAD (4 * MIB)
+#define KEPT_FOR_THE_FIRST_THREAD (2 * MIB)
 #define KEPT_FOR_A_THREAD MIB
 #define KEPT_FOR_OTHER_THREADS (24 * MIB)
 
@@ -184,7 +192,6 @@ static size_t kept_for_other_threads(void) {
 /* A warm loop should need no system call. Each time that lazy pages are taken back, a few more may
  * stay idle, up to a few MiB and half of what other threads have in slabs. */
 #define KEPT_FOR_A_SWING (32 * KIB)
-#define A_FEW_MIB (4 * MIB)
 
 static size_t kept_for_loops(size_t used) {
     return min_size(kept_unasked(used) + LOAD(demand.swings) * KEPT_FOR_A_SWING,
@@ -197,11 +204,6 @@ static size_t kept_for_loops(size_t used) {
 #define SMALL_HEAP (2 * MIB)
 #define SMALL_SLOT 256
 #define TIMES_ON_THE_WAY_DOWN 6
-
-/* What waits in a bin is in use to the ledger, but is no reason to keep more. */
-static size_t less_bins(size_t used) {
-    return excess(used, ledger_total(IN_CACHES));
-}
 
 /* A large slot may be a buffer of which little is used. */
 static size_t slot_bytes(size_t most_of_each) {

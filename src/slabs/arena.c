@@ -69,7 +69,8 @@ void arena_detach(Arena *arena) {
 COLD void arena_abandon_slabs(Arena *arena) {
     arena->epoch = ATOMIC_ADD(latest_epoch, 1);
     arena->used_bytes = arena->used_slots = arena->charge = arena->spare_bytes = 0;
-    *arena_queue(arena, SLABS_UNSWEPT) = *arena_queue(arena, SLABS_PINNED) = (List){0};
+    for (SlabQueue queue = SLABS_UNSWEPT; queue <= SLABS_PINNED; queue++)
+        *arena_queue(arena, queue) = (List){0};
     for (size_t word = 0; word < COUNT_OF(arena->donors); word++)
         STORE(arena->donors[word], 0);
     for (ClassSlabs *slabs = arena->classes; slabs < arena->classes + SLOT_CLASSES; slabs++) {
@@ -101,9 +102,9 @@ Arena *arena_lock_slab(const void *address, Slab **slab) {
 }
 
 void arena_unlock(Arena *arena) {
-    bool has_unswept = arena_queue(arena, SLABS_UNSWEPT)->first;
-    if (UNLIKELY(has_unswept != arena->has_unswept))
-        STORE(arena->has_unswept, has_unswept);
+    bool has_work = arena_oldest(arena, SLABS_UNSWEPT) || arena_oldest(arena, SLABS_EMPTY);
+    if (UNLIKELY(has_work != arena->has_work_for_a_sweep))
+        STORE(arena->has_work_for_a_sweep, has_work);
     ledger_post(&arena->account, IN_SPARES, arena->spare_bytes);
     ledger_post(&arena->account, SLOT_COUNT, arena->used_slots * SLOT_WEIGHT);
     ledger_post(&arena->account, USED_SLOTS, arena->used_bytes);
@@ -164,7 +165,10 @@ void arena_begin_change(Arena *arena, Slab *slab) {
 void arena_end_change(Arena *arena, Slab *slab) {
     count(arena, slab, 1);
     set_list(arena, slab, slab->available == 0 ? LIST_NONE : list_for(slab, slab_used_bytes(slab)));
-    arena_set_queue(arena, slab, charge_of(slab) > 0 ? SLABS_UNSWEPT : NOT_QUEUED);
+    arena_set_queue(arena, slab,
+                    slab_is_empty(slab)   ? SLABS_EMPTY
+                    : charge_of(slab) > 0 ? SLABS_UNSWEPT
+                                          : NOT_QUEUED);
 }
 
 void arena_add(Arena *arena, Slab *slab) {
@@ -183,16 +187,22 @@ void arena_remove(Arena *arena, Slab *slab) {
     arena->classes[slab->size_class].frames -= (uint32_t)run_frames(slab->run);
 }
 
-bool arena_destroy(Arena *arena, Slab *slab) {
+Run arena_dissolve(Arena *arena, Slab *slab) {
     arena_remove(arena, slab);
     slab_withdraw(slab);
     slab_recount(slab);
     if (UNLIKELY(slab->taken > 0)) {
         arena_add(arena, slab);
-        return false;
+        return (Run){0};
     }
     class_note_shrinking(slab->size_class);
-    run_give(slab->run);
     spares_add(arena, slab);
-    return true;
+    return slab->run;
+}
+
+bool arena_destroy(Arena *arena, Slab *slab) {
+    Run run = arena_dissolve(arena, slab);
+    if (run.chunk)
+        run_give(run);
+    return run.chunk;
 }

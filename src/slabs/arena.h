@@ -19,7 +19,7 @@ static ALWAYS_INLINE SlabList list_for(const Slab *slab, size_t used_bytes) {
 
 /* Of the slabs that count as retained, oldest first. A sweep has found a *pinned* one to have a
  * page that only a cache keeps. */
-typedef enum SlabQueue { NOT_QUEUED, SLABS_UNSWEPT, SLABS_PINNED } SlabQueue;
+typedef enum SlabQueue { NOT_QUEUED, SLABS_UNSWEPT, SLABS_EMPTY, SLABS_PINNED } SlabQueue;
 
 typedef struct ClassSlabs {
     List lists[LIST_NONE];
@@ -40,7 +40,7 @@ typedef struct Arena {
     /* Other threads read these without the lock. */
     _Alignas(64) uint32_t number;
     uint32_t threads;
-    bool has_unswept;
+    bool has_work_for_a_sweep;
     uint64_t donors[SLOT_CLASSES / WORD_BITS + 1]; /* classes with slabs to spare */
     _Alignas(64) ClassSlabs classes[SLOT_CLASSES];
 } Arena;
@@ -122,7 +122,16 @@ static inline List *arena_queue(Arena *arena, SlabQueue queue) {
     return &arena->queues[queue - 1];
 }
 
+/* The slab that has waited longest there, or NULL. */
+static inline Slab *arena_oldest(Arena *arena, SlabQueue queue) {
+    Link *link = arena_queue(arena, queue)->first;
+    return link ? CONTAINER_OF(link, Slab, queued) : NULL;
+}
+
 void arena_set_queue(Arena *arena, Slab *slab, SlabQueue queue);
 
-/* Gives the frames of a slab that seems empty back to their chunk. False if it was not. */
+/* Ends a slab that seems empty, and returns its frames; or none, if it was not empty. */
+Run arena_dissolve(Arena *arena, Slab *slab);
+
+/* The same, and gives them back to their chunk. */
 bool arena_destroy(Arena *arena, Slab *slab);

@@ -27,15 +27,19 @@ size_t slots_fetch(Arena *arena, size_t size_class, size_t size, Slot *slots, si
     return wanted - missing;
 }
 
-/* A class keeps its last slab, or churn and short threads would make one again and again. */
+/* A class keeps a slab's worth available, or churn and short threads would make one again and
+ * again. */
 static bool is_worth_keeping(const Arena *arena, const Slab *slab) {
     return arena->classes[slab->size_class].available < 2U * slab->available;
 }
 
+/* Any empty slab can stand in for another. The lower stays, so that the break can come down. */
 static void finish_return(Arena *arena, Slab *slab) {
     arena_end_change(arena, slab);
-    if (slab_is_empty(slab) && !is_worth_keeping(arena, slab))
-        arena_destroy(arena, slab);
+    if (slab_is_empty(slab) && !is_worth_keeping(arena, slab)) {
+        Slab *kept = arena_oldest(arena, SLABS_EMPTY);
+        arena_destroy(arena, kept->run.span.start > slab->run.span.start ? kept : slab);
+    }
 }
 
 static void count_returning(Arena *arena, Slab *slab) {

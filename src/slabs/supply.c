@@ -16,6 +16,9 @@
  * take slabs from each other. */
 #define KEPT_AVAILABLE (64 * KIB)
 
+/* Of frames that were chosen for another class: one part in so many. */
+#define TOLERATED_WASTE 4
+
 #define MOST_TRIES 16
 
 /* The fuller first, so that the others can empty. */
@@ -30,18 +33,35 @@ static size_t frames_for(const Arena *arena, size_t size_class) {
     return max_size(wanted - wanted % least, least);
 }
 
+static Slab *create_on(Run run, Arena *arena, size_t size_class) {
+    Slab *slab = run.chunk ? spares_take(arena, run, size_class) : NULL;
+    if (run.chunk && !slab)
+        run_give(run);
+    return slab;
+}
+
 /* A shorter run than the class would choose is better than new memory. */
-static Slab *create(Arena *arena, size_t size_class, size_t frames, bool may_grow) {
+static Run run_from_chunks(Arena *arena, size_t size_class, bool may_grow) {
     size_t size = class_size(size_class);
+    size_t frames = frames_for(arena, size_class);
     bool is_dense = size <= LARGEST_DENSE_SLOT;
     arena_unlock(arena);
     Run run = may_grow ? run_take(frames, is_dense)
                        : run_take_resident(size / FRAME_SIZE + 1, frames, is_dense);
     arena_lock(arena);
-    Slab *slab = run.chunk ? spares_take(arena, run, size_class) : NULL;
-    if (run.chunk && !slab)
-        run_give(run);
-    return slab;
+    return run;
+}
+
+/* An empty slab of another class spares the lock that all threads need. */
+static Run resident_run(Arena *arena, size_t size_class) {
+    Link *link = arena_queue(arena, SLABS_EMPTY)->first;
+    for (size_t tries = 0; link && tries < MOST_TRIES; link = link->next, tries++) {
+        Slab *slab = CONTAINER_OF(link, Slab, queued);
+        uint32_t waste = (uint32_t)slab_bytes(slab) % (uint32_t)class_size(size_class);
+        if (!slab->vacated && waste <= slab_bytes(slab) / TOLERATED_WASTE)
+            return arena_dissolve(arena, slab);
+    }
+    return run_from_chunks(arena, size_class, false);
 }
 
 static bool has_plenty(const Arena *arena, size_t size_class) {
@@ -102,15 +122,14 @@ static Slab *from_others(Arena *arena, size_t size_class, bool (*may_have)(const
 }
 
 Slab *supply_new(Arena *arena, size_t size_class, size_t size) {
-    size_t frames = frames_for(arena, size_class);
-    Slab *slab = create(arena, size_class, frames, false);
+    Slab *slab = create_on(resident_run(arena, size_class), arena, size_class);
     if (!slab) {
         Slab *used = from_others(arena, size_class, has_plenty, take_from)
                          ?: recut_from(arena, arena, size_class)
                                 ?: from_others(arena, size_class, has_donor, recut_from);
         if (used)
             return used;
-        slab = create(arena, size_class, frames, true);
+        slab = create_on(run_from_chunks(arena, size_class, true), arena, size_class);
     }
     if (slab) {
         arena_add(arena, slab);

@@ -57,21 +57,18 @@ static void sweep_slab(Arena *arena, Slab *slab) {
         arena_set_queue(arena, slab, SLABS_PINNED);
 }
 
-static bool sweep_oldest(Arena *arena, SlabQueue queue) {
-    Link *link = arena_queue(arena, queue)->first;
-    if (link)
-        sweep_slab(arena, CONTAINER_OF(link, Slab, queued));
-    return link;
-}
-
 bool sweep_arena(Arena *arena, size_t wanted) {
-    if (!LOAD(arena->has_unswept))
+    if (!LOAD(arena->has_work_for_a_sweep))
         return false;
     arena_lock(arena);
     size_t goal = excess(arena->charge, wanted);
     size_t count = 0;
-    while (sweep_oldest(arena, SLABS_UNSWEPT) && ++count < SLABS_AT_ONCE && arena->charge > goal) {
-    }
+    do {
+        Slab *slab = arena_oldest(arena, SLABS_EMPTY) ?: arena_oldest(arena, SLABS_UNSWEPT);
+        if (!slab)
+            break;
+        sweep_slab(arena, slab);
+    } while (++count < SLABS_AT_ONCE && arena->charge > goal);
     arena_unlock(arena);
     return count > 0;
 }
@@ -79,8 +76,10 @@ bool sweep_arena(Arena *arena, size_t wanted) {
 void sweep_arena_fully(Arena *arena) {
     arena_lock(arena);
     for (SlabQueue queue = SLABS_PINNED; queue > NOT_QUEUED; queue--) {
-        for (size_t left = arena_queue(arena, queue)->count; left > 0 && sweep_oldest(arena, queue);
-             left--) {
+        Slab *slab;
+        for (size_t left = arena_queue(arena, queue)->count;
+             left > 0 && (slab = arena_oldest(arena, queue)); left--) {
+            sweep_slab(arena, slab);
             if (left % SLABS_AT_ONCE == 0) {
                 arena_unlock(arena);
                 arena_lock(arena);

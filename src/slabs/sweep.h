@@ -6,8 +6,8 @@
 
 #include "slabs/arena.h"
 
-/* Sweeps an arena's slabs, oldest first, until its charge has fallen by `wanted` or it has had its
- * lock for long enough. False if there was nothing to do. */
+/* Destroys an arena's empty slabs or else sweeps others, oldest first, until its charge has fallen
+ * by `wanted` or it has had its lock for long enough. False if there was nothing to do. */
 bool sweep_arena(Arena *arena, size_t wanted);
 
 /* Sweeps them all, even the pinned. */

@@ -113,7 +113,7 @@ SCENARIO(a_warm_loop_leaves_the_kernel_alone) {
     size_t faults = page_faults();
     for (int round = 0; round < ROUNDS; round++)
         allocate_and_free_some_mib(blocks);
-    /* A bin that widens to hold its 2 MiB takes new memory once. The rounds write 3000 MiB. */
+    /* A bin that deepens to hold its 2 MiB takes new memory once. The rounds write 3000 MiB. */
     CHECK_AT_MOST(page_faults() - faults, 6 * MIB / (size_t)getpagesize());
     CHECK_AT_MOST(current_stats().system_calls - calls, ROUNDS / 5);
 }

@@ -176,8 +176,7 @@ static void *check_bins_serve_a_burst(void *argument) {
     size_t binned = mallinfo2().fsmblks;
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         blocks[i] = filled(size, 1);
-    CHECK(size <= 2 * KIB ? gets_slots(size)
-                          : mallinfo2().fsmblks + COUNT_OF(blocks) * size <= binned);
+    CHECK(mallinfo2().fsmblks + COUNT_OF(blocks) * malloc_usable_size(blocks[0]) == binned);
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
         free(blocks[i]);
     burst(size, COUNT_OF(blocks), 500);
@@ -354,9 +353,11 @@ SCENARIO(the_page_faults_of_fork_do_not_grow_with_the_threads) {
 
 static pthread_key_t working_key;
 
+/* Blocks that wait in a cache show that the thread has the fast path. */
 static void work_in_destructor(void *round) {
+    size_t cached = mallinfo2().fsmblks;
     burst(48, 64, 100);
-    CHECK(gets_slots(48));
+    CHECK(mallinfo2().fsmblks > cached);
     if ((uintptr_t)round < PTHREAD_DESTRUCTOR_ITERATIONS)
         pthread_setspecific(working_key, (char *)round + 1);
 }

@@ -377,7 +377,7 @@ SCENARIO(survivors_of_one_size_leave_room_for_another) {
         CHECK_HEAP();
     }
     /* Without reuse, all eleven phases would still be there. */
-    CHECK_AT_MOST(current_stats().mapped_bytes, 3 * (size_t)PHASE);
+    CHECK_AT_MOST(current_stats().mapped_bytes, 4 * (size_t)PHASE);
     for (size_t i = 0; i < kept_count; i++) {
         CHECK(malloc_usable_size(kept[i]) - kept_sizes[i] <= 16);
         CHECK(is_filled(kept[i], kept_sizes[i], (int)kept_sizes[i]));

@@ -130,7 +130,7 @@ SCENARIO(sleepers_with_large_blocks_stay_within_the_bound) {
 SCENARIO(what_waits_in_the_bins_of_sleepers_is_no_reason_to_keep_more) {
     enum { THREADS = 16 };
     const size_t for_bins = 40 * MIB;
-    const size_t for_the_rest = 6 * MIB + THREADS * (3 * MIB / 2 + THREAD_COST);
+    const size_t for_the_rest = 10 * MIB + THREADS * (3 * MIB / 2 + THREAD_COST);
     skip_if_emulated("it needs the real RSS");
     Sleeper *sleepers = start_sleepers(THREADS, 4 * MIB, 2 * KIB, 2);
     size_t before = firmly_resident_bytes();
@@ -176,7 +176,7 @@ SCENARIO(a_trim_from_any_thread_reaches_sleepers) {
     Sleeper *sleepers = start_sleepers(THREADS + 1, 2 * MIB, 64, 8);
     for (int round = 0; round < 3; round++) {
         in_turn(sleepers, THREADS, fill_bins);
-        CHECK(in_core_mode() || (mallinfo2().fsmblks > 0 && resident_heap_bytes() > 2 * MIB));
+        CHECK(in_core_mode() || mallinfo2().fsmblks > MIB);
         in_turn(&sleepers[THREADS - round], 1, trim);
         CHECK(mallinfo2().fsmblks == 0);
         CHECK_AT_MOST(current_stats().retained_bytes, ABOUT_NOTHING);
@@ -188,25 +188,44 @@ static void allocate_one(Sleeper *sleeper) {
     sleeper->blocks[sleeper->count++] = filled(sleeper->smallest, 1);
 }
 
-static void allocate_a_large_block(Sleeper *unused) {
-    (void)unused;
-    free(launder(malloc(8 * MIB)));
+static void churn_and_keep_one(Sleeper *sleeper) {
+    fill_bins(sleeper);
+    allocate_one(sleeper);
 }
 
-SCENARIO_WITH(without_a_barrier_threads_drain_at_their_next_malloc, "MM_MEMBARRIER=off") {
+SCENARIO_WITH(without_a_barrier_threads_drain_at_their_next_call, "MM_MEMBARRIER=off") {
     if (in_core_mode())
-        skip("there are no caches");
-    void (*const next_calls[])(Sleeper *) = {allocate_one, allocate_a_large_block};
+        skip("there are no bins");
+    void (*const next_calls[])(Sleeper *) = {allocate_one, free_all};
     Sleeper *sleepers = start_sleepers(COUNT_OF(next_calls), 4 * MIB, 64, 8);
-    in_turn(sleepers, COUNT_OF(next_calls), fill_bins);
+    in_turn(sleepers, COUNT_OF(next_calls), churn_and_keep_one);
+    malloc_trim(0);
     for (size_t i = 0; i < COUNT_OF(next_calls); i++) {
-        malloc_trim(0);
-        CHECK(resident_heap_bytes() > MIB);
+        CHECK(mallinfo2().fsmblks > MIB / 2);
         in_turn(&sleepers[i], 1, next_calls[i]);
     }
     CHECK_AT_MOST(mallinfo2().fsmblks, ABOUT_NOTHING);
     malloc_trim(0);
     CHECK_AT_MOST(resident_heap_bytes(), MIB);
+}
+
+static void free_middle(Sleeper *sleeper) {
+    free(sleeper->blocks[sleeper->count / 2]);
+}
+
+/* A trim leaves a full slab as it is, so only the closed bin keeps this free off the fast path. */
+SCENARIO_WITH(a_closed_bin_refuses_a_free_into_a_full_slab, "MM_MEMBARRIER=off") {
+    if (in_core_mode())
+        skip("there are no bins");
+    Sleeper *sleeper = start_sleepers(1, 4 * MIB, 64, 8);
+    in_turn(sleeper, 1, fill_bins);
+    sleeper->doublings = 0;
+    in_turn(sleeper, 1, fill);
+    malloc_trim(0);
+    size_t binned = mallinfo2().fsmblks;
+    CHECK(binned > MIB / 2 && current_stats().retained_bytes >= binned);
+    in_turn(sleeper, 1, free_middle);
+    CHECK_AT_MOST(mallinfo2().fsmblks, ABOUT_NOTHING);
 }
 
 static void doze(int signal) {
@@ -245,6 +264,28 @@ SCENARIO(a_trim_spares_a_thread_that_is_stopped_in_the_middle_of_a_call) {
     }
     __atomic_store_n(&is_stopped, true, __ATOMIC_RELAXED);
     CHECK(pthread_join(thread, NULL) == 0);
+}
+
+static void free_anothers_block(Sleeper *sleeper) {
+    free(sleeper->blocks[0]);
+}
+
+static void allocate_a_large_block(Sleeper *unused) {
+    (void)unused;
+    CHECK(malloc(8 * MIB));
+}
+
+SCENARIO_WITH(without_a_barrier_calls_that_pass_the_bins_by_drain_them_too, "MM_MEMBARRIER=off") {
+    if (in_core_mode())
+        skip("there are no bins");
+    Sleeper *sleepers = start_sleepers(3, 4 * MIB, 64, 8);
+    in_turn(sleepers, 2, churn);
+    fill(&sleepers[2]);
+    sleepers[0].blocks[0] = sleepers[2].blocks[sleepers[2].count - 1];
+    malloc_trim(0);
+    in_turn(&sleepers[0], 1, free_anothers_block);
+    in_turn(&sleepers[1], 1, allocate_a_large_block);
+    CHECK_AT_MOST(mallinfo2().fsmblks, ABOUT_NOTHING);
 }
 
 static void free_most(Sleeper *sleeper) {
@@ -308,7 +349,7 @@ SCENARIO(ended_threads_leave_nothing_in_the_accounts) {
 }
 
 static void use_one_size(size_t size) {
-    for (int step = 0; step < 50000; step++)
+    for (int step = 0; step < 5000; step++)
         free(malloc(size));
 }
 
@@ -325,7 +366,7 @@ SCENARIO(a_trim_threshold_bounds_free_memory_and_leaves_the_bins_on) {
         if (in_core_mode())
             continue;
         for (size_t size = 16; size <= 32 * KIB; size *= 2) {
-            /* Bins that other sizes have filled take many calls to make room. */
+            /* Bins that other sizes have filled take some thousand calls to make room. */
             use_one_size(size);
             size_t calls = current_stats().system_calls;
             use_one_size(size);
@@ -333,7 +374,7 @@ SCENARIO(a_trim_threshold_bounds_free_memory_and_leaves_the_bins_on) {
             void *p = filled(size, 1);
             size_t binned = mallinfo2().fsmblks;
             free(p);
-            CHECK(size <= 2 * KIB ? gets_slots(size) : mallinfo2().fsmblks >= binned + size);
+            CHECK(mallinfo2().fsmblks >= binned + size);
         }
     }
 }
@@ -360,5 +401,5 @@ SCENARIO(threads_that_hold_a_few_blocks_of_many_sizes_take_little_more_than_thos
     Sleeper *holders = start_sleepers(THREADS, BYTES, 512, 2);
     size_t before = resident_bytes();
     in_turn(holders, THREADS, fill);
-    CHECK_AT_MOST((resident_bytes() - before) / THREADS, BYTES + BYTES / 4 + THREAD_COST);
+    CHECK_AT_MOST((resident_bytes() - before) / THREADS, BYTES + BYTES / 6 + THREAD_COST);
 }

@@ -118,19 +118,6 @@ bool is_filled(const void *p, size_t size, int byte) {
            (bytes[0] == (unsigned char)byte && memcmp(bytes, bytes + 1, size - 1) == 0);
 }
 
-bool gets_slots(size_t size) {
-    char *blocks[16];
-    bool any_adjoin = false;
-    for (size_t i = 0; i < COUNT_OF(blocks); i++) {
-        blocks[i] = filled(size, 1);
-        for (size_t other = 0; other < i; other++)
-            any_adjoin |= (size_t)labs(blocks[i] - blocks[other]) == malloc_usable_size(blocks[i]);
-    }
-    for (size_t i = 0; i < COUNT_OF(blocks); i++)
-        free(blocks[i]);
-    return any_adjoin;
-}
-
 void *launder(const void *p) {
     return (void *)launder_size((uintptr_t)p);
 }

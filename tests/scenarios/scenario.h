@@ -82,10 +82,6 @@ void *scratch(size_t size);
 void *filled(size_t size, int byte);
 bool is_filled(const void *p, size_t size, int byte);
 
-/* Small blocks lie side by side only if they come from the thread's cache, and not from the core.
- */
-bool gets_slots(size_t size);
-
 /* Keeps the compiler from reasoning about a value that is wrong on purpose. */
 void *launder(const void *p);
 size_t launder_size(size_t size);

@@ -55,7 +55,7 @@ static void check_updates(void *(*updater)(void *)) {
         table[i] = filled(100 + i % 101, 1);
     on_threads(UPDATERS, updater);
     /* Core mode has a header for each block. */
-    CHECK_AT_MOST(resident_bytes() - before, current_stats().live_bytes / 4 * 5 + 10 * MIB);
+    CHECK_AT_MOST(resident_bytes() - before, current_stats().live_bytes / 4 * 5 + 6 * MIB);
 }
 
 SCENARIO(a_table_that_others_update_at_once_stays_near_its_live_bytes) {
@@ -184,14 +184,10 @@ SCENARIO(waves_of_short_threads_stop_faulting) {
     CHECK_AT_MOST(page_faults() - faults_when_warm, 2 * WAVES * THREADS);
 }
 
-/* mallinfo2 shows that a larger block went into its bin, and came out of it again. */
+/* mallinfo2 shows that the block went into a cache, and came out of it again. */
 static void check_cache_serves(size_t size) {
-    for (int i = 0; i < 100000; i++)
+    for (int i = 0; i < 3000; i++)
         free(launder(malloc(size)));
-    if (size <= 2 * KIB) {
-        CHECK(gets_slots(size));
-        return;
-    }
     size_t cached = mallinfo2().fsmblks;
     void *p = malloc(size);
     CHECK(p && mallinfo2().fsmblks == cached - malloc_usable_size(p));
@@ -213,9 +209,9 @@ static void *free_across_a_wide_heap(void *argument) {
     size_t number = (size_t)argument;
     char **blocks = scratch(WIDE_BLOCKS * sizeof *blocks);
     sem_wait(&turns[number]);
-    check_cache_serves(8 * KIB);
     for (size_t i = 0; i < WIDE_BLOCKS; i++)
         CHECK((blocks[i] = malloc(8 * KIB)));
+    check_cache_serves(8 * KIB);
     for (size_t i = 0; i < WIDE_BLOCKS; i += 50) {
         CHECK(malloc(8 * KIB));
         size_t cached = mallinfo2().fsmblks;

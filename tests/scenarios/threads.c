@@ -72,7 +72,7 @@ SCENARIO(threads_consume_what_another_produces) {
         }
         CHECK(pthread_join(consumer, NULL) == 0);
     }
-    CHECK_AT_MOST(current_stats().mapped_bytes, 24 * MIB);
+    CHECK_AT_MOST(current_stats().mapped_bytes, 16 * MIB);
 }
 
 enum { QUEUED = 256, PRODUCED = 60000 };

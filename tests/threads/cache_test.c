@@ -4,6 +4,7 @@
 #include "mm.h"
 #include "page_heap/records.h"
 #include "slabs/slots.h"
+#include "slabs/sweep.h"
 #include "threads/refill.h"
 #include "threads/thread.h"
 
@@ -59,14 +60,9 @@ Test(racing_frees, the_loser_is_not_misled_once_the_slab_is_gone, .init = set_up
 }
 
 Test(racing_frees, a_record_that_is_reused_does_not_get_the_losers_mark, .init = set_up) {
-    /* With a slot available elsewhere, the class does not keep the slab when it empties. */
-    void *others[40];
-    for (size_t i = 0; i < COUNT_OF(others); i++)
-        others[i] = refill_slot(winner, 4 * KIB);
     void *p = free_twice_at_once(4 * KIB);
-    for (size_t i = 1; i < COUNT_OF(others); i++)
-        cr_assert(slot_free(others[i]));
     flush_all(winner);
+    sweep_arena_fully(winner->arena);
     cr_assert(!frame_is_slab(frame_at(p)));
     void *blocks[80];
     for (size_t i = 0; i < COUNT_OF(blocks); i++)
