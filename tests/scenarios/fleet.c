@@ -121,7 +121,7 @@ static size_t resident_before_parking(size_t threads) {
     return before;
 }
 
-SCENARIO_WITH(the_background_thread_takes_what_parked_threads_have_leased, "MM_BACKGROUND=on") {
+SCENARIO_WITH(the_background_thread_takes_what_parked_threads_have_cached, "MM_BACKGROUND=on") {
     skip_if_emulated("it needs the real RSS");
     size_t before = resident_before_parking(24);
     for (int tenths = 0; tenths < 150 && resident_bytes() > before + A_FEW_MIB; tenths++)
