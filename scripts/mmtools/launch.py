@@ -152,8 +152,11 @@ def wait_for_all(command: "subprocess.Popen[bytes]", earlier: set[int], patience
     The `earlier` children are a shell's that has become this tool, as in `2> >(tee log)`.
     """
     while command.returncode is None:
-        pid, status = os.wait()
-        if pid == command.pid:
+        # Python would sit on a signal that came just before a wait, or to another thread.
+        pid, status = os.waitpid(-1, os.WNOHANG)
+        if pid == 0:
+            time.sleep(QUICK_POLL_SECONDS)
+        elif pid == command.pid:
             command.returncode = os.waitstatus_to_exitcode(status)
     deadline = time.monotonic() + patience
     while (left := own_children() - earlier) and time.monotonic() < deadline:
