@@ -8,7 +8,7 @@
  * wait only briefly, so no order of locks that libc or a program has can end in a deadlock.
  *
  * Locks are taken in this order: the dump lock, the lapse, taking caches, a cache, an arena, an
- * arena's heap, the records' heap. The registry, the address map and the size classes
+ * arena's heap, a heap of records. The registry, the address map and the size classes
  * come after any of those but the last, and the list of threads only before that. */
 #pragma once
 

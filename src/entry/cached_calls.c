@@ -30,7 +30,7 @@ static ALWAYS_INLINE void *take_slot(size_t room, Request *request, Caller calle
     bool is_admitted = room < cache_begin(cache).sizes ||
                        (is_skipped(room, request->size, &left) && LOAD_ACQUIRE(cache->is_open));
     void *p = NULL;
-    if (LIKELY(is_admitted && --cache->calls_left >= 0 && locks_held == 0)) {
+    if (LIKELY(is_admitted && heaps_have_slabs() && --cache->calls_left >= 0 && locks_held == 0)) {
         p = refill_slot(cache, room);
         request->needs_block = !p;
     }

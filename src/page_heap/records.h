@@ -1,5 +1,5 @@
-/* Memory for libmm's own records: slabs' states, chunks, arenas, caches. It is a heap apart, so no
- * overflow reaches it, and it is never unmapped, so a stale pointer into it is safe to read. */
+/* Memory for libmm's own records: slabs' states, chunks, arenas, caches. It is in heaps apart, so
+ * no overflow reaches it, and it is never unmapped, so a stale pointer into it is safe to read. */
 #pragma once
 
 #include "base/common.h"

@@ -368,6 +368,7 @@ static void bound_slabs(size_t bound) {
             reclaim_all_slabs();
         } else {
             caches_take_until(sweep_down_to, goal, is_worth_a_barrier());
+            sweep_down_to(goal);
         }
     }
     note_outcome(IN_SLABS, bound);

@@ -76,6 +76,7 @@ COLD void arena_abandon_slabs(Arena *arena) {
     for (ClassSlabs *slabs = arena->classes; slabs < arena->classes + SLOT_CLASSES; slabs++) {
         slabs->lists[LIST_DENSE] = slabs->lists[LIST_SPARSE] = (List){0};
         STORE(slabs->available, 0);
+        slabs->frames = 0;
         slabs->spares = NULL;
     }
 }

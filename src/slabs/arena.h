@@ -14,7 +14,7 @@ static ALWAYS_INLINE SlabList list_for(const Slab *slab, size_t used_bytes) {
     return used_bytes <= slab_bytes(slab) / 2 ? LIST_SPARSE : LIST_DENSE;
 }
 
-/* A class with so many sparse slabs can spare them for other classes. */
+/* A class with more sparse slabs than this can spare them for other classes. */
 #define SPARSE_SLABS_TO_SPARE 8
 
 /* Of the slabs that count as retained, oldest first. A sweep has found a *pinned* one to have a
@@ -97,7 +97,7 @@ void arena_add(Arena *arena, Slab *slab);
 /* The address map still leads here, until the slab is added again or destroyed. */
 void arena_remove(Arena *arena, Slab *slab);
 
-/* Every change to a slab's counts stands between these two. The first ends its being swept, and the
+/* A change to a slab's counts stands between these two. The first ends its being swept, and the
  * second files it anew. */
 void arena_begin_change(Arena *arena, Slab *slab);
 void arena_end_change(Arena *arena, Slab *slab);

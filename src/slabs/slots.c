@@ -5,8 +5,8 @@
 #include "slabs/recut.h"
 #include "slabs/supply.h"
 
-/* It bounds the time under the lock, and the use of a small stack. */
-#define RETURNED_AT_ONCE 64
+/* Each has a bit in a word. That also bounds the time under the lock. */
+#define RETURNED_AT_ONCE WORD_BITS
 
 size_t slots_fetch(Arena *arena, size_t size_class, size_t size, Slot *slots, size_t wanted,
                    uint8_t mark) {
@@ -33,12 +33,14 @@ static bool is_worth_keeping(const Arena *arena, const Slab *slab) {
     return arena->classes[slab->size_class].available < 2U * slab->available;
 }
 
-/* Any empty slab can stand in for another. The lower stays, so that the break can come down. */
+/* Of two empty slabs the lower stays, so that the break can come down. */
 static void finish_return(Arena *arena, Slab *slab) {
     arena_end_change(arena, slab);
     if (slab_is_empty(slab) && !is_worth_keeping(arena, slab)) {
         Slab *kept = arena_oldest(arena, SLABS_EMPTY);
-        arena_destroy(arena, kept->run.span.start > slab->run.span.start ? kept : slab);
+        /* After a race, even an empty one may have a slot in this flush. */
+        bool can_go = kept->returning == 0 && kept->run.span.start > slab->run.span.start;
+        arena_destroy(arena, can_go ? kept : slab);
     }
 }
 
@@ -78,50 +80,51 @@ static bool return_one(Arena *arena, Slab *slab, const void *p, uint8_t expected
     return true;
 }
 
-/* Returns the slots of the first one's arena, moves the others to the front, and counts those. A
- * slot costs only the store of its state: each slab is counted and filed once, for all of its own.
- */
-static size_t return_to_one_arena(Slot *slots, size_t count, uint8_t mark) {
-    Slab *slabs[RETURNED_AT_ONCE];
-    const void *odd[RETURNED_AT_ONCE]; /* survivors, and what a race or a fork has left */
-    size_t slab_count = 0;
-    size_t odd_count = 0;
-    size_t left = 0;
-    Arena *arena = arena_lock_slab(slots->address, &(Slab *){NULL});
-    if (UNLIKELY(!arena)) {
-        fault_defer(FAULT_RACED, slots->address);
-        *slots = slots[count - 1];
-        return count - 1;
-    }
-    for (const Slot *slot = slots; slot < slots + count; slot++) {
-        Frame frame = frame_at(slot->address);
-        Slab *slab = frame_slab(frame);
-        if (!frame_is_slab(frame) || frame.kind % MOST_ARENAS != arena->number) {
-            slots[left++] = *slot;
-        } else if (LIKELY((uintptr_t)slot->state - (uintptr_t)slab->states < slab->slots &&
-                          LOAD(*slot->state) == mark && arena_has(arena, slab))) {
-            STORE(*slot->state, STATE_AVAILABLE);
-            slabs[slab_count] = slab;
-            slab_count += slab->returning++ == 0;
-        } else {
-            odd[odd_count++] = slot->address;
-        }
-    }
-    for (size_t i = 0; i < slab_count; i++)
-        count_returning(arena, slabs[i]);
-    for (size_t i = 0; i < odd_count; i++) {
-        Frame frame = frame_at(odd[i]);
-        if (!frame_is_slab(frame) || frame.kind % MOST_ARENAS != arena->number ||
-            !return_one(arena, frame_slab(frame), odd[i], mark))
-            fault_defer(FAULT_RACED, odd[i]);
-    }
-    arena_unlock(arena);
-    return left;
+static bool is_in_arena(Frame frame, const Arena *arena) {
+    return frame_is_slab(frame) && frame.kind % MOST_ARENAS == arena->number;
 }
 
-void slots_return(Slot *slots, size_t count, uint8_t mark) {
+/* Of the slots that have a bit in `left`, returns those of the first one's arena, and gives the
+ * bits of the others. A slot costs only the store of its state: its slab is counted and filed once.
+ */
+static uint64_t return_to_one_arena(const Slot *slots, uint64_t left, uint8_t mark) {
+    Arena *arena = arena_lock_slab(slots[lowest_bit(left)].address, &(Slab *){NULL});
+    if (UNLIKELY(!arena)) {
+        fault_defer(FAULT_RACED, slots[lowest_bit(left)].address);
+        return left & (left - 1);
+    }
+    uint64_t others = 0;
+    uint64_t first_of_slabs = 0;
+    uint64_t odd = 0; /* survivors, and what a race or a fork has left */
+    for (; left; left &= left - 1) {
+        Slot slot = slots[lowest_bit(left)];
+        Frame frame = frame_at(slot.address);
+        Slab *slab = frame_slab(frame);
+        if (!is_in_arena(frame, arena)) {
+            others |= left & -left;
+        } else if (LIKELY((uintptr_t)slot.state - (uintptr_t)slab->states < slab->slots &&
+                          LOAD(*slot.state) == mark && arena_has(arena, slab))) {
+            STORE(*slot.state, STATE_AVAILABLE);
+            first_of_slabs |= slab->returning++ == 0 ? left & -left : 0;
+        } else {
+            odd |= left & -left;
+        }
+    }
+    for (; first_of_slabs; first_of_slabs &= first_of_slabs - 1)
+        count_returning(arena, frame_slab(frame_at(slots[lowest_bit(first_of_slabs)].address)));
+    for (; odd; odd &= odd - 1) {
+        const char *p = slots[lowest_bit(odd)].address;
+        Frame frame = frame_at(p);
+        if (!is_in_arena(frame, arena) || !return_one(arena, frame_slab(frame), p, mark))
+            fault_defer(FAULT_RACED, p);
+    }
+    arena_unlock(arena);
+    return others;
+}
+
+void slots_return(const Slot *slots, size_t count, uint8_t mark) {
     for (size_t done = 0; done < count; done += RETURNED_AT_ONCE)
-        for (size_t left = min_size(count - done, RETURNED_AT_ONCE); left > 0;)
+        for (uint64_t left = UINT64_MAX >> excess(RETURNED_AT_ONCE, count - done); left;)
             left = return_to_one_arena(slots + done, left, mark);
 }
 

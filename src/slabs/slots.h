@@ -8,8 +8,8 @@
 size_t slots_fetch(Arena *arena, size_t size_class, size_t size, Slot *slots, size_t wanted,
                    uint8_t mark);
 
-/* Gives back slots of any arenas, which should have this mark. The array is overwritten. */
-void slots_return(Slot *slots, size_t count, uint8_t mark);
+/* Gives back slots of any arenas, which should have this mark. */
+void slots_return(const Slot *slots, size_t count, uint8_t mark);
 
 /* Frees a live slot with no cache. False, with nothing changed, for any other pointer. */
 bool slot_free(void *p);

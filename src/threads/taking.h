@@ -13,8 +13,8 @@ void caches_close(void);
  * is in the middle of a call. */
 void caches_take_all(void);
 
-/* Empties caches in turn until that suffices, or for about a millisecond. It waits
- * for nobody. With no barrier, other threads' caches are only closed. */
+/* Empties caches in turn until that suffices, or a few dozen of them. It waits
+ * for no thread to leave its cache. With no barrier, other threads' caches are only closed. */
 void caches_take_until(bool (*suffices)(size_t goal), size_t goal, bool uses_barrier);
 
 /* Empties the caller's own. */

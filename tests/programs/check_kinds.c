@@ -229,6 +229,7 @@ static void allocate_and_spin(void) {
 }
 
 static void *run_on_tiny_stack(void *unused) {
+    free(malloc(SIZE)); /* a thread's first call takes more stack than that */
     switch_to_new_fiber(allocate_and_spin, above_guard(4096), 2048);
     return unused;
 }

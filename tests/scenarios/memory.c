@@ -57,6 +57,16 @@ SCENARIO(a_freed_spike_goes_back_to_the_kernel) {
     check_spikes(250 * MIB, RETENTION_BOUND);
 }
 
+/* Only slots lie side by side, with no header between them. */
+SCENARIO_WITH(a_small_bound_has_no_slabs, "MM_RETAIN=3M") {
+    char *previous = NULL;
+    for (int i = 0; i < 10000; i++) {
+        char *block = filled(64, 1);
+        CHECK((uintptr_t)block - (uintptr_t)previous != 64);
+        previous = block;
+    }
+}
+
 SCENARIO_WITH(nothing_is_retained_on_request, "MM_RETAIN=0") {
     check_spikes(20 * MIB, MIB);
 }
