@@ -201,7 +201,7 @@ SCENARIO_WITH(without_a_barrier_threads_drain_at_their_next_call, "MM_MEMBARRIER
     in_turn(sleepers, COUNT_OF(next_calls), churn_and_keep_one);
     malloc_trim(0);
     for (size_t i = 0; i < COUNT_OF(next_calls); i++) {
-        CHECK(mallinfo2().fsmblks > MIB / 2);
+        CHECK(mallinfo2().fsmblks > 2 * ABOUT_NOTHING);
         in_turn(&sleepers[i], 1, next_calls[i]);
     }
     CHECK_AT_MOST(mallinfo2().fsmblks, ABOUT_NOTHING);

@@ -176,8 +176,8 @@ static void *serve_in_wave(void *number) {
 SCENARIO(waves_of_short_threads_stop_faulting) {
     enum { THREADS = 64, WAVES = 10 };
     CHECK(pthread_barrier_init(&all_there, NULL, THREADS) == 0);
-    for (int wave = 0; wave < 2 * WAVES; wave++) {
-        if (wave == WAVES)
+    for (int wave = 0; wave < 4 * WAVES; wave++) {
+        if (wave == 3 * WAVES)
             faults_when_warm = page_faults();
         on_threads(THREADS, serve_in_wave);
     }

@@ -16,7 +16,7 @@ POLL_SECONDS = 0.02
 SECONDS_AT_WORK = 60
 MOST_SLEEPERS_NAMED = 3
 
-ASLEEP = "is asleep, and will act when it next calls malloc or free"
+ASLEEP = "is asleep, and will act when it next allocates"
 AT_WORK = "is still at it"
 DONE = ""
 
