@@ -28,6 +28,7 @@ typedef struct ClassSlabs {
     Slab *spares; /* see spares.h */
 } ClassSlabs;
 
+// NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): it keeps cache lines apart
 typedef struct Arena {
     Lock lock;
     uint32_t epoch;

@@ -84,9 +84,9 @@ Test(slots, a_slab_that_a_race_has_left_empty_outlasts_the_flush_of_its_slot) {
     size_t count = fill_a_slab(low, 8 * KIB);
     Slot slots[MOST_FRAMES + 1];
     for (size_t i = 0; i < count; i++)
-        slots[i] = (Slot){low[i], &slab_at(low[i])->states[i]};
+        slots[i] = (Slot){low[i], frame_states(frame_at(low[i])) + i};
     char *raced = take(8 * KIB);
-    slots[count] = (Slot){raced, slab_at(raced)->states};
+    slots[count] = (Slot){raced, frame_states(frame_at(raced))};
     cr_assert(raced > low[0] && slot_free(raced));
     for (size_t i = 0; i <= count; i++)
         *slots[i].state = mark;
