@@ -105,7 +105,8 @@ static uint64_t return_to_one_arena(const Slot *slots, uint64_t left, uint8_t ma
         } else if (LIKELY((uintptr_t)slot.state - (uintptr_t)slab->states < slab->slots &&
                           LOAD(*slot.state) == mark && arena_has(arena, slab))) {
             STORE(*slot.state, STATE_AVAILABLE);
-            first_of_slabs |= slab->returning++ == 0 ? left & -left : 0;
+            /* A branch would be mispredicted. */
+            first_of_slabs |= (uint64_t)(slab->returning++ == 0) << lowest_bit(left);
         } else {
             odd |= left & -left;
         }
