@@ -10,9 +10,6 @@
 /* A thread whose calls are far apart looks at the clock in each, and a busy one seldom. */
 #define LONG_PAUSE_MILLISECONDS 50
 
-/* Until then, its locks cost less than the slabs of an arena of its own would. */
-#define MISSES_OF_A_BUSY_THREAD 4096
-
 size_t most_calls_between_looks;
 Cache no_cache;
 THREAD_LOCAL ThreadLocals locals = {.cache = &no_cache};
@@ -22,6 +19,7 @@ static Lock lock;
 Thread *newest_thread;
 static Thread *next_to_check;
 static Thread *spares;
+static size_t records_made;
 
 static pthread_key_t exit_key;
 static bool has_exit_key;
@@ -84,6 +82,7 @@ static Thread *take_record(void) {
     if (thread) {
         spares = thread->next_spare;
     } else if ((thread = record_allocate(sizeof *thread))) {
+        thread->cache.mark = mark_numbered(records_made++);
         thread->older = newest_thread;
         STORE_RELEASE(newest_thread, thread);
     }
@@ -100,12 +99,6 @@ static void watch(Thread *thread) {
     lock_release(&lock);
 }
 
-static Tenant tenant_for(const Thread *thread) {
-    return !thread->older                                    ? FIRST_THREAD
-           : thread->cache.misses >= MISSES_OF_A_BUSY_THREAD ? BUSY_THREAD
-                                                             : QUIET_THREAD;
-}
-
 static Thread *enlist(void) {
     for (;;) {
         lock_acquire(&lock);
@@ -113,8 +106,7 @@ static Thread *enlist(void) {
         lock_release(&lock);
         if (!thread)
             return NULL;
-        thread->tenant = tenant_for(thread);
-        Arena *arena = arena_attach(thread->tenant);
+        Arena *arena = arena_attach(!thread->older);
         if (!arena) {
             add_spare(thread);
             return NULL;
@@ -122,16 +114,6 @@ static Thread *enlist(void) {
         if (cache_adopt(&thread->cache, arena))
             return thread;
         arena_detach(arena);
-    }
-}
-
-static COLD void move_to_own_arena(Thread *thread) {
-    thread->tenant = BUSY_THREAD;
-    Arena *shared = thread->cache.arena;
-    Arena *own = LOAD(shared->threads) > 1 ? arena_attach(BUSY_THREAD) : NULL;
-    if (own) {
-        cache_move(&thread->cache, own);
-        arena_detach(thread->cache.arena == own ? shared : own);
     }
 }
 
@@ -153,18 +135,11 @@ void thread_set_up(void) {
 }
 
 void thread_look_up(Cache *cache) {
-    if (UNLIKELY(locals.thread->tenant != tenant_for(locals.thread)))
-        move_to_own_arena(locals.thread);
-    /* Frees that an observer has to see are kept off the fast path by this alone. */
-    if (LOAD(cache_diversion) == DIVERT_BOTH) {
-        cache_allow_calls(cache, 0);
-        return;
-    }
     uint64_t now = kernel_milliseconds();
     size_t calls = min_size(2 * cache->calls_between_looks + 1, LOAD(most_calls_between_looks));
     cache->calls_between_looks = now - cache->last_look < LONG_PAUSE_MILLISECONDS ? calls : 0;
     cache->last_look = now;
-    cache_allow_calls(cache, cache->calls_between_looks);
+    STORE(cache->calls_left, (int32_t)cache->calls_between_looks);
 }
 
 void threads_start(Diversion diversion, void (*at_end)(void)) {

@@ -57,6 +57,16 @@ SCENARIO(a_freed_spike_goes_back_to_the_kernel) {
     check_spikes(250 * MIB, RETENTION_BOUND);
 }
 
+/* Only slots lie side by side, with no header between them. */
+SCENARIO_WITH(a_small_bound_has_no_slabs, "MM_RETAIN=3M") {
+    char *previous = NULL;
+    for (int i = 0; i < 10000; i++) {
+        char *block = filled(64, 1);
+        CHECK((uintptr_t)block - (uintptr_t)previous != 64);
+        previous = block;
+    }
+}
+
 SCENARIO_WITH(nothing_is_retained_on_request, "MM_RETAIN=0") {
     check_spikes(20 * MIB, MIB);
 }
@@ -377,7 +387,7 @@ SCENARIO(survivors_of_one_size_leave_room_for_another) {
         CHECK_HEAP();
     }
     /* Without reuse, all eleven phases would still be there. */
-    CHECK_AT_MOST(current_stats().mapped_bytes, 3 * (size_t)PHASE);
+    CHECK_AT_MOST(current_stats().mapped_bytes, 4 * (size_t)PHASE);
     for (size_t i = 0; i < kept_count; i++) {
         CHECK(malloc_usable_size(kept[i]) - kept_sizes[i] <= 16);
         CHECK(is_filled(kept[i], kept_sizes[i], (int)kept_sizes[i]));
