@@ -125,10 +125,12 @@ static size_t needed_again(size_t used) {
 }
 
 /* Blocks that are replaced one by one leave holes even at the peak, and fill them again at once. A
- * job that frees what it has built falls from its peak by all that was learned. */
+ * job may have holes at its peak too, but then falls by far more than it has left. */
 static size_t needed_for_churn(size_t used) {
-    size_t at_peak = excess(LOAD(demand.learned), below_peak(used));
-    size_t most = min_size(used, less_bins(used) + A_FEW_MIB);
+    size_t fall = below_peak(used);
+    size_t at_peak = excess(LOAD(demand.learned), fall);
+    size_t left = min_size(used, less_bins(used) + A_FEW_MIB);
+    size_t most = min_size(left, excess(CHURN_SWING * left, fall));
     return min_size(min_size(CHURN_SWING * at_peak, needed_again(used)), most);
 }
 

@@ -53,6 +53,30 @@ SCENARIO(a_worker_keeps_a_few_mib_after_each_job) {
         check_in_child(do_jobs_and_wait, (void *)smallest);
 }
 
+/* The later blocks are too large for the holes among the earlier. */
+static void job_with_holes(void) {
+    enum { EARLIER = 200, LATER = 40 };
+    for (size_t i = 0; i < EARLIER + LATER; i++) {
+        for (size_t hole = 0; i == EARLIER && hole < EARLIER; hole += 4) {
+            free(blocks[hole]);
+            blocks[hole] = NULL;
+        }
+        blocks[i] = filled(i < EARLIER ? 300 * KIB : 500 * KIB, 1);
+    }
+    for (size_t i = 0; i < EARLIER + LATER; i++)
+        free(blocks[i]);
+}
+
+SCENARIO(a_worker_keeps_no_more_for_the_holes_that_its_jobs_had) {
+    skip_if_emulated("it needs the real RSS");
+    filled(12 * MIB, 1);
+    size_t before = resident_with_table();
+    for (int round = 0; round < 4; round++) {
+        job_with_holes();
+        CHECK_AT_MOST(firmly_resident_bytes(), before + A_FEW_MIB);
+    }
+}
+
 static void poll_with_one_size(size_t before) {
     for (int tenths = 0; tenths < 150 && resident_bytes() > before + A_FEW_MIB; tenths++) {
         free(launder(malloc(64)));
