@@ -53,8 +53,8 @@ typedef struct Cache {
     int32_t calls_left;
     Arena *arena;
     size_t outbound_bytes;
-    /* Slots of other arenas go back in batches, so that threads do not share lines of states. */
-    Bin outbound;
+    size_t foreign_kept; /* since one last went outbound */
+    Bin outbound;        /* slots of other arenas, which go back in batches */
     Misses misses[CLASS_COUNT];
     size_t depth_bytes;
     size_t stack_bytes;
@@ -70,6 +70,10 @@ typedef struct Cache {
 /* What goes between a cache and an arena at once, at most. */
 #define BATCH_BYTES (32 * KIB)
 #define BATCH_SLOTS 63
+
+/* A slot of another arena that has just been freed is the warmest there is. But threads that kept
+ * such slots would come to share lines of states, so after so many, one is sent home. */
+#define MOST_FOREIGN_KEPT 15
 
 #define DEEPEST 4095
 
@@ -213,9 +217,14 @@ static ALWAYS_INLINE bool bins_push(Cache *cache, void *p) {
         return false;
     if (frame.kind == cache->slab_kind)
         return bin_push(bin, slot, cache->mark, entry, frame);
+    if (cache->foreign_kept < MOST_FOREIGN_KEPT && bin_push(bin, slot, cache->mark, entry, frame)) {
+        cache->foreign_kept++;
+        return true;
+    }
     size_t bytes = cache->outbound_bytes + size_class->size;
     if (bytes > BATCH_BYTES || !bin_push(&cache->outbound, slot, STATE_OUTBOUND, entry, frame))
         return false;
     STORE(cache->outbound_bytes, bytes);
+    cache->foreign_kept = 0;
     return true;
 }

@@ -66,6 +66,29 @@ SCENARIO(a_table_that_others_update_in_turns_stays_near_its_live_bytes) {
     check_updates(update_in_turn);
 }
 
+enum { HANDED_OVER = 1000, CACHE_LINE = 64 };
+
+static void *replace_every_other(void *unused) {
+    for (size_t step = 0; step < 400 * (size_t)HANDED_OVER; step++) {
+        char **entry = &table[2 * (step % HANDED_OVER)];
+        free(*entry);
+        *entry = filled(16, 1);
+    }
+    return unused;
+}
+
+SCENARIO(a_thread_that_is_handed_blocks_soon_shares_no_cache_line_with_the_giver) {
+    if (in_core_mode())
+        skip("there is one heap for all threads");
+    table = scratch(2 * sizeof *table * HANDED_OVER);
+    for (size_t i = 0; i < 2 * (size_t)HANDED_OVER; i++)
+        table[i] = filled(16, 1);
+    in_thread(replace_every_other, NULL);
+    for (size_t own = 1; own < 2 * (size_t)HANDED_OVER; own += 2)
+        for (size_t its = 0; its < 2 * (size_t)HANDED_OVER; its += 2)
+            CHECK((uintptr_t)table[own] / CACHE_LINE != (uintptr_t)table[its] / CACHE_LINE);
+}
+
 enum { PRODUCERS = 48, ROUNDS = 120, MESSAGES = 12 };
 
 static char *mailboxes[PRODUCERS][MESSAGES];
