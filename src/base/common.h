@@ -72,10 +72,6 @@ static inline size_t excess(size_t a, size_t b) {
     return a > b ? a - b : 0;
 }
 
-static inline size_t magnitude(ptrdiff_t value) {
-    return value < 0 ? -(size_t)value : (size_t)value;
-}
-
 static inline bool is_power_of_two(size_t value) {
     return value != 0 && (value & (value - 1)) == 0;
 }

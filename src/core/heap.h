@@ -27,7 +27,8 @@ enum {
     HEAP_CHECKED = 128,    /* has no regions: the checker holds its blocks */
 };
 
-/* The ids below this are the numbers of arenas. */
+/* An arena's heap has its number as an id, and its records have that plus the first of these. */
+#define FIRST_RECORDS_ID 128
 #define FIRST_PRIVATE_ID 256
 #define MOST_REGIONS 64
 
@@ -77,7 +78,7 @@ typedef struct Heap {
 } Heap;
 
 static inline bool is_arena_heap(const Heap *heap) {
-    return LOAD_ACQUIRE(heap->id) < FIRST_PRIVATE_ID;
+    return LOAD_ACQUIRE(heap->id) < FIRST_RECORDS_ID;
 }
 
 #define EACH_REGION(region, heap)                                                                  \

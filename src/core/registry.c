@@ -109,7 +109,7 @@ static Heap *take_record(bool may_be_warm) {
 
 Heap *heap_create(unsigned flags, unsigned id) {
     lock_acquire(&lock);
-    Heap *heap = take_record(id == FIRST_PRIVATE_ID && !(flags & HEAP_FOR_RECORDS));
+    Heap *heap = take_record(id == FIRST_PRIVATE_ID);
     lock_release(&lock);
     if (heap) {
         heap_lock(heap);

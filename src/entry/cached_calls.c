@@ -6,6 +6,7 @@
 #include "entry/calls.h"
 #include "entry/lifecycle.h"
 #include "process/resize.h"
+#include "slabs/slots.h"
 #include "threads/refill.h"
 
 /* These calls leave the clock to the one that ends the countdown. */
@@ -70,9 +71,10 @@ void *call_aligned_slowly(size_t alignment, size_t size, Caller caller) {
 /* The cache is still busy. */
 static NOINLINE void free_with_lock(void *p, Caller caller) {
     Cache *cache = locals.cache;
-    bool is_pushed = locks_held == 0 && frame_at(p).kind >= FRAME_SLAB && flush_and_push(cache, p);
+    bool is_slot = locks_held == 0 && frame_at(p).kind >= FRAME_SLAB;
+    bool is_pushed = is_slot && flush_and_push(cache, p);
     cache_end(cache);
-    if (is_pushed)
+    if (is_pushed || (is_slot && slot_free(p)))
         finish_quickly(caller);
     else
         call_free(p, caller);

@@ -74,14 +74,6 @@ static inline size_t ledger_used_by_any(void) {
 /* Changes a total directly, for memory that has no account. */
 void ledger_change(Item item, size_t from, size_t to);
 
-static inline void ledger_post_exactly(Account *account, Item item, size_t amount) {
-    size_t posted = account->posted[item];
-    /* A child that is forked in between takes out no more than is in the total. */
-    STORE(account->posted[item], min_size(posted, amount));
-    ledger_change(item, posted, amount);
-    STORE_RELEASE(account->posted[item], amount);
-}
-
 /* The totals are contended, so an account posts somewhat more than it has, and stays quiet while
  * that is neither too little nor far too much. */
 static ALWAYS_INLINE void ledger_post(Account *account, Item item, size_t amount) {
@@ -89,6 +81,11 @@ static ALWAYS_INLINE void ledger_post(Account *account, Item item, size_t amount
     if (posted == amount)
         return;
     size_t slack = min_size(amount / 2, LOAD(ledger.most_slack));
-    if (UNLIKELY(posted - amount > 2 * slack))
-        ledger_post_exactly(account, item, amount + (item == USED_BLOCKS ? 0 : slack));
+    if (LIKELY(posted - amount <= 2 * slack))
+        return;
+    amount += item == USED_BLOCKS ? 0 : slack;
+    /* A child that is forked in between takes out no more than is in the total. */
+    STORE(account->posted[item], min_size(posted, amount));
+    ledger_change(item, posted, amount);
+    STORE_RELEASE(account->posted[item], amount);
 }

@@ -102,7 +102,7 @@ static Chunk *add_chunk(Heap *heap, Pool *pool, size_t size) {
     Block *block = heap_allocate(heap, &request, ROLE_CHUNK).block;
     bool is_covered =
         block && map_cover(block_payload(block), true) && map_cover(block_end(block), true);
-    Chunk *chunk = is_covered ? record_allocate(sizeof *chunk) : NULL;
+    Chunk *chunk = is_covered ? record_allocate(0, sizeof *chunk) : NULL;
     if (!chunk) {
         if (block)
             heap_free(heap, block);
@@ -260,7 +260,7 @@ void run_give(Run run) {
     PageMap *pages = pages_of(heap, chunk);
     if (pages) {
         size_t first = (size_t)(run.span.start - chunk->start) / FRAME_SIZE;
-        size_t frames = round_up(span_size(run.span), FRAME_SIZE) / FRAME_SIZE;
+        size_t frames = run_frames(run);
         set_free(chunk, chunk->free | run_of(first, frames));
         dense_bytes -= chunk->dense & chunk->free ? frames * FRAME_SIZE : 0;
         chunk->dense &= ~chunk->free;

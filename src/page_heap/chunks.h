@@ -18,6 +18,10 @@ typedef struct Run {
     Span span;
 } Run;
 
+static inline size_t run_frames(Run run) {
+    return round_up(span_size(run.span), FRAME_SIZE) / FRAME_SIZE;
+}
+
 /* Dense frames are for slots that will be touched, and may lie in huge pages. The second does not
  * grow the process, and takes as many as it finds. */
 Run run_take(size_t frames, bool is_dense);

@@ -8,12 +8,9 @@
  * would take the neighbouring lines from another thread. */
 static Heap *records[MOST_ARENAS];
 
-void *record_allocate(size_t size) {
-    return record_allocate_for(0, size);
-}
-
-void *record_allocate_for(size_t arena, size_t size) {
-    Heap *heap = heap_create_once(&records[arena], HEAP_FOR_RECORDS, FIRST_PRIVATE_ID);
+void *record_allocate(size_t arena, size_t size) {
+    Heap *heap =
+        heap_create_once(&records[arena], HEAP_FOR_RECORDS, FIRST_RECORDS_ID + (unsigned)arena);
     if (!heap)
         return NULL;
     Request request = {.size = round_up(size + HEADER_SIZE, CACHE_LINE) - HEADER_SIZE,
@@ -29,11 +26,7 @@ void *record_allocate_for(size_t arena, size_t size) {
 }
 
 void record_free(void *record) {
-    record_free_for(0, record);
-}
-
-void record_free_for(size_t arena, void *record) {
-    Heap *heap = LOAD_ACQUIRE(records[arena]);
+    Heap *heap = LOAD_ACQUIRE(records[block_heap_id(block_of(record)) - FIRST_RECORDS_ID]);
     heap_lock(heap);
     heap_free(heap, block_of(record));
     heap_unlock(heap);

@@ -27,7 +27,7 @@ void arenas_set_limit(size_t count) {
 }
 
 static Arena *ensure_arena(size_t number) {
-    Arena *fresh = arena_numbered(number) ? NULL : record_allocate(sizeof(Arena));
+    Arena *fresh = arena_numbered(number) ? NULL : record_allocate(0, sizeof(Arena));
     if (fresh) {
         fresh->number = (uint32_t)number;
         fresh->epoch = ATOMIC_ADD(latest_epoch, 1);
@@ -95,7 +95,7 @@ Arena *arena_lock_slab(const void *address, Slab **slab) {
         arena_lock(arena);
         frame = frame_at(address);
         *slab = frame_slab(frame);
-        if (LIKELY(frame_is_slab(frame) && frame.kind % MOST_ARENAS == arena->number))
+        if (LIKELY(arena_has_frame(arena, frame)))
             return arena;
         arena_unlock(arena);
     }

@@ -87,6 +87,10 @@ static inline bool arena_has(const Arena *arena, const Slab *slab) {
     return slab->epoch == arena->epoch;
 }
 
+static inline bool arena_has_frame(const Arena *arena, Frame frame) {
+    return frame_is_slab(frame) && frame.kind % MOST_ARENAS == arena->number;
+}
+
 /* The slab that has waited longest on a list, or NULL. */
 static inline Slab *arena_first(const Arena *arena, size_t size_class, SlabList list) {
     Link *link = arena->classes[size_class].lists[list].first;

@@ -18,7 +18,6 @@ void slab_format(Slab *slab, Run run, size_t size_class) {
     memcpy(slab,
            &(Slab){.next = slab,
                    .version = (uint8_t)(slab->version + 1),
-                   .maker = slab->maker,
                    .run = run,
                    .slots = slots,
                    .available = slots,

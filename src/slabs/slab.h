@@ -31,7 +31,6 @@ typedef struct Slab {
     uint16_t returning; /* available, but not yet counted so: see slots.c */
     uint8_t size_class;
     uint8_t arena;
-    uint8_t maker; /* the arena for which the record was allocated */
     uint8_t list;
     uint8_t queue;
     bool is_swept;   /* see sweep.h */
@@ -101,10 +100,6 @@ static inline size_t slab_slot_size(const Slab *slab) {
 
 static inline size_t slab_bytes(const Slab *slab) {
     return span_size(slab->run.span);
-}
-
-static inline size_t run_frames(Run run) {
-    return round_up(span_size(run.span), FRAME_SIZE) / FRAME_SIZE;
 }
 
 static inline size_t slab_used_bytes(const Slab *slab) {

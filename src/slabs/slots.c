@@ -8,6 +8,10 @@
 /* Each has a bit in a word. That also bounds the time under the lock. */
 #define RETURNED_AT_ONCE WORD_BITS
 
+/* Large slots empty their slabs all the time, and making one takes the lock that all threads need.
+ * That counts once they are so many that they share arenas. */
+#define EMPTY_SLABS_FOR_A_SHARER 6
+
 size_t slots_fetch(Arena *arena, size_t size_class, size_t size, Slot *slots, size_t wanted,
                    uint8_t mark) {
     size_t missing = wanted;
@@ -27,10 +31,11 @@ size_t slots_fetch(Arena *arena, size_t size_class, size_t size, Slot *slots, si
     return wanted - missing;
 }
 
-/* A class keeps a slab's worth available, or churn and short threads would make one again and
- * again. */
-static bool is_worth_keeping(const Arena *arena, const Slab *slab) {
-    return arena->classes[slab->size_class].available < 2U * slab->available;
+/* A class also keeps a slab's worth available, or short threads would make one again and again. */
+static bool is_worth_keeping(Arena *arena, const Slab *slab) {
+    size_t sharers = excess(LOAD(arena->threads), 1);
+    return arena->classes[slab->size_class].available < 2U * slab->available ||
+           arena_queue(arena, SLABS_EMPTY)->count <= sharers * EMPTY_SLABS_FOR_A_SHARER;
 }
 
 /* Of two empty slabs the lower stays, so that the break can come down. */
@@ -80,10 +85,6 @@ static bool return_one(Arena *arena, Slab *slab, const void *p, uint8_t expected
     return true;
 }
 
-static bool is_in_arena(Frame frame, const Arena *arena) {
-    return frame_is_slab(frame) && frame.kind % MOST_ARENAS == arena->number;
-}
-
 /* Of the slots that have a bit in `left`, returns those of the first one's arena, and gives the
  * bits of the others. A slot costs only the store of its state: its slab is counted and filed once.
  */
@@ -100,7 +101,7 @@ static uint64_t return_to_one_arena(const Slot *slots, uint64_t left, uint8_t ma
         Slot slot = slots[lowest_bit(left)];
         Frame frame = frame_at(slot.address);
         Slab *slab = frame_slab(frame);
-        if (!is_in_arena(frame, arena)) {
+        if (!arena_has_frame(arena, frame)) {
             others |= left & -left;
         } else if (LIKELY((uintptr_t)slot.state - (uintptr_t)slab->states < slab->slots &&
                           LOAD(*slot.state) == mark && arena_has(arena, slab))) {
@@ -116,7 +117,7 @@ static uint64_t return_to_one_arena(const Slot *slots, uint64_t left, uint8_t ma
     for (; odd; odd &= odd - 1) {
         const char *p = slots[lowest_bit(odd)].address;
         Frame frame = frame_at(p);
-        if (!is_in_arena(frame, arena) || !return_one(arena, frame_slab(frame), p, mark))
+        if (!arena_has_frame(arena, frame) || !return_one(arena, frame_slab(frame), p, mark))
             fault_defer(FAULT_RACED, p);
     }
     arena_unlock(arena);

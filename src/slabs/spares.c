@@ -18,11 +18,9 @@ Slab *spares_take(Arena *arena, Run run, size_t size_class) {
     for (size_t tries = 1; *place && record_size(*place) < size && tries < MOST_TRIES; tries++)
         place = &(*place)->next;
     bool has_spare = *place && record_size(*place) >= size;
-    Slab *slab = has_spare ? unlink_at(arena, place) : record_allocate_for(arena->number, size);
-    if (slab) {
-        slab->maker = has_spare ? slab->maker : (uint8_t)arena->number;
+    Slab *slab = has_spare ? unlink_at(arena, place) : record_allocate(arena->number, size);
+    if (slab)
         slab_format(slab, run, size_class);
-    }
     return slab;
 }
 
@@ -53,6 +51,6 @@ Slab *spares_detach(size_t most) {
 void spares_free(Slab *detached) {
     for (Slab *next; detached; detached = next) {
         next = detached->next;
-        record_free_for(detached->maker, detached);
+        record_free(detached);
     }
 }

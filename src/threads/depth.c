@@ -96,7 +96,7 @@ static bool set_depth(Cache *cache, Bin *bin, size_t depth) {
     if (depth > length) {
         for (length = SHORTEST_STACK; length < depth;)
             length = 4 * length + 3;
-        Slot *floor = record_allocate(length * sizeof(Slot));
+        Slot *floor = record_allocate(cache->arena->number, length * sizeof(Slot));
         if (!floor)
             return false;
         move_stack(cache, bin, floor, bin_count(bin));

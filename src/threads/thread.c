@@ -81,7 +81,7 @@ static Thread *take_record(void) {
     Thread *thread = spares;
     if (thread) {
         spares = thread->next_spare;
-    } else if ((thread = record_allocate(sizeof *thread))) {
+    } else if ((thread = record_allocate(0, sizeof *thread))) {
         thread->cache.mark = mark_numbered(records_made++);
         thread->older = newest_thread;
         STORE_RELEASE(newest_thread, thread);

@@ -55,7 +55,7 @@ long __wrap_syscall(long number, long a, long b, long c, long d, long e, long f)
 
 static void print_heap(const Heap *heap) {
     if (heap->flags & HEAP_FOR_RECORDS)
-        printf("the records' heap");
+        printf("an arena's records #%u", heap->id - FIRST_RECORDS_ID);
     else if (!is_arena_heap(heap))
         printf("a private heap");
     else if (heap->id == 0)

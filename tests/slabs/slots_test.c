@@ -104,7 +104,7 @@ Test(slots, an_empty_slab_serves_another_class) {
 Test(slots, the_records_of_two_arenas_lie_apart) {
     char *record = (char *)slab_at(take(64));
     char *other = (char *)slab_at(fetch_from(arena_attach(false), 1024).address);
-    cr_assert(magnitude(other - record) > 16 * page_size);
+    cr_assert((size_t)labs(other - record) > 16 * page_size);
 }
 
 Test(slots, a_swept_slab_counts_again_at_its_next_free) {

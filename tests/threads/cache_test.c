@@ -12,7 +12,7 @@ static Cache *winner;
 static Cache *loser;
 
 static Cache *warm_cache(uint8_t mark) {
-    Cache *cache = record_allocate(sizeof *cache);
+    Cache *cache = record_allocate(0, sizeof *cache);
     cache->mark = mark;
     cr_assert(cache_adopt(cache, locals.cache->arena));
     for (size_t size = 2 * KIB; size <= 4 * KIB; size += KIB)
