@@ -52,6 +52,18 @@ def test_the_idle_time_can_be_skipped():
     assert "is not measured" in bench(*SLEEPER, "--settle=0", limit, "true", status=1).stderr
 
 
+def test_a_server_that_is_slow_to_be_launched_is_waited_for():
+    Path("bin").mkdir()
+    Path("bin/time").write_text(
+        "#!/bin/bash\n"
+        '[[ $4 = *subject.time ]] && delay=(sh -c \'sleep 0.5; exec "$@"\' sh)\n'
+        f'exec {shutil.which("time")} "${{@:1:4}}" "${{delay[@]}}" "${{@:5}}"\n'
+    )
+    Path("bin/time").chmod(0o755)
+    path = f"{Path('bin').resolve()}:{os.environ['PATH']}"
+    assert "libmm" in bench(*SLEEPER, "--settle=0", "true", PATH=path).stdout
+
+
 def test_results_of_version_3_open():
     table = run(MM_BENCH, "--load", VERSION_3, "--chart", "out.svg").stdout
     row = next(line for line in table.splitlines() if line.startswith("| libmm"))

@@ -146,6 +146,12 @@ class Run:
         if not family.members:
             family.end()
 
+    def has_launched_server(self) -> bool:
+        """--ready may succeed sooner, if it asks the server nothing."""
+        path = self.folder / "subject.pid"
+        pid = path.read_text().strip() if path.exists() else ""
+        return bool(pid) and LAUNCHER.encode() not in read_proc(f"{pid}/cmdline")
+
     def await_server(self, ready: Command) -> None:
         seconds = self.job.timeout or READY_SECONDS
         deadline = time.monotonic() + seconds
@@ -157,7 +163,7 @@ class Run:
             probe.end()
             self.check_server("before it was ready")
             self.watch_memory()
-            if probe.status == 0:
+            if probe.status == 0 and self.has_launched_server():
                 return
             if probe.status in CANNOT_RUN:
                 raise self.fail("the command of --ready cannot be run", "ready")
