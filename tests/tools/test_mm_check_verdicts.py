@@ -1,5 +1,6 @@
 """mm-check on the habits of real programs: threads, coroutines, signals, C++ and LeakSanitizer."""
 
+import contextlib
 import ctypes
 import os
 import re
@@ -72,6 +73,24 @@ def test_a_process_that_is_told_to_end_is_checked(habit, number, loses):
     report = process.communicate(timeout=60)[1]
     assert process.returncode == (FOUND if loses else 128 + number), report
     assert ("found 1 leak of 1234 bytes" if loses else CLEAN) in report
+
+
+def test_a_signal_is_passed_on_whichever_of_the_tools_threads_gets_it(habit):
+    process = subprocess.Popen(
+        [MM_CHECK, habit, "busy_until_signal"],
+        env=environment(),
+        text=True,
+        stdout=subprocess.PIPE,
+        start_new_session=True,
+    )
+    assert process.stdout.readline() == "ready\n"
+    threads = [int(task.name) for task in Path(f"/proc/{process.pid}/task").iterdir()]
+    os.kill(max(threads, key=lambda thread: thread != process.pid), signal.SIGTERM)
+    try:
+        assert process.wait(timeout=20) == 128 + signal.SIGTERM
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
 
 
 def test_a_pipeline_that_ends_early_is_complete():
