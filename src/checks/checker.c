@@ -63,10 +63,6 @@ static void place(Record *record, const Request *request, const Found *old,
     }
 }
 
-static void count_block_of(Origin *origin) {
-    STORE(origin->blocks, LOAD(origin->blocks) + 1);
-}
-
 void *checked_allocate(const Request *request, const Found *old, bool avoids_cache, Trace *trace) {
     bool is_sampled = options.check == CHECK_SAMPLE && guarding_samples();
     if (!is_sampled && !options_trace_every_block())
@@ -80,7 +76,7 @@ void *checked_allocate(const Request *request, const Found *old, bool avoids_cac
                      .is_ignored = checked_ignores_now()};
     bool wants_guard = is_sampled || guarding_chooses(request->size, record.origin);
     size_t guard_alignment = wants_guard ? guarding_alignment(request, trace) : 0;
-    count_block_of(record.origin);
+    origin_count_block(record.origin);
     place(&record, request, old, guard_alignment);
     if (!record.address && options_check_every_block() && kernel_fits_in_ram(request->size) &&
         release_oldest(true))
@@ -155,7 +151,7 @@ void *checked_resize_in_place(void *p, Found found, size_t size, Trace *trace) {
         record.size = size;
         record.origin = origin;
         record.generation = generation;
-        count_block_of(origin);
+        origin_count_block(origin);
         traffic_count_free(&before.record);
         traffic_count_allocation(&record);
     }

@@ -39,7 +39,7 @@ Heap *checked_heap_create(unsigned flags, Trace *trace) {
         return NULL;
     }
     STORE(is_any_made, true);
-    STORE(record.origin->blocks, LOAD(record.origin->blocks) + 1);
+    origin_count_block(record.origin);
     if (options.leaks)
         stacks_note_allocating_thread(record.origin);
     Heap *heap = (Heap *)record.address;

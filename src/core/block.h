@@ -94,9 +94,12 @@ static inline Role block_role(const Block *block) {
     return block->role;
 }
 
-/* Free or parked. */
+static inline bool block_is_parked(const Block *block) {
+    return !block_is_free(block) && block_role(block) == ROLE_PARKED;
+}
+
 static inline bool block_is_unused(const Block *block) {
-    return block_is_free(block) || block_role(block) == ROLE_PARKED;
+    return block_is_free(block) || block_is_parked(block);
 }
 
 static inline void block_set_role(Block *block, Role role) {

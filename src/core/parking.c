@@ -29,8 +29,7 @@ static bool is_fixed(const Heap *heap) {
 /* Returns the block after it and after any free one that it joins. */
 static Block *merge_run(Heap *heap, Region *region, Block *first, size_t *blocks) {
     Block *next = region_next(region, first);
-    for (; *blocks > 1 && next && !block_is_free(next) && block_role(next) == ROLE_PARKED &&
-           region_links(region, next);
+    for (; *blocks > 1 && next && block_is_parked(next) && region_links(region, next);
          --*blocks, next = region_next(region, first))
         region_join(region, first, next);
     if (next && block_is_free(next))
@@ -45,9 +44,8 @@ static char *sweep_region(Heap *heap, Region *region, size_t *blocks) {
     char *end = region->blocks.end;
     Block *block = region_first_from(region, heap->parking->sweep_from);
     for (; block && *blocks > 0 && region_links(region, block); --*blocks)
-        block = !block_is_free(block) && block_role(block) == ROLE_PARKED
-                    ? merge_run(heap, region, block, blocks)
-                    : region_next(region, block);
+        block = block_is_parked(block) ? merge_run(heap, region, block, blocks)
+                                       : region_next(region, block);
     return block && *blocks == 0 ? (char *)block : end;
 }
 

@@ -21,6 +21,10 @@ typedef struct Origin {
     const char *frames[];
 } Origin;
 
+static inline void origin_count_block(Origin *origin) {
+    STORE(origin->blocks, LOAD(origin->blocks) + 1);
+}
+
 /* One with no frames, when there is no memory. */
 Origin *origin_of(const Stack *stack);
 
