@@ -4,6 +4,10 @@
 
 #define CACHE_LINE 64
 
+_Static_assert(MOST_ARENAS <= FIRST_RECORDS_ID &&
+                   FIRST_RECORDS_ID + MOST_ARENAS <= FIRST_PRIVATE_ID,
+               "the kinds of heap have ids of their own");
+
 /* One for each arena. Each free writes to its slab's record, and a processor that fetches ahead
  * would take the neighbouring lines from another thread. */
 static Heap *records[MOST_ARENAS];

@@ -53,7 +53,7 @@ typedef struct Cache {
     int32_t calls_left;
     Arena *arena;
     size_t outbound_bytes;
-    size_t foreign_kept; /* since one last went outbound */
+    size_t foreign_kept; /* since one was last sent home */
     Bin outbound;        /* slots of other arenas, which go back in batches */
     Misses misses[CLASS_COUNT];
     size_t depth_bytes;

@@ -127,7 +127,10 @@ bool flush_and_push(Cache *cache, void *p) {
         if (size > BATCH_BYTES && size <= LARGEST_CACHED)
             depth_note_flush(cache, regular_class_for(size), 1);
         return false;
-    } else if (frame.kind >= FRAME_SLAB && class_size(frame.size_class) <= BATCH_BYTES) {
+    } else if (frame.kind >= FRAME_SLAB && class_size(frame.size_class) > BATCH_BYTES) {
+        cache->foreign_kept = 0; /* it goes home alone */
+        return false;
+    } else if (frame.kind >= FRAME_SLAB) {
         if (bins_push(cache, p))
             return true;
         flush_outbound(cache);

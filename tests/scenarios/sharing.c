@@ -89,6 +89,31 @@ SCENARIO(a_thread_that_is_handed_blocks_soon_shares_no_cache_line_with_the_giver
             CHECK((uintptr_t)table[own] / CACHE_LINE != (uintptr_t)table[its] / CACHE_LINE);
 }
 
+static void *replace_all_once(void *size) {
+    for (int i = 0; i < 5000; i++)
+        free(filled((size_t)size, 1));
+    size_t reused = 0;
+    for (size_t i = 0; i < HANDED_OVER; i++) {
+        uintptr_t old = (uintptr_t)table[i];
+        free(table[i]);
+        table[i] = filled((size_t)size, 1);
+        reused += (uintptr_t)table[i] == old;
+    }
+    CHECK_AT_MOST(HANDED_OVER - reused, HANDED_OVER / 4);
+    return NULL;
+}
+
+SCENARIO(a_thread_that_replaces_anothers_blocks_mostly_gets_the_warm_ones) {
+    if (in_core_mode())
+        skip("there are no caches");
+    table = scratch(sizeof *table * HANDED_OVER);
+    for (size_t size = 64; size <= 60 * KIB; size *= 5) {
+        for (size_t i = 0; i < HANDED_OVER; i++)
+            table[i] = filled(size, 1);
+        in_thread(replace_all_once, (void *)size);
+    }
+}
+
 enum { PRODUCERS = 48, ROUNDS = 120, MESSAGES = 12 };
 
 static char *mailboxes[PRODUCERS][MESSAGES];
