@@ -130,7 +130,7 @@ static size_t needed_for_churn(size_t used) {
     size_t fall = below_peak(used);
     size_t at_peak = excess(LOAD(demand.learned), fall);
     size_t left = min_size(used, less_bins(used) + A_FEW_MIB);
-    size_t most = min_size(left, excess(CHURN_SWING * left, fall));
+    size_t most = min_size(left, excess(CHURN_SWING * used, fall));
     return min_size(min_size(CHURN_SWING * at_peak, needed_again(used)), most);
 }
 
