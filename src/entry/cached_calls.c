@@ -24,6 +24,22 @@ static ALWAYS_INLINE bool is_skipped(size_t room, size_t size, uint64_t *left) {
     return room - 1 < locals.largest_skipped && !(*left & signs.both);
 }
 
+/* The fast path again, for such an allocation. */
+static ALWAYS_INLINE void *pop_skipped(size_t size) {
+    Cache *cache = locals.cache;
+    uint64_t left = locals.to_skip.both;
+    if (!is_skipped(size, size, &left))
+        return NULL;
+    cache_begin(cache);
+    void *p = LOAD_ACQUIRE(cache->is_open) && --cache->calls_left >= 0
+                  ? bin_pop(cache_bin(cache, slot_class_for(size)), cache->mark)
+                  : NULL;
+    cache_end(cache);
+    if (LIKELY(p))
+        locals.to_skip.both = left;
+    return p;
+}
+
 /* A slot with that much room, or NULL. If that is for want of memory, the request then says so. */
 static ALWAYS_INLINE void *take_slot(size_t room, Request *request, Caller caller) {
     Cache *cache = locals.cache;
@@ -50,7 +66,7 @@ static NOINLINE void *malloc_with_lock(size_t size, Caller caller) {
 }
 
 void *call_malloc_slowly(size_t size, Caller caller) {
-    return (size > LARGEST_SLOT ? cache_pop_large(locals.cache, size) : NULL)
+    return (size > LARGEST_SLOT ? cache_pop_large(locals.cache, size) : pop_skipped(size))
                ?: malloc_with_lock(size, caller);
 }
 
