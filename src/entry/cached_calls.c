@@ -65,9 +65,15 @@ static NOINLINE void *malloc_with_lock(size_t size, Caller caller) {
                ?: call_allocate(&request, caller);
 }
 
+/* Apart, so that it does not slow the large blocks' path. */
+static NOINLINE void *malloc_slot(size_t size, Caller caller) {
+    return pop_skipped(size) ?: malloc_with_lock(size, caller);
+}
+
 void *call_malloc_slowly(size_t size, Caller caller) {
-    return (size > LARGEST_SLOT ? cache_pop_large(locals.cache, size) : pop_skipped(size))
-               ?: malloc_with_lock(size, caller);
+    if (size <= LARGEST_SLOT)
+        return malloc_slot(size, caller);
+    return cache_pop_large(locals.cache, size) ?: malloc_with_lock(size, caller);
 }
 
 void *call_calloc_slowly(size_t size, Caller caller) {
